@@ -1,0 +1,1 @@
+"""Exact Bayesian inference in PyMC when the likelihood's normaliser is intractable."""

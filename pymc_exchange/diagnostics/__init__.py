@@ -1,0 +1,1 @@
+"""Checks of a finished trace, or of a user's sampler."""

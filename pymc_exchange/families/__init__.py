@@ -1,0 +1,1 @@
+"""Densities, exact samplers and input checks, in NumPy."""

@@ -1,0 +1,170 @@
+"""What a family of distributions gives to users and to the steps."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Params = tuple[Any, ...]
+Size = tuple[int, ...]
+
+
+@dataclass
+class Effort:
+    """One chain's account of the work that a family does for it.
+
+    Attributes
+    ----------
+    work
+        Site updates made, or the family's nearest equivalent.
+    cost
+        The same work in nominal nanoseconds: counts times fixed weights, never a clock reading.
+        Tuning weighs exact draws against transitions by it.
+    budget_share
+        The fraction of its usual budget that an exact draw may use. It is below 1 while tuning.
+    memory
+        What earlier draws taught about how far back to start. It may change a draw's work, but
+        never its result.
+    """
+
+    work: int = 0
+    cost: float = 0.0
+    budget_share: float = 1.0
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def add(self, work: int, cost: float) -> None:
+        self.work += work
+        self.cost += cost
+
+
+class Family(ABC):
+    """An unnormalised density f(x; params) with an exact sampler and a reversible transition.
+
+    Users call `sample`, `log_density`, `transition` and `statistics`, which check their input.
+    The steps check once, then call the unchecked methods that a subclass supplies.
+    """
+
+    #: Whether `move` is a Markov transition of its own, rather than a fresh exact draw.
+    has_transition = True
+
+    def __init__(self) -> None:
+        self._effort = Effort()
+
+    def sample(
+        self, rng: np.random.Generator, *params: Any, size: int | Size | None = None
+    ) -> np.ndarray:
+        """Make one exact draw.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The only source of randomness.
+        *params
+            The family's parameters, in order.
+        size : int or tuple of int, optional
+            The shape of the independent replicates. By default the parameters imply it.
+
+        Raises
+        ------
+        ExactSamplingError
+            If the draw uses up the family's work budget.
+        """
+        _require_generator(rng)
+        params, shape = self.checked(params, None if size is None else _as_size(size))
+        return self.draw(rng, params, shape, self._effort)
+
+    def log_density(self, x: Any, *params: Any) -> float:
+        """Return log f(x; params), unnormalised and summed over replicates."""
+        x = self.read_data(x)
+        params, _ = self.checked(params, self.size_of(x))
+        return self.score(self.summarise(x, params), params)
+
+    def transition(self, rng: np.random.Generator, x: Any, *params: Any) -> np.ndarray:
+        """Return the state after one reversible move from x that leaves f invariant."""
+        _require_generator(rng)
+        x = self.read_data(x)
+        params, _ = self.checked(params, self.size_of(x))
+        return self.move(rng, x, params, self._effort)
+
+    @abstractmethod
+    def statistics(self, x: Any) -> dict[str, float]:
+        """Return the sufficient statistics of x for scalar parameters, by name."""
+
+    def checked(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        """Return what `read_params` does, refusing values outside the family's domain."""
+        params, size = self.read_params(params, size)
+        if problem := self.domain_problem(params):
+            raise ValueError(problem)
+        return params, size
+
+    @abstractmethod
+    def read_data(self, x: Any) -> Any:
+        """Check complete data, and return it in the form that `draw` gives."""
+
+    @abstractmethod
+    def size_of(self, x: Any) -> Size:
+        """Return the shape of the independent replicates in data that has been read."""
+
+    @abstractmethod
+    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        """Check the parameters' number and shapes against `size`, or infer `size` from them.
+
+        Returns the floats and float64 arrays that the unchecked methods take. This runs for
+        every proposal, so it has to be quick.
+        """
+
+    @abstractmethod
+    def domain_problem(self, params: Params) -> str | None:
+        """Say why f is no density at these values, if it is not. Steps reject such proposals."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, params: Params, size: Size, effort: Effort) -> Any:
+        """Make one exact draw, or raise `ExactSamplingError`. Either way, add to `effort`."""
+
+    @abstractmethod
+    def move(self, rng: np.random.Generator, x: Any, params: Params, effort: Effort) -> Any:
+        """Make one reversible move of about a sweep's work, leaving x itself unchanged."""
+
+    @abstractmethod
+    def summarise(self, x: Any, params: Params) -> Any:
+        """Reduce x to what `score` needs. Only the shapes of `params` may matter."""
+
+    @abstractmethod
+    def score(self, summary: Any, params: Params) -> float:
+        """Return log f(x; params) from the summary of x."""
+
+    def walk(
+        self,
+        rng: np.random.Generator,
+        x: Any,
+        start: Params,
+        end: Params,
+        moves: int,
+        effort: Effort,
+    ) -> Any:
+        """Offer a compiled bridge, where log f is linear in the parameters and the summary.
+
+        Make one move at each of `moves` evenly spaced points strictly between `start` and `end`,
+        and return the mean summary of x and the states that follow it. None declines.
+        """
+        return None
+
+    def log_pseudo_likelihood(self, x: Any, params: Params) -> float | None:
+        """Offer a tractable stand-in for the log likelihood, to start tuning. None declines."""
+        return None
+
+
+def _as_size(size: int | Size) -> Size:
+    lengths = np.atleast_1d(size)
+    if lengths.size and (lengths.ndim > 1 or lengths.dtype.kind not in "iu" or lengths.min() < 1):
+        raise ValueError(f"size must be a positive integer or a tuple of them, not {size!r}.")
+    return tuple(int(length) for length in lengths)
+
+
+def _require_generator(rng: Any) -> None:
+    if not isinstance(rng, np.random.Generator):
+        raise TypeError(
+            f"rng must be a numpy.random.Generator, not {type(rng).__name__}. "
+            "Make one with numpy.random.default_rng(seed)."
+        )

@@ -1,0 +1,46 @@
+"""Counter-based random numbers.
+
+``bits(key, counter)`` is a pure function, so coupling from the past can replay any time step
+without having stored it. The generator is SplitMix64 (Steele, Lea and Flood 2014).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from pymc_exchange.kernels.jit import inline
+
+_LOGIT_EDGES = logit(np.arange(1025) / 1024)
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    """Draw a seed that fits an int64, so that a kernel is compiled for one type only."""
+    return int(rng.random() * 2.0**53)
+
+
+@inline
+def bits(key: Any, counter: Any) -> Any:
+    """Return 64 random bits. The result may serve as the key of a further stream."""
+    z = np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def uniform(key: Any, counter: Any) -> float:
+    """Return a uniform number strictly between 0 and 1."""
+    return (np.int64(bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def logistic_below(u: float, log_odds: float) -> bool:
+    """Return ``logit(u) < log_odds``. A table spares the logarithm in all but 0.1% of calls."""
+    cell = np.uint64(u * 1024.0)
+    surely = _LOGIT_EDGES[cell + np.uint64(1)] <= log_odds
+    possibly = _LOGIT_EDGES[cell] < log_odds
+    if surely != possibly:
+        return math.log(u / (1.0 - u)) < log_odds
+    return surely

@@ -1,0 +1,1 @@
+"""The step methods of Murray, Ghahramani and MacKay (2006)."""
