@@ -1,0 +1,161 @@
+"""The Conway-Maxwell-Poisson family of counts."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.base import Effort, Family, Params, Size
+from pymc_exchange.families.inputs import read_numbers, read_parameter, refuse_missing, refuse_where
+from pymc_exchange.kernels import com_poisson as kernels
+from pymc_exchange.kernels.random import new_seed
+
+# Nominal nanoseconds.
+_CALL_COST = 4000.0
+_COUNT_COST = 40.0
+_ENVELOPE_COST = 95.0
+
+
+def read_counts(data: Any, name: str) -> np.ndarray:
+    """Check counts that may have missing cells.
+
+    Parameters
+    ----------
+    data : array_like
+        Whole numbers from 0 up. NaN, None, ``pd.NA`` and masked cells count as missing.
+    name : str
+        What error messages call the data.
+
+    Returns
+    -------
+    numpy.ndarray
+        A new float64 array of the same shape, with NaN in each missing cell.
+    """
+    cure = "Counts must be whole numbers from 0 to 2**53 - 1. Mark a missing count with NaN."
+    counts = read_numbers(data, name, cure)
+    bad = (counts < 0) | (counts >= kernels.COUNT_LIMIT) | (counts > np.floor(counts))
+    refuse_where(bad, counts, name, cure)
+    return counts
+
+
+class COMPoissonFamily(Family):
+    r"""Independent counts that vary more, or less, than Poisson counts do.
+
+    .. math:: \log f(y; \mu, \nu) = \sum_i \nu_i (y_i \log \mu_i - \log y_i!)
+
+    The parameters are ``mu`` and ``nu``, both positive: scalars, or arrays that broadcast to
+    the shape of the counts. ``nu = 1`` is the Poisson distribution, and a smaller ``nu`` gives a
+    larger variance. The mode is ``floor(mu)``, and the rate that some packages take is
+    ``mu**nu``. Draws are int64 arrays.
+
+    Notes
+    -----
+    Draws are made by rejection, which needs no normaliser and takes about the same time at any
+    parameters. They raise `ExactSamplingError` only where a count could reach :math:`2^{53}`.
+    `transition` is a fresh exact draw.
+
+    Examples
+    --------
+    >>> COMPoissonFamily().sample(np.random.default_rng(0), [2.0, 30.0], 0.5, size=(4, 2)).shape
+    (4, 2)
+    """
+
+    has_transition = False
+
+    def statistics(self, x: Any) -> dict[str, float]:
+        """Return the sum of the counts, and the sum of their log factorials."""
+        counts = self.read_data(x).astype(np.float64)
+        return {"total": float(counts.sum()), "log_factorials": float(gammaln(counts + 1).sum())}
+
+    def read_data(self, x: Any) -> np.ndarray:
+        counts = read_counts(x, "x")
+        refuse_missing(counts, "x")
+        return counts.astype(np.int64)
+
+    def size_of(self, x: np.ndarray) -> Size:
+        return x.shape
+
+    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        if len(params) != 2:
+            raise TypeError(f"COM-Poisson takes 2 parameters, mu and nu, but got {len(params)}.")
+        mu, nu = read_parameter(params[0], "mu"), read_parameter(params[1], "nu")
+        if size is None:
+            size = _joint_shape(mu, nu)
+        return (_spread(mu, "mu", size), _spread(nu, "nu", size)), size
+
+    def domain_problem(self, params: Params) -> str | None:
+        for name, parameter in (("mu", params[0]), ("nu", params[1])):
+            index = kernels.first_invalid(_flat(parameter))
+            if index >= 0:
+                return (
+                    f"{name} must be positive and finite, not {_describe(parameter, index)}. "
+                    f"Give {name} a positive prior, or model its logarithm."
+                )
+        return None
+
+    def draw(
+        self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
+    ) -> np.ndarray:
+        mu, nu = _flat(params[0]), _flat(params[1])
+        counts = np.empty(size, np.int64)
+        failed = kernels.draw_counts(new_seed(rng), mu, nu, counts.ravel())
+        cost = _CALL_COST + _COUNT_COST * counts.size + _ENVELOPE_COST * max(mu.size, nu.size)
+        effort.add(counts.size, cost)
+        if failed >= 0:
+            raise ExactSamplingError(
+                f"COM-Poisson counts could reach 2**53 at mu = {_describe(params[0], failed)} and "
+                f"nu = {_describe(params[1], failed)}, and floats do not hold such counts exactly. "
+                "Use a prior that keeps mu smaller or nu larger, or rescale the covariates."
+            )
+        return counts
+
+    def move(
+        self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
+    ) -> np.ndarray:
+        return self.draw(rng, params, x.shape, effort)
+
+    def summarise(self, x: np.ndarray, params: Params) -> np.ndarray:
+        # The two sufficient statistics would lose the digits that cancel between them.
+        return x.flatten()
+
+    def score(self, summary: np.ndarray, params: Params) -> float:
+        return kernels.log_density(summary, _flat(params[0]), _flat(params[1]))
+
+    def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
+        """Return Efron's double Poisson log likelihood, up to a constant."""
+        return kernels.log_double_poisson(x.flatten(), _flat(params[0]), _flat(params[1]))
+
+
+def _joint_shape(mu: Any, nu: Any) -> Size:
+    try:
+        return np.broadcast_shapes(np.shape(mu), np.shape(nu))
+    except ValueError:
+        raise ValueError(
+            f"mu has shape {np.shape(mu)} and nu has shape {np.shape(nu)}, which do not "
+            "broadcast together. Give each as a scalar, or with one value for each count."
+        ) from None
+
+
+def _spread(parameter: Any, name: str, size: Size) -> Any:
+    """Leave a float as it is, and give an array one entry for each count."""
+    if isinstance(parameter, float) or parameter.shape == size:
+        return parameter
+    try:
+        return np.broadcast_to(parameter, size).copy()
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {parameter.shape}, which does not broadcast to the shape of the "
+            f"counts, {size}. Give a scalar, or one value for each count."
+        ) from None
+
+
+def _flat(parameter: Any) -> np.ndarray:
+    return np.array([parameter]) if isinstance(parameter, float) else parameter.ravel()
+
+
+def _describe(parameter: Any, flat_index: int) -> str:
+    if isinstance(parameter, float):
+        return f"{parameter:g}"
+    index = tuple(int(i) for i in np.unravel_index(flat_index, parameter.shape))
+    return f"{parameter[index]:g} (at index {index[0] if len(index) == 1 else index})"
