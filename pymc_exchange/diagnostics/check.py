@@ -1,0 +1,410 @@
+"""Testing a user's sampler and transition against the density, without its normaliser."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, ndtr
+from scipy.stats import rankdata
+
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.inputs import read_count
+
+# The chances of a false alarm, which add up to 1 in 5,000.
+_SLOPE_LEVEL = 1e-4
+_INVARIANCE_LEVEL = 5e-5
+_REVERSIBILITY_LEVEL = 5e-5
+
+# Standard errors of the slope. At the first, a slope of 1.2 is almost always caught.
+_WANTED_ERROR = 0.025
+_CONCLUSIVE_ERROR = 0.1
+
+_FIRST_DRAWS = 2000
+_MOST_DRAWS = 20_000
+_MOVES = 4  # A bias in the transition builds up over several moves.
+_CELLS = 6
+_SETTINGS = ("params_a", "params_b")
+_ARGUMENTS = {"log_density": "x", "sampler": "rng", "transition": "rng, x"}
+
+
+@dataclass(frozen=True, repr=False)
+class SamplerCheck:
+    """What `check_sampler` found. Print it for a report.
+
+    Attributes
+    ----------
+    slope, slope_error : float
+        The fitted slope, which is 1 for a right sampler, and its standard error. Where the draws
+        do not determine a slope, they are NaN and infinity.
+    draws : int
+        The number of draws made at each setting.
+    problems : tuple of str
+        Each mismatch that was found.
+    doubt : str or None
+        Why the settings could not show a wrong slope, if they could not.
+    checked_transition : bool
+        Whether a transition was given.
+    """
+
+    slope: float
+    slope_error: float
+    draws: int
+    problems: tuple[str, ...]
+    doubt: str | None
+    checked_transition: bool
+
+    @property
+    def ok(self) -> bool:
+        """Whether the check was able to find a mismatch, and found none."""
+        return not self.problems and self.doubt is None
+
+    @property
+    def conclusive(self) -> bool:
+        """Whether the check either passed or found a mismatch."""
+        return bool(self.problems) or self.doubt is None
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.ok else "FAILED" if self.problems else "inconclusive"
+        slope = f"{self.slope:.3f} +- {self.slope_error:.3f}"
+        lines = [
+            f"Sampler check {verdict}, with {self.draws:,} draws at each setting.",
+            f"The slope should be 1, and is {'undetermined' if math.isnan(self.slope) else slope}.",
+            *self.problems,
+        ]
+        if self.doubt is not None and not self.problems:
+            lines.append(self.doubt)
+        if self.checked_transition and not self.problems:
+            lines.append("The transition passed the tests of invariance and reversibility.")
+        return "\n".join(lines)
+
+
+def check_sampler(
+    log_density: Callable[..., Any],
+    sampler: Callable[..., Any],
+    params_a: Any,
+    params_b: Any,
+    *,
+    transition: Callable[..., Any] | None = None,
+    rng: np.random.Generator | int | None = None,
+    draws: int | None = None,
+) -> SamplerCheck:
+    r"""Test whether a sampler draws from an unnormalised density.
+
+    Parameters
+    ----------
+    log_density : callable
+        ``log_density(x, *params)`` returns log f(x; params), a scalar that may be ``-inf``.
+    sampler : callable
+        ``sampler(rng, *params)`` returns one exact draw, which may be any object.
+    params_a, params_b : sequence
+        Two settings, each with one entry for each parameter; a bare number will do for one.
+        Their draws should overlap, but differ visibly. Put an array parameter in a list.
+    transition : callable, optional
+        ``transition(rng, x, *params)`` returns the next state, and may change ``x`` in place.
+        It is tested for leaving f invariant, and for being reversible.
+    rng : numpy.random.Generator or int, optional
+        The source of randomness, or a seed for it.
+    draws : int, optional
+        The number of draws at each setting. By default 2,000, and up to 20,000 if that helps.
+
+    Returns
+    -------
+    SamplerCheck
+        Its ``ok`` is false both when a mismatch is found and when the settings cannot show one.
+        Right callables are accused of a mismatch about once in 5,000 checks.
+
+    Notes
+    -----
+    Let :math:`t(x) = \log f(x; b) - \log f(x; a)`. The densities of :math:`t` at the two settings
+    have the log ratio :math:`t + \log Z(a) - \log Z(b)`. So a logistic regression of the setting
+    on :math:`t` has slope 1, which a likelihood ratio tests. A factor that is free of the
+    parameters cancels from :math:`t` and goes unseen, as does a slip in a parameter that has the
+    same value in both settings.
+
+    A transition is started at exact draws, and judged by the ranks of the log densities and, where
+    the draws are numeric arrays of one shape, of their first few cells. Invariance keeps the
+    distribution of each. Reversibility makes the states before and after a move exchangeable.
+
+    Examples
+    --------
+    >>> def log_density(x, sd):
+    ...     return -0.5 * (x / sd) ** 2
+    >>> check_sampler(log_density, lambda rng, sd: rng.normal(0, sd**2), 1.0, 1.5, rng=0).ok
+    False
+    """
+    settings = _read_settings(params_a, params_b)
+    count = _FIRST_DRAWS if draws is None else read_count(draws, "draws", least=100)
+    subject = _Subject(log_density, sampler, transition, settings, np.random.default_rng(rng))
+
+    paths = [subject.paths(side, count) for side in (0, 1)]
+    fit = _fit_slope(paths)
+    if draws is None and (more := _further_draws(fit.null_error, count)):
+        count += more
+        paths = [_join(paths[side], subject.paths(side, more)) for side in (0, 1)]
+        fit = _fit_slope(paths)
+
+    problems = [
+        f"At {_SETTINGS[side]}, sampler made draws to which log_density gives -inf."
+        for side in (0, 1)
+        if np.isneginf(paths[side][:, 0, side]).any()
+    ]
+    if fit.p_value < _SLOPE_LEVEL:
+        problems.append(
+            f"The sampler does not match log_density (p = {fit.p_value:.1g}). Look for a variance "
+            "in place of a standard deviation, a term counted twice, or a parameter left unused."
+        )
+    if transition is not None:
+        problems += _transition_problems(paths, trust_sampler=not problems)
+    return SamplerCheck(
+        fit.slope, fit.error, count, tuple(problems), _doubt(fit), transition is not None
+    )
+
+
+def _read_settings(*settings: Any) -> list[tuple[Any, ...]]:
+    read = []
+    for name, params in zip(_SETTINGS, settings, strict=True):
+        if params is None or isinstance(params, dict | set | str):
+            raise TypeError(f"{name} is {params!r}. Give a list of the parameters, in order.")
+        read.append(tuple(params) if np.iterable(params) else (params,))
+    if len(read[0]) != len(read[1]):
+        raise ValueError(
+            f"params_a has {len(read[0])} entries and params_b has {len(read[1])}. "
+            "Give each one entry for each parameter."
+        )
+    return read
+
+
+@dataclass
+class _Subject:
+    """The user's callables, called so that any error names the one at fault."""
+
+    log_density: Callable[..., Any]
+    sampler: Callable[..., Any]
+    transition: Callable[..., Any] | None
+    settings: list[tuple[Any, ...]]
+    rng: np.random.Generator
+
+    def paths(self, side: int, count: int) -> np.ndarray:
+        """Return features by draw, time and feature.
+
+        The times are 0 and, with a transition, 1 and `_MOVES`. The features are log f at both
+        settings and, with a transition, any cells that all the states have.
+        """
+        moving = self.transition is not None
+        log_f, cells = [], []
+        for _ in range(count):
+            x = self._call("sampler", side, self.rng)
+            if moving:
+                # The sampler may hand out an object that it keeps, such as a row of a table.
+                with contextlib.suppress(TypeError):
+                    x = copy.deepcopy(x)
+            for time in range(_MOVES + 1 if moving else 1):
+                if time > 0:
+                    x = self._call("transition", side, self.rng, x)
+                if time in (0, 1, _MOVES):
+                    log_f.append((self._log_f(x, 0), self._log_f(x, 1)))
+                    if moving:
+                        cells.append(_first_cells(x))
+        features = np.array(log_f)
+        if len({shape for shape, _ in cells}) == 1:
+            features = np.hstack([features, np.nan_to_num([values for _, values in cells])])
+        return features.reshape(count, -1, features.shape[1])
+
+    def _call(self, name: str, side: int, *first: Any) -> Any:
+        try:
+            result = getattr(self, name)(*first, *self.settings[side])
+        except ExactSamplingError:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"{name} raised {error!r} at {_SETTINGS[side]}. It is called as "
+                f"{name}({_ARGUMENTS[name]}, *params), with params = {self.settings[side]}."
+            ) from error
+        if result is None:
+            raise TypeError(f"{name} returned None. Make it return its result.")
+        return result
+
+    def _log_f(self, x: Any, side: int) -> float:
+        value = self._call("log_density", side, x)
+        if not isinstance(value, float):
+            array = np.asarray(value)
+            if array.ndim or array.dtype.kind not in "iuf":
+                found = f"an array of shape {array.shape}" if array.ndim else repr(value)
+                raise TypeError(f"log_density returned {found}. Return one number: the sum.")
+            value = float(array)
+        if not value < math.inf:
+            raise ValueError(
+                f"log_density returned {value} at {_SETTINGS[side]} for the draw {x!r:.200}. "
+                "Return a finite number, or -inf where the density is zero."
+            )
+        return value
+
+
+def _join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Join two batches of paths, on the features that both have."""
+    width = min(first.shape[2], second.shape[2])
+    return np.vstack([first[:, :, :width], second[:, :, :width]])
+
+
+def _first_cells(x: Any) -> tuple[tuple[int, ...] | None, list[float]]:
+    """Return the shape and the first few cells of a number or numeric array."""
+    if isinstance(x, np.ndarray | np.generic | int | float):
+        array = np.asarray(x)
+        if array.dtype.kind in "biuf":
+            return array.shape, array.flat[:_CELLS].tolist()
+    return None, []
+
+
+@dataclass
+class _Fit:
+    """The logistic regression of the setting on t.
+
+    `null_error` is the slope's standard error, and `overlap` the share of draws that could have
+    come from either setting, both supposing that the sampler is right. They depend on the pooled
+    draws alone, so choosing the number of draws by them does not bias the test.
+    """
+
+    overlap: float
+    null_error: float = math.inf
+    slope: float = math.nan
+    error: float = math.inf
+    p_value: float = 1.0
+
+
+def _fit_slope(paths: list[np.ndarray]) -> _Fit:
+    pooled = np.vstack([path[:, 0, :2] for path in paths])
+    # The log ratio is still linear where both densities are positive.
+    shared = np.isfinite(pooled).all(axis=1)
+    is_b = np.repeat([False, True], len(paths[0]))[shared]
+    if is_b.all() or not is_b.any():
+        return _Fit(overlap=0.0)
+    t = pooled[shared, 1] - pooled[shared, 0]
+    # Centre t where the two samples meet, so that the intercept is small at any slope.
+    t -= np.partition(t, (~is_b).sum())[(~is_b).sum()]
+
+    def excess(intercept: float) -> float:
+        return expit(t + intercept).sum() - is_b.sum()
+
+    bound = 1.0
+    while excess(-bound) > 0 or excess(bound) < 0:
+        bound *= 4
+    null_odds = t + brentq(excess, -bound, bound)
+    weights = _weights(null_odds)
+    fit = _Fit(overlap=float(4 * weights.sum() / len(pooled)))
+    if np.ptp(t) <= 1e-12 * np.abs(pooled[shared]).max():  # Only rounding varies.
+        return fit
+    fit.null_error = _slope_error(t, weights)
+
+    slope, odds = _maximise(t, is_b)
+    gain = max(_log_likelihood(odds, is_b) - _log_likelihood(null_odds, is_b), 0.0)
+    fit.p_value = float(2 * ndtr(-math.sqrt(2 * gain)))
+    if t[is_b].min() < t[~is_b].max() and t[~is_b].min() < t[is_b].max():
+        fit.slope, fit.error = slope, _slope_error(t, _weights(odds))
+    return fit
+
+
+def _maximise(t: np.ndarray, is_b: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the best slope and its log odds, by Newton's method with halved steps."""
+    slope, odds = 0.0, np.zeros_like(t)
+    best = _log_likelihood(odds, is_b)
+    for _ in range(200):
+        weights, residuals = _weights(odds), is_b - expit(odds)
+        if math.isinf(error := _slope_error(t, weights)):
+            break
+        centred = t - np.average(t, weights=weights)
+        rise = float(residuals @ centred) * error**2
+        change = residuals.sum() / weights.sum() + rise * centred
+        if residuals @ change < 1e-8:
+            break
+        while (value := _log_likelihood(odds + change, is_b)) < best:
+            rise, change = rise / 2, change / 2
+        slope, odds, best = slope + rise, odds + change, value
+    return slope, odds
+
+
+def _log_likelihood(odds: np.ndarray, is_b: np.ndarray) -> float:
+    return -float(np.logaddexp(0, np.where(is_b, -odds, odds)).sum())
+
+
+def _weights(odds: np.ndarray) -> np.ndarray:
+    return expit(odds) * expit(-odds)
+
+
+def _slope_error(t: np.ndarray, weights: np.ndarray) -> float:
+    if not weights.any():
+        return math.inf
+    centred = t - np.average(t, weights=weights)
+    information = float((weights * centred) @ centred)
+    return information**-0.5 if information > 1e-100 else math.inf
+
+
+def _further_draws(null_error: float, count: int) -> int:
+    """Return how many more draws to make: none if even the most would be inconclusive."""
+    if null_error * math.sqrt(count / _MOST_DRAWS) > 1.2 * _CONCLUSIVE_ERROR:
+        return 0
+    wanted = math.ceil(count * (null_error / _WANTED_ERROR) ** 2)
+    return max(min(wanted, _MOST_DRAWS) - count, 0)
+
+
+def _doubt(fit: _Fit) -> str | None:
+    if fit.null_error <= _CONCLUSIVE_ERROR:
+        return None
+    if fit.overlap < 0.3:
+        return (
+            "The settings are too far apart to tell: their draws hardly overlap. Move params_a "
+            "and params_b closer together, or ask for more draws."
+        )
+    return (
+        "The settings are too close to tell: the ratio of their densities hardly varies. Move "
+        "params_a and params_b further apart, in a parameter that does more than bound the "
+        "support, or ask for more draws."
+    )
+
+
+def _transition_problems(paths: list[np.ndarray], trust_sampler: bool) -> list[str]:
+    caveat = "" if trust_sampler else " The sampler's mismatch alone may be the cause."
+    drifts, currents = [], []
+    for side, path in enumerate(paths):
+        possible = np.isfinite(path[:, :, side])
+        if not possible[:, 0].all():
+            continue
+        if not possible.all():
+            return [f"At {_SETTINGS[side]}, transition moved to where log_density is -inf."]
+        features = np.dstack([path, path[:, :, 1] - path[:, :, 0]])
+        drift = np.subtract(*_rank_scores(features[:, 0], features[:, 2]))
+        before, after = _rank_scores(features[:, 0], features[:, 1])
+        i, j = np.triu_indices(before.shape[1], 1)
+        drifts += [drift, after - before]
+        currents.append(before[:, i] * after[:, j] - before[:, j] * after[:, i])
+    if (p_value := _p_of_zero_means(drifts)) < _INVARIANCE_LEVEL:
+        return [
+            f"The transition does not leave f invariant (p = {p_value:.1g}): exact draws drift "
+            f"under it. Check its conditional distributions or its acceptance ratio.{caveat}"
+        ]
+    if (p_value := _p_of_zero_means(currents)) < _REVERSIBILITY_LEVEL:
+        return [
+            f"The transition is not reversible (p = {p_value:.1g}), as bridges need it to be. If "
+            f"it makes updates in a fixed order, reverse that order half of the time.{caveat}"
+        ]
+    return []
+
+
+def _rank_scores(before: np.ndarray, after: np.ndarray) -> list[np.ndarray]:
+    """Score each feature's location and spread by its rank among both sets of states."""
+    ranks = rankdata(np.vstack([before, after]), axis=0) - (len(before) + 0.5)
+    ranks /= len(before)
+    return np.split(np.hstack([ranks, ranks**2 - (ranks**2).mean(axis=0)]), 2)
+
+
+def _p_of_zero_means(blocks: list[np.ndarray]) -> float:
+    """Test that every column has mean zero, with Bonferroni's correction for their number."""
+    scores = []
+    for block in blocks:
+        scale = np.sqrt((block**2).sum(axis=0))
+        scores += list(np.abs(block.sum(axis=0))[scale > 0] / scale[scale > 0])
+    return float(2 * len(scores) * ndtr(-max(scores))) if scores else 1.0
