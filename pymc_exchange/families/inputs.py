@@ -23,7 +23,9 @@ def read_numbers(data: Any, name: str, cure: str) -> np.ndarray:
         values = values.astype(object)
         missing = missing | pd.isna(values)
         present = values[~missing]
-        if not all(isinstance(v, int | float | np.integer | np.floating | np.bool_) for v in present):
+        if not all(
+            isinstance(v, int | float | np.integer | np.floating | np.bool_) for v in present
+        ):
             raise ValueError(f"{name} holds {list_values(present)}, not numbers. {cure}")
         values = np.where(missing, np.nan, values)
     numbers = np.array(values, dtype=np.float64, order="C")

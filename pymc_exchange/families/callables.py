@@ -1,0 +1,166 @@
+"""A family made of a user's callables, and the trial calls that check them."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.base import Effort, Family, Params, Size
+
+# Nothing is known of a callable's cost, so a call of either kind counts the same.
+_CALL_COST = 10_000.0
+
+
+class CallableFamily(Family):
+    """``log_density(x, *params)``, ``sampler(rng, *params)`` and ``transition(rng, x, *params)``."""
+
+    def __init__(
+        self,
+        log_density: Callable[..., Any],
+        sampler: Callable[..., Any] | None,
+        transition: Callable[..., Any] | None,
+    ) -> None:
+        super().__init__()
+        require_callable(log_density, "log_density")
+        for name, function in (("sampler", sampler), ("transition", transition)):
+            if function is not None:
+                require_callable(function, name)
+        self.user_log_density, self.sampler, self.user_transition = log_density, sampler, transition
+        self.has_transition = transition is not None
+
+    def statistics(self, x: Any) -> dict[str, float]:
+        return {"mean": float(np.mean(x)), "sd": float(np.std(x))}
+
+    def read_data(self, x: Any) -> Any:
+        if isinstance(x, np.ndarray) and x.dtype.kind in "iu":
+            return x.astype(np.int64)  # so that sums and products do not wrap around
+        return x
+
+    def size_of(self, x: Any) -> Size:
+        return ()
+
+    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        return params, ()
+
+    def domain_problem(self, params: Params) -> str | None:
+        for value in params:
+            if math.isnan(value) if isinstance(value, float) else np.isnan(value).any():
+                return f"A parameter is NaN: {value}."
+        return None
+
+    def draw(self, rng: np.random.Generator, params: Params, size: Size, effort: Effort) -> Any:
+        if self.sampler is None:
+            raise TypeError(
+                "An exact draw needs a sampler, and none was given. Give sampler=, or give "
+                "transition= and ask for an approximation with ExchangeStep(approximate=n)."
+            )
+        x = self.sampler(rng, *params)
+        effort.add(_sites(x), _CALL_COST)
+        return x
+
+    def move(self, rng: np.random.Generator, x: Any, params: Params, effort: Effort) -> Any:
+        if self.user_transition is None:
+            return self.draw(rng, params, (), effort)
+        effort.add(_sites(x), _CALL_COST)
+        return self.user_transition(rng, copy.deepcopy(x), *params)
+
+    def summarise(self, x: Any, params: Params) -> Any:
+        return x
+
+    def score(self, summary: Any, params: Params) -> float:
+        return float(self.user_log_density(summary, *params))
+
+    def try_out(self, data: Any, params: Params, uses_sampler: bool) -> None:
+        """Call each callable a few times, and raise an error that names any that misbehaves."""
+        self._try_log_density(data, params, "the observed data")
+        if uses_sampler and self.sampler is not None:
+            try:
+                self._try_random("sampler", self.sampler, [], data, params)
+            except ExactSamplingError:
+                return  # Tuning may yet lead the chain to where draws succeed.
+        if self.user_transition is not None:
+            self._try_random("transition", self.user_transition, [data], data, params)
+
+    def _try_log_density(self, x: Any, params: Params, source: str) -> float:
+        value = trial_call("log_density", self.user_log_density, x, *params)
+        if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+            found = f"an array of shape {np.shape(value)}" if np.ndim(value) else repr(value)
+            raise ValueError(
+                f"log_density returned {found} for {source}. It must return one real number: "
+                "sum over the data."
+            )
+        if not value < np.inf:
+            raise ValueError(
+                f"log_density returned {str(value).replace('nan', 'NaN')} for {source}, at the "
+                f"parameters {params}. It must return a finite number, or -inf outside the support."
+            )
+        return float(value)
+
+    def _try_random(
+        self, name: str, function: Callable[..., Any], start: list[Any], data: Any, params: Params
+    ) -> None:
+        def run(seed: int) -> tuple[Any, bool]:
+            rng = np.random.default_rng(seed)
+            x = copy.deepcopy(trial_call(name, function, rng, *copy.deepcopy(start), *params))
+            return x, rng.random() != np.random.default_rng(seed).random()
+
+        x, used_rng = run(0)
+        if x is None:
+            raise ValueError(f"{name} returned None. It must return the new x.")
+        if isinstance(data, np.ndarray) and not _has_shape(x, data.shape):
+            # Draws may differ in size among themselves, as point patterns do.
+            others = (run(seed)[0] for seed in range(1, 20))
+            if np.ndim(x) != data.ndim or all(_has_shape(y, np.shape(x)) for y in others):
+                raise ValueError(
+                    f"{name} returned shape {np.shape(x)}, but the observed data has shape "
+                    f"{data.shape}. It must return one whole data set."
+                )
+        if isinstance(x, np.ndarray | float) and np.any(x != x):
+            raise ValueError(f"{name} returned NaN at the parameters {params}.")
+        log_f = self._try_log_density(x, params, f"what {name} returned")
+        if log_f == -np.inf and not start:
+            raise ValueError(
+                f"{name} made a draw at which log_density is -inf, at the parameters {params}. "
+                "The two must describe the same distribution."
+            )
+        repeats = [run(0)[0] for _ in range(3)]
+        is_repeatable = all(
+            np.array_equal(x, y)
+            if isinstance(x, np.ndarray | float | int)
+            else math.isclose(self.score(y, params), log_f)
+            for y in repeats
+        )
+        if not (used_rng and is_repeatable):
+            raise ValueError(
+                f"{name} ignores its rng, or has another source of randomness: one seed must give "
+                "one result. Take all random numbers from the numpy.random.Generator it is given."
+            )
+
+
+def require_callable(function: Any, name: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+
+
+def trial_call(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's function, and put its name on any error."""
+    try:
+        return function(*args)
+    except ExactSamplingError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{name} raised {type(error).__name__} in a trial call with {len(args)} arguments: "
+            f"{error}"
+        ) from error
+
+
+def _has_shape(x: Any, shape: Size) -> bool:
+    return np.shape(x) == shape
+
+
+def _sites(x: Any) -> int:
+    return x.size if isinstance(x, np.ndarray) else 1

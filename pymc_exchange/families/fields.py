@@ -1,0 +1,65 @@
+"""What the families of labelled fields on a graph have in common."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from pymc_exchange.families.base import Family, Params, Size
+from pymc_exchange.families.inputs import read_count, refuse_missing
+from pymc_exchange.graphs import as_graph
+
+
+class FieldFamily(Family):
+    """Fields are int8 arrays in the graph's shape, with replicates on leading axes."""
+
+    #: The values that a site can take, in increasing order.
+    states: np.ndarray
+
+    def __init__(self, graph: Any, max_sweeps: int | None) -> None:
+        super().__init__()
+        self.graph = as_graph(graph)
+        self.max_sweeps = None if max_sweeps is None else read_count(max_sweeps, "max_sweeps")
+
+    @abstractmethod
+    def read_values(self, data: Any, name: str) -> np.ndarray:
+        """Check the values in data, and return them as floats, with NaN for missing cells."""
+
+    @abstractmethod
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        """Turn complete values, in any coding that `read_values` allows, into `states`."""
+
+    @abstractmethod
+    def resample(
+        self, rng: np.random.Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
+    ) -> np.ndarray:
+        """Return x after Gibbs sweeps for f times a likelihood that factorises over the sites.
+
+        `log_likelihood` has a row for each of `states`, and a column for each entry of x.
+        """
+
+    def split_shape(self, shape: Size, name: str) -> Size:
+        """Return the replicate axes of data that is in the graph's shape, or flat."""
+        own = self.graph.shape
+        if 0 not in shape:
+            if shape[-len(own) :] == own:
+                return shape[: -len(own)]
+            if shape[-1:] == (self.graph.n,):
+                return shape[:-1]
+        is_transposed = shape[::-1][: len(own)] == own[::-1] or shape[: len(own)] == own
+        is_transposed |= shape[-len(own) :] == own[::-1]
+        flat = f" or flat as ({self.graph.n},)" if len(own) > 1 else ""
+        raise ValueError(
+            f"{name} has shape {shape}, but the graph has shape {own}. Give it in the graph's "
+            f"shape{flat}, with any replicates on leading axes."
+            + (" It may need to be transposed." if is_transposed and 0 not in shape else "")
+        )
+
+    def read_data(self, x: Any) -> np.ndarray:
+        values = self.read_values(x, "x")
+        refuse_missing(values, "x")
+        size = self.split_shape(values.shape, "x")
+        return self.decode(values).reshape(size + self.graph.shape)
+
+    def size_of(self, x: np.ndarray) -> Size:
+        return x.shape[: -len(self.graph.shape)]

@@ -1,0 +1,221 @@
+"""The Ising family."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from pymc_exchange.families.base import Effort, Params, Size
+from pymc_exchange.families.fields import FieldFamily
+from pymc_exchange.families.inputs import list_values, read_numbers, read_parameter
+from pymc_exchange.families.ising_methods import METHODS, IsingMethods
+from pymc_exchange.kernels import ising_enumeration, ising_scalar, ising_vector
+from pymc_exchange.kernels.random import new_seed
+
+_RECODE = (
+    "Binary data must be bool, 0/1 or -1/+1, with NaN for a missing cell. Recode it by comparing "
+    "with the value that means 'present', as in y == 2 or y == 'Y'."
+)
+
+
+class IsingFamily(FieldFamily):
+    r"""Spins of -1 and +1 on a graph, with parameters ``(J, h)``.
+
+    .. math:: \log f(y) = \sum_{(i, j)} J_{ij} y_i y_j + \sum_i h_i y_i
+
+    Each edge counts once. ``J`` is a scalar or has one entry for each of ``graph.edges``. ``h`` is
+    a scalar or has one entry for each site, in the graph's shape or flat. Leading axes give each
+    replicate its own values. Data may be bool, 0/1 or -1/+1; draws are int8 and -1/+1.
+
+    Parameters
+    ----------
+    graph : Graph, networkx.Graph or adjacency matrix
+        The sites and edges.
+    method : {"auto", "spins", "clusters", "enumeration"}
+        The exact sampler: coupling from the past on spins or on random clusters, or enumeration
+        of components of up to 20 sites. By default the quickest for the parameters.
+    max_sweeps : int, optional
+        How far back coupling from the past may start. The default is a few seconds' work.
+    """
+
+    states = np.array([-1, 1], np.int8)
+
+    def __init__(self, graph: Any, *, method: str = "auto", max_sweeps: int | None = None) -> None:
+        super().__init__(graph, max_sweeps)
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+        self.method = method
+        self._cache: dict[int, IsingMethods] = {}
+        if method == "enumeration" and not self._methods(1).can_enumerate:
+            raise ValueError(
+                f"method='enumeration' needs components of at most {ising_enumeration.MAX_SITES} "
+                f"sites, but one has {self._methods(1).largest_component}. Use method='auto'."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def statistics(self, x: Any) -> dict[str, float]:
+        """Return the sum over edges of y_i y_j, and the sum of y_i."""
+        products, sums = self.summarise(self.read_data(x), (0.0, 0.0))
+        return {"edge_sum": products, "spin_sum": sums}
+
+    def pseudo_likelihood_estimate(self, x: Any) -> tuple[float, float]:
+        """Return the scalar ``(J, h)`` that maximise Besag's pseudo-likelihood of x.
+
+        Where the maximum is at infinity, as for a constant field, the search stops at 5 in size.
+        """
+        spins = self.read_data(x).reshape(-1, self.graph.n)
+        around = np.zeros(spins.shape)
+        for near, far in (self.graph.edges.T, self.graph.edges.T[::-1]):
+            np.add.at(around, (slice(None), near), spins[:, far])
+        covariates = 2.0 * np.column_stack([(spins * around).ravel(), spins.ravel()])
+
+        def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
+            log_odds = covariates @ theta
+            gradient = -scipy.special.expit(-log_odds) @ covariates
+            return -scipy.special.log_expit(log_odds).sum(), gradient
+
+        fit = scipy.optimize.minimize(loss, np.zeros(2), jac=True, bounds=[(-5, 5)] * 2, tol=1e-12)
+        return float(fit.x[0]), float(fit.x[1])
+
+    def read_values(self, data: Any, name: str) -> np.ndarray:
+        values = read_numbers(data, name, _RECODE)
+        other = values[(values != 1) & ~np.isnan(values)]
+        if not ((other == 0).all() or (other == -1).all()):
+            raise ValueError(f"{name} holds {list_values(values[~np.isnan(values)])}. {_RECODE}")
+        return values
+
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        return 2 * np.ascontiguousarray(values > 0).view(np.int8) - 1
+
+    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        if len(params) != 2:
+            raise TypeError(f"The Ising family has 2 parameters, J and h, but got {len(params)}.")
+        J, h = read_parameter(params[0], "J"), read_parameter(params[1], "h")
+        if isinstance(J, float) and isinstance(h, float):
+            return (J, h), size or ()
+        J_size = _leading_axes(np.shape(J), [(len(self.graph.edges),)], "J", "edge")
+        h_size = _leading_axes(np.shape(h), [self.graph.shape, (self.graph.n,)], "h", "site")
+        try:
+            size = np.broadcast_shapes(J_size, h_size) if size is None else size
+            return (_by_replicate(J, J_size, size), _by_replicate(h, h_size, size)), size
+        except ValueError:
+            raise ValueError(
+                f"J has shape {np.shape(J)} and h has shape {np.shape(h)}, whose leading axes do "
+                f"not fit each other or the replicates' shape {size or ()}. The graph has shape "
+                f"{self.graph.shape} and {len(self.graph.edges)} edges."
+            ) from None
+
+    def domain_problem(self, params: Params) -> str | None:
+        for name, value in zip("Jh", params, strict=True):
+            largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
+            if not largest < 1e100:
+                return f"{name} must be finite, but it reaches {largest}."
+        return None
+
+    def draw(
+        self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
+    ) -> np.ndarray:
+        methods = self._methods(math.prod(size))
+        J, h = _as_matrices(params)
+        spins = methods.draw(J, h, new_seed(rng), effort, self.method, self.max_sweeps)
+        return spins.reshape(size + self.graph.shape)
+
+    def move(
+        self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
+    ) -> np.ndarray:
+        spins = x.reshape(-1, self.graph.n).copy()
+        cost = self._methods(len(spins)).sweep(*_as_matrices(params), spins, new_seed(rng), 1)
+        effort.add(x.size, cost)
+        return spins.reshape(x.shape)
+
+    def resample(
+        self, rng: np.random.Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
+    ) -> np.ndarray:
+        spins = x.reshape(-1, self.graph.n).copy()
+        methods = self._methods(len(spins))
+        J, h = _as_matrices(params)
+        h = h + 0.5 * (log_likelihood[1] - log_likelihood[0]).reshape(spins.shape)
+        methods.sweep(J, h, spins, new_seed(rng), 32 if methods.is_vectorised(J) else 4)
+        return spins.reshape(x.shape)
+
+    def summarise(self, x: np.ndarray, params: Params) -> Params:
+        totals = [np.zeros(getattr(value, "shape", ()) or (1, 1)) for value in params]
+        ising_scalar.add_statistics(self.graph.edges, x.reshape(-1, self.graph.n), *totals)
+        return tuple(
+            total.item() if isinstance(value, float) else total
+            for total, value in zip(totals, params, strict=True)
+        )
+
+    def score(self, summary: Params, params: Params) -> float:
+        J, h = params
+        coupling = J * summary[0] if isinstance(J, float) else np.vdot(J, summary[0])
+        return float(
+            coupling + (h * summary[1] if isinstance(h, float) else np.vdot(h, summary[1]))
+        )
+
+    def walk(
+        self,
+        rng: np.random.Generator,
+        x: np.ndarray,
+        start: Params,
+        end: Params,
+        moves: int,
+        effort: Effort,
+    ) -> Params | None:
+        if not (isinstance(start[0], float) and isinstance(start[1], float)):
+            return None
+        methods = self._methods(x.size // self.graph.n)
+        if not methods.is_vectorised(np.array(max(abs(start[0]), abs(end[0])))):
+            return None
+        space = ising_vector.workspace(methods.layout, np.zeros(1))
+        effort.add(moves * x.size, x.size + moves * (1.6 * methods.vector_cost + space[1].size))
+        return ising_vector.walk_line(
+            methods.layout, *start, *end, *space, x.ravel(), new_seed(rng), moves
+        )
+
+    def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
+        return ising_scalar.log_pseudo_likelihood(
+            self.graph._neighbours, *_as_matrices(params), x.reshape(-1, self.graph.n)
+        )
+
+    def _methods(self, replicates: int) -> IsingMethods:
+        if replicates not in self._cache:
+            if len(self._cache) >= 4:
+                self._cache.clear()
+            self._cache[replicates] = IsingMethods(self.graph, replicates)
+        return self._cache[replicates]
+
+
+def _as_matrices(params: Params) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(params[0], ndmin=2, copy=None), np.array(params[1], ndmin=2, copy=None)
+
+
+def _leading_axes(shape: Size, cores: list[Size], name: str, unit: str) -> Size:
+    """Return the replicate axes of a parameter whose last axes are one of `cores`, or all 1."""
+    if not shape:
+        return ()
+    for core in [*cores, *((1,) * len(core) for core in cores)]:
+        if shape[-len(core) :] == core:
+            return shape[: -len(core)]
+    shapes = " or ".join(str(core) for core in dict.fromkeys(cores))
+    raise ValueError(
+        f"{name} has shape {shape}. Give a scalar, or one value for each {unit}, in shape {shapes}."
+    )
+
+
+def _by_replicate(value: Any, leading: Size, size: Size) -> Any:
+    """Return a float, or a matrix with a single row or one for each replicate."""
+    if isinstance(value, float):
+        return value
+    if value.size == 1:
+        return value.item()
+    if math.prod(leading) == 1:
+        return value.reshape(1, value.size)
+    value = value.reshape(*leading, -1)
+    if leading != size:
+        value = np.broadcast_to(value, (*size, value.shape[-1])).copy()
+    return value.reshape(math.prod(size), -1)

@@ -1,0 +1,150 @@
+"""The Potts family."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.base import Effort, Params, Size
+from pymc_exchange.families.coupling import (
+    Chains,
+    cluster_chains,
+    couple_from_the_past,
+    sweep_budget,
+)
+from pymc_exchange.families.fields import FieldFamily
+from pymc_exchange.families.inputs import read_count, read_numbers, read_parameter, refuse_where
+from pymc_exchange.kernels import potts
+from pymc_exchange.kernels.random import new_seed
+
+_MAX_LABELS = 127
+
+
+class PottsFamily(FieldFamily):
+    r"""Labels 0 to q - 1 on a graph, with parameters ``(beta,)`` or ``(beta, h)``.
+
+    .. math:: \log f(y) = \beta \sum_{(i, j)} [y_i = y_j] + \sum_i h_{y_i}
+
+    Each edge counts once. ``beta`` is a scalar and ``h`` has one entry for each label. Draws come
+    from the random-cluster sampler for ``beta >= 0``, whatever ``h`` is, and from a bounding chain
+    on the labels for ``beta < 0``.
+
+    Parameters
+    ----------
+    graph : Graph, networkx.Graph or adjacency matrix
+        The sites and edges.
+    q : int
+        The number of labels, from 2 to 127.
+    max_sweeps : int, optional
+        How far back coupling from the past may start. The default is a few seconds' work.
+    """
+
+    def __init__(self, graph: Any, q: int, *, max_sweeps: int | None = None) -> None:
+        super().__init__(graph, max_sweeps)
+        self.q = read_count(q, "q", least=2)
+        if self.q > _MAX_LABELS:
+            raise ValueError(f"q must be at most {_MAX_LABELS}, not {q}. Merge some labels.")
+        self.states = np.arange(self.q, dtype=np.int8)
+
+    def statistics(self, x: Any) -> dict[str, float]:
+        """Return the number of edges with equal labels, and the count of each label."""
+        *counts, equal = self.summarise(self.read_data(x), ()).tolist()
+        return {"equal_edges": equal} | {f"count_{k}": count for k, count in enumerate(counts)}
+
+    def read_values(self, data: Any, name: str) -> np.ndarray:
+        cure = (
+            f"Labels must be whole numbers from 0 to {self.q - 1}, with NaN for a missing cell. "
+            "Recode them, for example by y - 1 or pandas.factorize, or raise q."
+        )
+        values = read_numbers(data, name, cure)
+        refuse_where(~np.isin(values, self.states) & ~np.isnan(values), values, name, cure)
+        return values
+
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values, dtype=np.int8)
+
+    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        if len(params) not in (1, 2):
+            raise TypeError(
+                f"The Potts family takes beta and optionally h, not {len(params)} values."
+            )
+        beta = read_parameter(params[0], "beta")
+        if np.size(beta) != 1:
+            raise ValueError(f"beta has shape {beta.shape}. Give a scalar.")
+        has_field = len(params) == 2 and params[1] is not None
+        h = read_parameter(params[1], "h") if has_field else np.zeros(self.q)
+        if np.shape(h) != (self.q,):
+            raise ValueError(
+                f"h has shape {np.shape(h)}. Give one value for each label, in shape ({self.q},). "
+                "There is no exact method here for a field that differs between sites."
+            )
+        return (beta if isinstance(beta, float) else beta.item(), h), size or ()
+
+    def domain_problem(self, params: Params) -> str | None:
+        beta, h = params
+        if abs(beta) < 1e100 and np.abs(h).max() < 1e100:
+            return None
+        return f"beta and h must be finite, but beta = {beta} and h = {h}."
+
+    def draw(
+        self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
+    ) -> np.ndarray:
+        beta, h = params
+        labels = np.empty((math.prod(size), self.graph.n), np.int8)
+        for replicate in labels:
+            chains = self._chains(beta, h, replicate)
+            if not couple_from_the_past(chains, new_seed(rng), effort, self.max_sweeps):
+                reason = (
+                    "Strong repulsion, with or without a field per label, is beyond every exact "
+                    "method here."
+                    if beta < 0
+                    else "Large graphs with many labels are slow near their transition, which a "
+                    "field per label moves but does not remove."
+                )
+                raise ExactSamplingError(
+                    f"No exact Potts draw within {sweep_budget(chains, self.max_sweeps):,} sweeps "
+                    f"at beta = {beta:.3g} and h = {h.round(3)}. {reason} Raise max_sweeps, narrow "
+                    "the prior, or ask for an approximation: ExchangeStep(approximate=50)."
+                )
+        return labels.reshape(size + self.graph.shape)
+
+    def move(
+        self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
+    ) -> np.ndarray:
+        effort.add(x.size, (10.0 + 6.0 * self.q) * x.size)
+        return self._sweep(rng, x, params[0], params[1][None], 1)
+
+    def resample(
+        self, rng: np.random.Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
+    ) -> np.ndarray:
+        return self._sweep(rng, x, params[0], np.add(log_likelihood.T, params[1], order="C"), 3)
+
+    def summarise(self, x: np.ndarray, params: Params) -> np.ndarray:
+        totals = np.zeros(self.q + 1)
+        potts.add_statistics(self.graph.edges, x.reshape(-1, self.graph.n), totals)
+        return totals
+
+    def score(self, summary: np.ndarray, params: Params) -> float:
+        return float(params[0] * summary[-1] + params[1] @ summary[:-1])
+
+    def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
+        labels = x.reshape(-1, self.graph.n)
+        return potts.log_pseudo_likelihood(self.graph._neighbours, *params, labels)
+
+    def _sweep(
+        self, rng: np.random.Generator, x: np.ndarray, beta: float, field: np.ndarray, sweeps: int
+    ) -> np.ndarray:
+        labels = x.reshape(-1, self.graph.n).copy()
+        potts.sweep_labels(self.graph._neighbours, beta, field, labels, new_seed(rng), sweeps)
+        return labels.reshape(x.shape)
+
+    def _chains(self, beta: float, h: np.ndarray, labels: np.ndarray) -> Chains:
+        graph = self.graph._neighbours
+        if beta >= 0:
+            return cluster_chains(graph, np.array([beta]), np.ones(1), h - h.max(), labels)
+        possible = np.empty((len(labels), self.q), np.uint8)
+        run = partial(potts.run_bounding_chains, graph, beta, h, possible, labels)
+        unit_cost = self.q * (20.0 + len(graph.site) / len(labels))
+        return Chains("labels", run, unit_cost, unit_cost * len(labels), 256)

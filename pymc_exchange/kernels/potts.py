@@ -1,0 +1,139 @@
+"""Site-by-site code for Potts models. Labels are (replicates, sites)."""
+
+import math
+
+import numpy as np
+
+from pymc_exchange.kernels.jit import inline, kernel
+from pymc_exchange.kernels.random import bits, uniform
+from pymc_exchange.kernels.topology import Neighbours
+
+
+@inline
+def _add_neighbours(
+    graph: Neighbours, beta: float, labels: np.ndarray, r: int, i: int, score: np.ndarray
+) -> float:
+    """Add beta to the score of each neighbour's label, and return the highest score."""
+    for slot in range(graph.start[i], graph.start[i + 1]):
+        score[np.uint8(labels[r, graph.site[slot]])] += beta
+    top = score[0]
+    for value in score:
+        top = max(top, value)
+    return top
+
+
+@kernel
+def sweep_labels(
+    graph: Neighbours, beta: float, field: np.ndarray, labels: np.ndarray, seed: int, sweeps: int
+) -> None:
+    """Make Gibbs sweeps in place, each in a random direction so that it is reversible.
+
+    `field` has a column for each label, and one row or one for each site of each replicate.
+    """
+    replicates, n = labels.shape
+    q = field.shape[1]
+    score = np.empty(q)
+    for turn in range(sweeps):
+        key = bits(seed, 2 * turn + 1)
+        backward = uniform(seed, 2 * turn) < 0.5
+        for r in range(replicates):
+            for k in range(n):
+                i = n - 1 - k if backward else k
+                for label in range(q):
+                    score[label] = field[r * n + i if len(field) > 1 else 0, label]
+                top = _add_neighbours(graph, beta, labels, r, i, score)
+                running = 0.0
+                for label in range(q):
+                    running += math.exp(score[label] - top)
+                    score[label] = running
+                target = uniform(key, r * n + i) * running
+                chosen = 0
+                for label in range(q - 1):
+                    chosen += score[label] < target
+                labels[r, i] = chosen
+
+
+@kernel
+def run_bounding_chains(
+    graph: Neighbours,
+    beta: float,
+    h: np.ndarray,
+    possible: np.ndarray,
+    labels: np.ndarray,
+    seed: int,
+    start: int,
+    stop: int,
+    fresh: bool,
+) -> tuple[int, int]:
+    """Track the labels that each site could have, from time -start to -stop, for any beta.
+
+    A Gibbs update picks the label with the highest score plus Gumbel noise. A label stays
+    possible while its best case beats every label's worst case. `labels` is flat, and -1 where
+    more than one is possible. Returns how long before time 0 all were known, or -1, and the site
+    updates.
+    """
+    n, q = possible.shape
+    if fresh:
+        possible[:] = 1
+        labels[:] = -1
+    worst, best = np.empty(q), np.empty(q)
+    met = -1
+    for time in range(start, stop, -1):
+        key = bits(seed, time)
+        unknown = 0
+        for i in range(n):
+            for label in range(q):
+                noise = -math.log(-math.log(uniform(key, i * q + label)))
+                worst[label] = best[label] = h[label] + noise
+            for slot in range(graph.start[i], graph.start[i + 1]):
+                j = graph.site[slot]
+                if labels[j] >= 0:
+                    worst[labels[j]] += beta
+                    best[labels[j]] += beta
+                else:
+                    for label in range(q):
+                        worst[label] += min(beta, 0.0) * possible[j, label]
+                        best[label] += max(beta, 0.0) * possible[j, label]
+            leader = 0
+            for label in range(q):
+                leader = label if worst[label] > worst[leader] else leader
+            count = 0
+            for label in range(q):
+                possible[i, label] = best[label] >= worst[leader]
+                count += possible[i, label]
+            labels[i] = leader if count == 1 else -1
+            unknown += count > 1
+        if unknown == 0:
+            met = max(met, time - 1)
+    return met, (start - stop) * n
+
+
+@kernel
+def add_statistics(edges: np.ndarray, labels: np.ndarray, totals: np.ndarray) -> None:
+    """Add each label's count to `totals`, and the edges with equal labels to its last entry."""
+    equal = 0
+    for r in range(labels.shape[0]):
+        for e in range(len(edges)):
+            equal += labels[r, np.uint32(edges[e, 0])] == labels[r, np.uint32(edges[e, 1])]
+        for i in range(labels.shape[1]):
+            totals[np.uint8(labels[r, i])] += 1
+    totals[-1] += equal
+
+
+@kernel
+def log_pseudo_likelihood(
+    graph: Neighbours, beta: float, h: np.ndarray, labels: np.ndarray
+) -> float:
+    """Return the sum over sites of log p(label given its neighbours)."""
+    score = np.empty(len(h))
+    result = 0.0
+    for r in range(labels.shape[0]):
+        for i in range(labels.shape[1]):
+            for label in range(len(h)):
+                score[label] = h[label]
+            top = _add_neighbours(graph, beta, labels, r, i, score)
+            running = 0.0
+            for value in score:
+                running += math.exp(value - top)
+            result += score[labels[r, i]] - top - math.log(running)
+    return result

@@ -1,0 +1,129 @@
+"""Neighbour lists, components and colourings of a graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_exchange.kernels.jit import kernel
+
+
+class Neighbours(NamedTuple):
+    """Site i's neighbours are ``site[start[i]:start[i + 1]]``, joined by the edges in `edge`.
+
+    The indices are unsigned, which spares numba its test for negative ones.
+    """
+
+    start: np.ndarray
+    site: np.ndarray
+    edge: np.ndarray
+
+
+class Components(NamedTuple):
+    """Component c is ``order[start[c]:start[c + 1]]``, in breadth-first order."""
+
+    start: np.ndarray
+    order: np.ndarray
+
+
+@kernel
+def list_neighbours(edges: np.ndarray, order: np.ndarray, n: int) -> Neighbours:
+    """Build the lists, which come out sorted if `order` sorts the edges."""
+    start = np.zeros(n + 2, np.uint32)
+    for e in range(len(edges)):
+        start[edges[e, 0] + 2] += 1
+        start[edges[e, 1] + 2] += 1
+    for i in range(n):
+        start[i + 2] += start[i + 1]
+    site = np.zeros(2 * len(edges), np.uint32)
+    edge = np.zeros(2 * len(edges), np.uint32)
+    for e in order:
+        for end in range(2):
+            i = edges[e, end]
+            site[start[i + 1]] = edges[e, 1 - end]
+            edge[start[i + 1]] = e
+            start[i + 1] += 1
+    return Neighbours(start[: n + 1], site, edge)
+
+
+@kernel
+def find_components(graph: Neighbours) -> Components:
+    n = len(graph.start) - 1
+    start = np.zeros(n + 1, np.uint32)
+    order = np.zeros(n, np.uint32)
+    seen = np.zeros(n, np.uint8)
+    head = tail = count = 0
+    for root in range(n):
+        if seen[root]:
+            continue
+        seen[root] = 1
+        order[tail] = root
+        tail += 1
+        while head < tail:
+            i = order[head]
+            head += 1
+            for slot in range(graph.start[i], graph.start[i + 1]):
+                j = graph.site[slot]
+                if not seen[j]:
+                    seen[j] = 1
+                    order[tail] = j
+                    tail += 1
+        count += 1
+        start[count] = tail
+    return Components(start[: count + 1], order)
+
+
+@kernel
+def colour_sites(graph: Neighbours, order: np.ndarray) -> np.ndarray:
+    """Colour greedily, for degrees below 31. Breadth-first order two-colours a bipartite graph."""
+    colour = np.zeros(len(order), np.uint8)
+    colour[:] = 31
+    for i in order:
+        taken = 0
+        for slot in range(graph.start[i], graph.start[i + 1]):
+            taken |= 1 << colour[graph.site[slot]]
+        free = 0
+        while (taken >> free) & 1:
+            free += 1
+        colour[i] = free
+    return colour
+
+
+@kernel
+def find_gauge(
+    graph: Neighbours, J: np.ndarray, h: np.ndarray, sign: np.ndarray, queue: np.ndarray
+) -> bool:
+    """Fill the zeroed `sign` so that every sign_i sign_j J_ij and sign_i h_i is at least 0.
+
+    Returns False if the model is frustrated, so that no such signs exist.
+    """
+    for root in range(len(sign)):
+        if sign[root]:
+            continue
+        sign[root] = 1
+        queue[0] = root
+        head, tail = 0, 1
+        pulled_up = pulled_down = False
+        while head < tail:
+            i = queue[head]
+            head += 1
+            pull = sign[i] * h[i if len(h) > 1 else 0]
+            pulled_up |= pull > 0
+            pulled_down |= pull < 0
+            if pulled_up and pulled_down:
+                return False
+            for slot in range(graph.start[i], graph.start[i + 1]):
+                coupling = J[graph.edge[slot] if len(J) > 1 else 0]
+                if coupling == 0:
+                    continue
+                j = graph.site[slot]
+                wanted = sign[i] if coupling > 0 else -sign[i]
+                if sign[j] == 0:
+                    sign[j] = wanted
+                    queue[tail] = j
+                    tail += 1
+                elif sign[j] != wanted:
+                    return False
+        if pulled_down:
+            for k in range(tail):
+                sign[queue[k]] = -sign[queue[k]]
+    return True

@@ -1,0 +1,154 @@
+"""Fixed-width vectors for numba.
+
+They are LLVM's portable vector types, with no instruction of any one CPU in them. LLVM lowers
+them to AVX-512, AVX2, SSE or NEON, or to scalar code, and every target gives the same bits.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 32
+
+
+class Vector(types.Type):
+    """The numba type of `lanes` integers of `width` bits each."""
+
+    def __init__(self, width: int, lanes: int) -> None:
+        self.width, self.lanes = width, lanes
+        super().__init__(name=f"Vector({lanes} x i{width})")
+
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.IntType(self.width), self.lanes)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm())
+
+
+def _vector_of(array: Any) -> Vector:
+    # Eight 64-bit words hold as many bits as one 16-bit random number for each lane.
+    width = array.dtype.bitwidth
+    return Vector(width, LANES // 4 if width == 64 else LANES)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _vector_of(array_type).llvm().as_pointer())
+
+
+def _splat(builder: Any, scalar: Any, vector: Vector) -> Any:
+    """Repeat an int64 in every lane."""
+    if vector.width < 64:
+        scalar = builder.trunc(scalar, ir.IntType(vector.width))
+    blank = ir.Constant(vector.llvm(), ir.Undefined)
+    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+    lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
+    return builder.shuffle_vector(first, blank, lane_zero)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Read a vector that starts at any index of a flat array. Bounds are not checked."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), align=1)
+
+    return _vector_of(array)(array, types.int64), build
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector at any index of a flat array. Bounds are not checked."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, *args[:2]), align=1)
+
+    return types.void(array, types.int64, vector), build
+
+
+@intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    """Return a zero of the type that `load` gives for this array."""
+    vector = _vector_of(array)
+    return vector(array), lambda *_: ir.Constant(vector.llvm(), None)
+
+
+@intrinsic
+def any_set(_: Any, vector: Any) -> Any:
+    """Return whether any lane is not zero."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = builder.icmp_unsigned("!=", args[0], ir.Constant(vector.llvm(), None))
+        packed = ir.IntType(vector.lanes)
+        return builder.icmp_unsigned("!=", builder.bitcast(flags, packed), packed(0))
+
+    return types.boolean(vector), build
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Return the sum of signed 8-bit lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = Vector(16, vector.lanes).llvm()
+        add = builder.module.declare_intrinsic(
+            f"llvm.vector.reduce.add.v{vector.lanes}i16", (), ir.FunctionType(wide.element, [wide])
+        )
+        return builder.sext(builder.call(add, [builder.sext(args[0], wide)]), ir.IntType(64))
+
+    return types.int64(vector), build
+
+
+@intrinsic
+def as_shorts(_: Any, words: Any) -> Any:
+    """Read 64-bit lanes as four times as many 16-bit lanes."""
+    shorts = Vector(16, LANES)
+    return shorts(words), lambda _, builder, __, args: builder.bitcast(args[0], shorts.llvm())
+
+
+@intrinsic
+def narrow(_: Any, shorts: Any) -> Any:
+    """Keep the low 8 bits of each lane."""
+    small = Vector(8, LANES)
+    return small(shorts), lambda _, builder, __, args: builder.trunc(args[0], small.llvm())
+
+
+def _define(python_operator: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
+    """Give vectors an operator. Its right side is a vector of the same type, or an integer."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        is_scalar = not isinstance(right, Vector)
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            other = _splat(builder, args[1], left) if is_scalar else args[1]
+            return instruction(builder, args[0], other)
+
+        return left(left, types.int64 if is_scalar else left), build
+
+    @overload(python_operator)
+    def _(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
+
+
+def _comparison(relation: str) -> Callable[[Any, Any, Any], Any]:
+    """Compare signed lanes, giving -1 where true and 0 where false."""
+    return lambda builder, a, b: builder.sext(builder.icmp_signed(relation, a, b), a.type)
+
+
+_define(operator.add, ir.IRBuilder.add)
+_define(operator.sub, ir.IRBuilder.sub)
+_define(operator.and_, ir.IRBuilder.and_)
+_define(operator.or_, ir.IRBuilder.or_)
+_define(operator.xor, ir.IRBuilder.xor)
+_define(operator.lshift, ir.IRBuilder.shl)
+_define(operator.rshift, ir.IRBuilder.lshr)
+_define(operator.gt, _comparison(">"))
+_define(operator.eq, _comparison("=="))
