@@ -1,1 +1,39 @@
-"""Exact Bayesian inference in PyMC when the likelihood's normaliser is intractable."""
+"""Exact Bayesian inference in PyMC when the likelihood's normalising constant is intractable."""
+
+from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
+from pymc_exchange.families.com_poisson import COMPoissonFamily
+from pymc_exchange.families.ising import IsingFamily
+from pymc_exchange.families.potts import PottsFamily
+from pymc_exchange.families.strauss import StraussFamily
+from pymc_exchange.graphs import Graph, complete, lattice
+from pymc_exchange.model.distributions import COMPoisson, Intractable, Ising, Potts, Strauss
+from pymc_exchange.steps import assignment as _assignment
+from pymc_exchange.steps.auxiliary import MAVMStep, SAVMStep
+from pymc_exchange.steps.exchange import ExchangeStep
+from pymc_exchange.steps.field import FieldStep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "COMPoisson",
+    "COMPoissonFamily",
+    "ExactSamplingError",
+    "ExchangeStep",
+    "ExchangeWarning",
+    "FieldStep",
+    "Graph",
+    "Intractable",
+    "Ising",
+    "IsingFamily",
+    "MAVMStep",
+    "NormaliserError",
+    "Potts",
+    "PottsFamily",
+    "SAVMStep",
+    "Strauss",
+    "StraussFamily",
+    "complete",
+    "lattice",
+]
+
+_assignment.register()

@@ -1,0 +1,182 @@
+"""How each family's draws are laid out in a model and its traces."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_exchange.families.base import Family, Size
+from pymc_exchange.families.com_poisson import read_counts
+from pymc_exchange.families.fields import FieldFamily
+from pymc_exchange.families.inputs import read_count, read_numbers, refuse_where
+
+
+class Coding:
+    """The link between one random variable's values and its family's own form of x."""
+
+    dtype = "int64"
+    #: The values that an entry can take, if they are few.
+    states: np.ndarray | None = None
+    #: Whether the variable was added to a model, where its log density is a term of a sum.
+    in_model = False
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        """Check observed data and adopt its coding. Missing cells come back as NaN."""
+        raise NotImplementedError
+
+    def stored_shape(self, observed_shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Return the variable's shape, given its data's."""
+        return observed_shape
+
+    def event_shape(self) -> Size:
+        """Return the shape of one replicate, where no shape was asked for."""
+        return ()
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        """Return the replicate axes of a variable of this shape."""
+        return shape
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        """Turn a draw into a value of the variable."""
+        return np.asarray(x, dtype=self.dtype).reshape(shape)
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        """Return the value at which an unobserved variable starts."""
+        return pt.zeros(shape, dtype=self.dtype)
+
+
+class FieldCoding(Coding):
+    """Labels, in the graph's shape or flat."""
+
+    family: FieldFamily
+    states: np.ndarray
+
+    def __init__(self, family: FieldFamily) -> None:
+        super().__init__(family)
+        self.states = family.states.astype(np.int64)
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        return self.family.read_values(data, name)
+
+    def event_shape(self) -> Size:
+        return self.family.graph.shape
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        return self.family.split_shape(shape, name)
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        # Every label is in use, so that the first update of each label's parameters has data.
+        return (pt.arange(pt.prod(shape)) % len(self.states)).reshape(shape)
+
+
+class BinaryCoding(FieldCoding):
+    """Spins, stored as 0/1 if the data is, and as -1/+1 otherwise."""
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        values = super().observe(data, name)
+        if not (values == -1).any():
+            self.states = np.array([0, 1])
+        return values
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        return np.maximum(super().encode(x, shape), self.states[0])
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        # "Present" everywhere is possible under imperfect detection, whatever was seen.
+        return pt.ones(shape, dtype=self.dtype)
+
+
+class CountCoding(Coding):
+    """Counts of any shape."""
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        return read_counts(data, name)
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        return pt.broadcast_to(pt.floor(params[0]), shape).astype(self.dtype)
+
+
+class PatternCoding(Coding):
+    """Point patterns, padded with rows of NaN to a fixed length."""
+
+    dtype = "float64"
+
+    def __init__(self, family: Family, max_points: int | None) -> None:
+        super().__init__(family)
+        self.is_default = max_points is None
+        self.max_points = 1000 if max_points is None else read_count(max_points, "max_points")
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        points = self.family.read_data(data)
+        if self.is_default:
+            self.max_points = max(self.max_points, 4 * len(points))
+        return points
+
+    def stored_shape(self, observed_shape: tuple[Any, ...]) -> Size:
+        return self.event_shape()
+
+    def event_shape(self) -> Size:
+        return (self.max_points, 2)
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        if shape != self.event_shape():
+            raise ValueError(
+                f"{name} cannot have shape {shape}: a Strauss variable is one pattern, of shape "
+                f"(max_points, 2) = {self.event_shape()}. Make one variable for each pattern."
+            )
+        return ()
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        if len(x) > self.max_points:
+            raise ValueError(
+                f"A Strauss draw has {len(x)} points, more than max_points={self.max_points}. "
+                "Raise max_points."
+            )
+        return np.vstack([x, np.full((self.max_points - len(x), 2), np.nan)])
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        raise ValueError(
+            "An unobserved Strauss pattern cannot be sampled by MCMC. Give observed=, or draw "
+            "patterns with pm.sample_prior_predictive."
+        )
+
+
+class ArrayCoding(Coding):
+    """Whatever array a user's sampler returns."""
+
+    def __init__(self, family: Family, dtype: Any) -> None:
+        super().__init__(family)
+        self.is_default = dtype is None
+        self.dtype = np.dtype(dtype or "float64").name
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        cure = "For data that is no array, give the callables to ExchangeStep itself."
+        values = read_numbers(data, name, cure)
+        refuse_where(
+            np.isnan(values), values, name, "An Intractable variable cannot have missing cells."
+        )
+        if self.is_default:
+            self.dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(
+                np.asarray(data).dtype.kind, "float64"
+            )
+        return values
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        return ()
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        stored = np.asarray(x).astype(self.dtype)
+        if stored.shape != shape:
+            raise ValueError(
+                f"sampler returned shape {stored.shape}, but the variable has shape {shape}. Give "
+                "observed= or shape= to match; draws that vary in size must be padded."
+            )
+        if stored.dtype.kind != "f" and not np.array_equal(stored, x):
+            raise ValueError(
+                f"sampler returned values that the variable's dtype, {self.dtype}, cannot hold. "
+                "Give dtype='float64'."
+            )
+        return stored

@@ -1,0 +1,216 @@
+"""The distributions that users put in a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pymc as pm
+
+from pymc_exchange.families.callables import CallableFamily
+from pymc_exchange.families.com_poisson import COMPoissonFamily
+from pymc_exchange.families.ising import IsingFamily
+from pymc_exchange.families.potts import PottsFamily
+from pymc_exchange.families.strauss import StraussFamily
+from pymc_exchange.model.codings import (
+    ArrayCoding,
+    BinaryCoding,
+    Coding,
+    CountCoding,
+    FieldCoding,
+    PatternCoding,
+)
+from pymc_exchange.model.variables import add_variable, make_variable
+
+_Parts = tuple[Coding, list[Any]]
+
+
+class _Distribution(pm.Distribution):
+    """A subclass says how its arguments make a coding and parameters."""
+
+    _parts: Callable[..., _Parts]
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(f"The first argument of {cls.__name__} is its name, not {name!r}.")
+        options = _take(kwargs, "observed", "dims", "shape", "size", "initval")
+        return add_variable(cls.__name__, *cls._parts(*args, **kwargs), name, **options)
+
+    @classmethod
+    def dist(cls, *args: Any, **kwargs: Any) -> Any:
+        """Return a variable outside any model, for ``pm.draw``. It has no logp."""
+        options = _take(kwargs, "shape", "size")
+        return make_variable(cls.__name__, *cls._parts(*args, **kwargs), **options)
+
+
+def _take(kwargs: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: kwargs.pop(name) for name in names if name in kwargs}
+
+
+class Ising(_Distribution):
+    r"""A binary Markov random field: ``Ising(name, J, h, graph=...)``.
+
+    .. math:: \log f(y) = \sum_{(i, j)} J_{ij} y_i y_j + \sum_i h_i y_i, \quad y_i = \pm 1
+
+    Each edge counts once, and ``J`` and ``h`` are on this scale however the data is coded.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    J : tensor_like
+        The coupling, of either sign: a scalar, or one value for each of ``graph.edges``.
+    h : tensor_like
+        The field: a scalar, or one value for each site, in the graph's shape or flat. Leading axes
+        of ``J`` and ``h`` give each replicate its own values.
+    graph : Graph, networkx.Graph or adjacency matrix
+        The sites and edges.
+    observed : array_like, optional
+        Bool, 0/1 or -1/+1, in the graph's shape or flat, with replicates on leading axes. Missing
+        cells are sampled as unknowns. Predictive draws use the data's coding (0/1 unless it holds
+        a -1). An unobserved field is -1/+1.
+    method, max_sweeps : optional
+        As for `IsingFamily`.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution.
+    """
+
+    @staticmethod
+    def _parts(
+        J: Any, h: Any = 0.0, *, graph: Any, method: str = "auto", max_sweeps: int | None = None
+    ) -> _Parts:
+        return BinaryCoding(IsingFamily(graph, method=method, max_sweeps=max_sweeps)), [J, h]
+
+
+class Potts(_Distribution):
+    r"""A Markov random field of labels 0 to q - 1: ``Potts(name, beta, q=..., graph=...)``.
+
+    .. math:: \log f(y) = \beta \sum_{(i, j)} [y_i = y_j] + \sum_i h_{y_i}
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    beta : tensor_like
+        The coupling, a scalar. With ``q=2`` it is twice the Ising ``J``.
+    h : tensor_like of shape (q,), optional
+        A field for each label.
+    q : int
+        The number of labels.
+    graph : Graph, networkx.Graph or adjacency matrix
+        The sites and edges.
+    observed : array_like, optional
+        Labels in the graph's shape or flat, with replicates on leading axes. Missing cells are
+        sampled as unknowns.
+    max_sweeps : int, optional
+        As for `PottsFamily`.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution.
+    """
+
+    @staticmethod
+    def _parts(
+        beta: Any, h: Any = None, *, q: int, graph: Any, max_sweeps: int | None = None
+    ) -> _Parts:
+        family = PottsFamily(graph, q, max_sweeps=max_sweeps)
+        return FieldCoding(family), [beta] if h is None else [beta, h]
+
+
+class COMPoisson(_Distribution):
+    r"""Conway-Maxwell-Poisson counts: ``COMPoisson(name, mu, nu)``.
+
+    .. math:: \log f(y) = \nu (y \log \mu - \log y!)
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    mu : tensor_like
+        The centre, above 0. The rate of other packages is ``mu ** nu``, and the mean is close to
+        ``mu + 1 / (2 * nu) - 1 / 2``.
+    nu : tensor_like
+        Above 0: below 1 for overdispersion, 1 for Poisson, above 1 for underdispersion.
+    observed : array_like, optional
+        Counts. Missing ones are sampled as unknowns.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution.
+    """
+
+    @staticmethod
+    def _parts(mu: Any, nu: Any) -> _Parts:
+        return CountCoding(COMPoissonFamily()), [mu, nu]
+
+
+class Strauss(_Distribution):
+    r"""A repulsive point process: ``Strauss(name, beta, gamma, radius=..., window=...)``.
+
+    .. math:: \log f(x) = n(x) \log \beta + s(x) \log \gamma
+
+    Here n counts the points, and s the pairs closer than ``radius``.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    beta : tensor_like
+        The intensity without repulsion, above 0.
+    gamma : tensor_like
+        From 0, a hard core, to 1, a Poisson process.
+    radius : float
+        The range of the repulsion.
+    window : ((x0, x1), (y0, y1))
+        The rectangle on which the process lives.
+    observed : array_like of shape (n, 2), optional
+        The points.
+    max_points : int, optional
+        Predictive patterns have shape ``(max_points, 2)``, padded with rows of NaN. By default
+        1,000, or four times the observed number if that is more.
+    max_events : int, optional
+        As for `StraussFamily`.
+    """
+
+    @staticmethod
+    def _parts(
+        beta: Any,
+        gamma: Any,
+        *,
+        radius: float,
+        window: Any,
+        max_points: int | None = None,
+        max_events: int | None = None,
+    ) -> _Parts:
+        family = StraussFamily(radius, window, max_events=max_events)
+        return PatternCoding(family, max_points), [beta, gamma]
+
+
+class Intractable(_Distribution):
+    """A distribution of your own: ``Intractable(name, *params, log_density=..., sampler=...)``.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    *params : tensor_like
+        Handed to the callables as NumPy values.
+    log_density : callable
+        ``log_density(x, *params)`` returns log f for the whole data set, unnormalised.
+    sampler : callable, optional
+        ``sampler(rng, *params)`` returns one exact draw of the whole data set, using only the
+        generator that it is given. Only an approximate run can do without it.
+    transition : callable, optional
+        ``transition(rng, x, *params)`` makes a reversible move that leaves f invariant.
+    observed : array_like, optional
+        The data, with no missing cells.
+    dtype : str, optional
+        The type of the draws. By default that of the data, or float64.
+    dims, shape, initval : optional
+        As for any PyMC distribution. An unobserved variable needs its shape, and starts at 0.
+    """
+
+    @staticmethod
+    def _parts(
+        *params: Any,
+        log_density: Callable[..., Any],
+        sampler: Callable[..., Any] | None = None,
+        transition: Callable[..., Any] | None = None,
+        dtype: Any = None,
+    ) -> _Parts:
+        return ArrayCoding(CallableFamily(log_density, sampler, transition), dtype), list(params)

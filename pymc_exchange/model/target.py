@@ -1,0 +1,161 @@
+"""The posterior that one step sees: a function of a flat vector, up to the normalisers."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymc.pytensorf import constant_fold
+from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
+
+from pymc_exchange.families.base import Params
+from pymc_exchange.model.terms import (
+    Point,
+    Term,
+    add_up,
+    compile_function,
+    inputs_of,
+    tractable_factors,
+)
+
+
+class State(NamedTuple):
+    """A value of the step's variables, and all that follows from it."""
+
+    z: np.ndarray  #: the value variables, flat
+    log_prior: float  #: every tractable factor, with the transforms' Jacobians
+    log_density: float  #: that plus log f(y; theta) for each term
+    params: list[Params]  #: theta for each term
+    data: list[Any]  #: y for each term
+
+
+class Target:
+    """The conditional posterior of some value variables, given the rest of a point."""
+
+    def __init__(
+        self,
+        model: Any,
+        value_vars: list[Any],
+        terms: list[Term],
+        point: Point,
+        compile_kwargs: dict[str, Any] | None,
+    ) -> None:
+        self.terms = terms
+        #: The terms whose normalisers depend on the variables.
+        self.normalised = [k for k, term in enumerate(terms) if term.parents() & set(value_vars)]
+        self._moves_data = [term.unknown in value_vars for term in terms]
+        self._layout, end = [], 0
+        for value in value_vars:
+            shape = point[value.name].shape
+            start, end = end, end + math.prod(shape)
+            self._layout.append((value.name, slice(start, end), shape, np.dtype(value.dtype)))
+        self.dimension = end
+        #: For each discrete entry of z, its possible values, or None if they may be any integers.
+        self.discrete = {
+            index: states
+            for value, (_, where, _, dtype) in zip(value_vars, self._layout, strict=True)
+            if dtype.kind != "f"
+            for states in [_states_of(model, value, terms)]
+            for index in range(where.start, where.stop)
+        }
+
+        outputs = [add_up(tractable_factors(model, value_vars))]
+        self._param_slices = []
+        for term in terms:
+            self._param_slices.append(slice(len(outputs), len(outputs) + len(term.params)))
+            outputs += term.params
+        others = [value for value in inputs_of(model, outputs) if value not in value_vars]
+        self._other_names = [value.name for value in others]
+        self._function = compile_function(model, value_vars + others, outputs, compile_kwargs)
+
+        # An integer outside its support could break an index, so it is tested on its own first.
+        unbounded = [
+            model.values_to_rvs[value]
+            for value, (_, where, *_) in zip(value_vars, self._layout, strict=True)
+            if self.discrete.get(where.start, ()) is None
+            and not any(term.unknown is value for term in terms)
+        ]
+        self._support = unbounded and compile_function(
+            model, value_vars + others, model.logp(vars=unbounded), compile_kwargs
+        )
+        self.forget()
+
+    def forget(self) -> None:
+        """Read the data afresh when the next point comes."""
+        self._others: list[np.ndarray] = []
+        self._data: list[Any] = [None] * len(self.terms)
+        self._summaries: list[Any] = [None] * len(self.terms)
+        self._last: State | None = None
+
+    def condition(self, point: Point) -> State | None:
+        """Take up a point, and return its state, or None if it is outside the support."""
+        z = np.concatenate([np.ravel(point[name]) for name, *_ in self._layout], dtype=np.float64)
+        is_same = self._last is not None and not self._other_names
+        self._others = [np.array(point[name]) for name in self._other_names]
+        for k, term in enumerate(self.terms):
+            if self._data[k] is None or term.unknown is not None:
+                self._data[k], self._summaries[k], is_same = term.data(point), None, False
+        if is_same and self._last is not None and z.tobytes() == self._last.z.tobytes():
+            return self._last
+        return self.evaluate(z)
+
+    def remember(self, state: State) -> None:
+        """Spare the next call of `condition` its evaluation, if nothing moves meanwhile."""
+        self._last = state
+
+    def evaluate(self, z: np.ndarray) -> State | None:
+        """Return the state at z, or None if it is outside the support."""
+        values = self.values(z)
+        if self._support and not self._support(*values.values(), *self._others) > -np.inf:
+            return None
+        outputs = self._function(*values.values(), *self._others)
+        log_density = log_prior = float(outputs[0])
+        if not math.isfinite(log_prior):
+            return None
+        all_params, all_data = [], []
+        for k, term in enumerate(self.terms):
+            family, data = term.family, self._data[k]
+            if self._moves_data[k]:
+                try:
+                    data, self._summaries[k] = term.data(values), None
+                except ValueError:
+                    return None
+            natural = tuple([p if p.ndim else p[()] for p in outputs[self._param_slices[k]]])
+            params, _ = family.read_params(natural, family.size_of(data))
+            if family.domain_problem(params):
+                return None
+            if self._summaries[k] is None:
+                self._summaries[k] = family.summarise(data, params)
+            log_density += family.score(self._summaries[k], params)
+            all_params.append(params)
+            all_data.append(data)
+        if log_density == -np.inf:
+            return None
+        return State(z, log_prior, log_density, all_params, all_data)
+
+    def values(self, z: np.ndarray) -> Point:
+        """Split z into the value variables."""
+        return {
+            name: z[where].reshape(shape).astype(dtype)
+            for name, where, shape, dtype in self._layout
+        }
+
+    def natural_params(self, point: Point) -> list[Params] | None:
+        """Return each term's unchecked parameters, or None outside the prior's support."""
+        names = [name for name, *_ in self._layout] + self._other_names
+        outputs = self._function(*(np.array(point[name]) for name in names))
+        if not math.isfinite(outputs[0]):
+            return None
+        return [tuple(p if p.ndim else p[()] for p in outputs[at]) for at in self._param_slices]
+
+
+def _states_of(model: Any, value: Any, terms: list[Term]) -> np.ndarray | None:
+    for term in terms:
+        if term.unknown is value:
+            return term.states
+    node = model.values_to_rvs[value].owner
+    if isinstance(node.op, BernoulliRV):
+        return np.arange(2)
+    if isinstance(node.op, CategoricalRV):
+        [count] = constant_fold([node.inputs[-1].shape[-1]], raise_not_constant=False)
+        return np.arange(count.eval(mode="FAST_COMPILE") if hasattr(count, "eval") else count)
+    return None

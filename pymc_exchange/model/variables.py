@@ -1,0 +1,129 @@
+"""Making a random variable of a family, with its data and parameters checked."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims
+from pymc.pytensorf import constant_fold
+from pytensor.graph import Constant, Variable, graph_inputs
+
+from pymc_exchange.families.base import Size
+from pymc_exchange.families.inputs import read_numbers
+from pymc_exchange.model.codings import Coding
+from pymc_exchange.model.compat import new_rng
+from pymc_exchange.model.ops import IntractableRV
+
+
+class _Ready(pm.Distribution):
+    """Lets PyMC add a variable to a model once it has been made."""
+
+    @classmethod
+    def dist(cls, variable: Any, **_: Any) -> Any:
+        return variable
+
+
+def add_variable(
+    kind: str,
+    coding: Coding,
+    params: list[Any],
+    name: str,
+    *,
+    observed: Any = None,
+    dims: Any = None,
+    shape: Any = None,
+    size: Any = None,
+    initval: Any = None,
+) -> Any:
+    """Add a variable of the distribution called `kind` to the model in context."""
+    model = pm.modelcontext(None)
+    coding.in_model = True
+    asked = None if shape is None else _as_tuple(shape)
+    if (dims := convert_dims(dims)) is not None and None not in dims:
+        if unknown := [dim for dim in dims if dim not in model.dim_lengths]:
+            raise ValueError(f"dims of {name!r} names {unknown}. Add them to the model's coords.")
+        asked = asked or tuple(model.dim_lengths[dim] for dim in dims)
+    if observed is not None:
+        observed, own = _read_observed(coding, observed, f"observed data of {name!r}")
+        if asked is not None and _evaluate(asked) != _evaluate(own):
+            raise ValueError(
+                f"The observed data of {name!r} has shape {_evaluate(own)}, but dims or shape ask "
+                f"for {_evaluate(asked)}."
+            )
+        # Dimensions come first, so that predictions follow a change of coords.
+        asked, size = asked or own, None
+    variable = make_variable(kind, coding, params, shape=asked, size=size)
+    return _Ready(name, variable, observed=observed, dims=dims, initval=initval)
+
+
+def make_variable(
+    kind: str, coding: Coding, params: list[Any], *, shape: Any = None, size: Any = None
+) -> Any:
+    """Make a variable that belongs to no model."""
+    if shape is not None and size is not None:
+        raise ValueError("Give shape or size, not both.")
+    params = [_as_tensor(value, kind) for value in params]
+    if size is not None:
+        shape = _as_tuple(size) + coding.event_shape()
+    replicates = None if shape is None else coding.size_of(_evaluate(_as_tuple(shape)), kind)
+    # Constants are checked whole. A value of 1 stands in for the others, to check their shapes.
+    stand_ins = tuple(
+        value.eval(mode="FAST_COMPILE")
+        if all(isinstance(root, Constant) for root in graph_inputs([value]))
+        else np.ones(_shape_of(value))
+        for value in params
+    )
+    _, replicates = coding.family.checked(stand_ins, replicates)
+    shape = _as_tuple(replicates + coding.event_shape() if shape is None else shape)
+
+    def core(letter: str, ndim: int) -> str:
+        return "(" + ",".join(f"{letter}{axis}" for axis in range(ndim)) + ")"
+
+    inputs = [core(f"p{k}_", value.ndim) for k, value in enumerate(params)]
+    signature = ",".join(["(d)", *inputs]) + "->" + core("x", len(shape))
+    op = IntractableRV(name=kind, signature=signature, dtype=coding.dtype, coding=coding)
+    lengths = pt.as_tensor(list(shape), dtype="int64").astype("int64")
+    return op.make_node(new_rng(), None, lengths, *params).outputs[1]
+
+
+def _read_observed(coding: Coding, observed: Any, name: str) -> tuple[Any, tuple[Any, ...]]:
+    """Return the data as PyMC should be given it, and the variable's shape."""
+    is_symbolic = isinstance(observed, Variable)
+    values = coding.observe(observed.eval(mode="FAST_COMPILE") if is_symbolic else observed, name)
+    coding.size_of(coding.stored_shape(values.shape), f"The {name}")
+    if is_symbolic:
+        return observed, coding.stored_shape(tuple(observed.shape))
+    missing = np.isnan(values)
+    if missing.size and missing.all():
+        raise ValueError(f"All of the {name} is missing. Leave out observed= to sample it all.")
+    data = np.where(missing, 0, values).astype(coding.dtype)
+    return np.ma.MaskedArray(data, missing), coding.stored_shape(values.shape)
+
+
+def _as_tensor(value: Any, kind: str) -> Any:
+    if isinstance(value, Variable):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+        return pt.as_tensor(value)
+    numbers = read_numbers(value, f"A parameter of {kind}", "Give numbers or model variables.")
+    is_whole = np.asarray(value).dtype.kind in "iu"
+    return pt.constant(numbers.astype(np.int64) if is_whole else numbers)
+
+
+def _as_tuple(lengths: Any) -> tuple[Any, ...]:
+    is_sequence = isinstance(lengths, list | tuple) or getattr(lengths, "ndim", 0) > 0
+    return tuple(lengths) if is_sequence else (lengths,)
+
+
+def _shape_of(value: Any) -> Size:
+    if None not in value.type.shape:
+        return value.type.shape
+    return _evaluate(tuple(constant_fold(list(value.shape), raise_not_constant=False)))
+
+
+def _evaluate(lengths: tuple[Any, ...]) -> Size:
+    return tuple(
+        int(length.eval(mode="FAST_COMPILE") if isinstance(length, Variable) else length)
+        for length in lengths
+    )

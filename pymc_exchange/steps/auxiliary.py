@@ -1,0 +1,228 @@
+"""The single and multiple auxiliary variable methods."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.base import Params
+from pymc_exchange.families.callables import require_callable, trial_call
+from pymc_exchange.model.target import State
+from pymc_exchange.model.terms import Point, inputs_of
+from pymc_exchange.steps.arguments import as_list
+from pymc_exchange.steps.base import NormaliserStep, same_params
+
+
+@dataclass
+class _Weight:
+    """All that the chain needs of one term's auxiliary variables."""
+
+    log_w: float  #: the log of an estimate of Z(theta_hat) / Z(theta)
+    params: Params
+    bridges: int
+
+
+@dataclass
+class _Auxiliary:
+    theta_hat: list[Params]
+    refits: int  #: the tuner's count when theta_hat was set
+    weights: dict[int, _Weight]
+    proposed: dict[int, _Weight]
+
+
+class MAVMStep(NormaliserStep):
+    r"""The multiple auxiliary variable method of Murray, Ghahramani and MacKay (2006), equation 18.
+
+    A move makes an exact draw at :math:`\theta'` and bridges to a fixed :math:`\hat\theta`, which
+    estimates :math:`Z(\hat\theta) / Z(\theta')`. The estimate for the current :math:`\theta` is
+    kept from the move that reached it, and drawn afresh if another step changes :math:`\theta`.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The free variables to update. By default all that the intractable terms depend on.
+    theta_hat : list, optional
+        Values for the parameters, in their order: ``[J, h]`` for an Ising term, ``params`` in the
+        callable form, and term after term if there are several. Values for ``vars`` also do. By
+        default the pseudo-likelihood estimate, moved to the posterior mean while tuning.
+    **options
+        As for `ExchangeStep`.
+    """
+
+    name = "mavm"
+    _keeps_weight = True
+
+    def __init__(self, vars: Any = None, *, theta_hat: Any = None, **options: Any) -> None:
+        super().__init__(vars, **options)
+        self._theta_hat = None
+        if theta_hat is not None:
+            model = pm.modelcontext(options.get("model"))
+            self._theta_hat = self._read_theta_hat(model, as_list(theta_hat))
+
+    def _log_normaliser_ratio(self, old: State, new: State) -> float:
+        kept, bridges = self._current_auxiliary(old), self._chain.tuner.bridges
+        kept.proposed, log_ratio = {}, 0.0
+        for k in self._target.normalised:
+            weight = kept.weights.get(k)
+            if not (
+                weight and weight.bridges == bridges and same_params(weight.params, old.params[k])
+            ):
+                weight = _Weight(self._refresh(k, old, kept.theta_hat[k]), old.params[k], bridges)
+                kept.weights[k] = weight
+            if len(new.params) == 1 or not same_params(old.params[k], new.params[k]):
+                x = self._draw(k, new.params[k], new.data[k])
+                log_w = self._log_weight(k, x, new.params[k], kept.theta_hat[k])
+                kept.proposed[k] = replace(weight, log_w=log_w, params=new.params[k])
+                log_ratio += log_w - weight.log_w
+        return log_ratio
+
+    def _accept(self) -> None:
+        if (kept := self._chain.auxiliary) is not None:
+            kept.weights |= kept.proposed
+            kept.proposed = {}
+
+    def _log_weight(self, k: int, x: Any, params: Params, theta_hat: Params) -> float:
+        return self._bridge(k, x, params, theta_hat)
+
+    def _refresh(self, k: int, state: State, theta_hat: Params) -> float:
+        """Draw the auxiliary variables from their conditional, by running the bridge backward."""
+        x = self._draw(k, theta_hat, state.data[k])
+        log_w = -self._bridge(k, x, theta_hat, state.params[k])
+        if not math.isfinite(log_w):
+            raise ExactSamplingError(
+                f"A draw at theta_hat = {theta_hat} is impossible at {state.params[k]}. SAVM and "
+                "MAVM need a support that does not depend on the parameters. Use ExchangeStep."
+            )
+        return log_w
+
+    def _current_auxiliary(self, state: State) -> _Auxiliary:
+        chain = self._chain
+        refits = 0 if self._theta_hat else chain.tuner.refits
+        if chain.auxiliary is None or chain.auxiliary.refits != refits:
+            centre = self._target.evaluate(chain.tuner.centre(state.z)) or state
+            chain.auxiliary = _Auxiliary(self._theta_hat or centre.params, refits, {}, {})
+        return chain.auxiliary
+
+    def _read_theta_hat(self, model: Any, given: list[Any]) -> list[Params]:
+        terms, point = self._target.terms, model.initial_point(random_seed=0)
+        tensors = [param for term in terms for param in term.params]
+        evaluate = model.compile_fn(
+            tensors, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+        templates = evaluate(point)
+        if not _fits(given, templates):
+            given = self._through_model(model, given, tensors, templates)
+        values = iter(
+            np.broadcast_to(value, np.shape(template)).astype(template.dtype)[()]
+            for value, template in zip(given, map(np.asarray, templates), strict=True)
+        )
+        result = []
+        for term in terms:
+            natural = tuple(next(values) for _ in term.params)
+            params, _ = term.family.read_params(natural, term.family.size_of(term.data(point)))
+            if problem := term.family.domain_problem(params):
+                raise ValueError(f"theta_hat does not suit {term.name!r}. {problem}")
+            result.append(params)
+        return result
+
+    def _through_model(
+        self, model: Any, given: list[Any], tensors: list[Any], templates: list[Any]
+    ) -> list[Any]:
+        """Turn values for `vars` into values for the parameters."""
+        rvs = [model.values_to_rvs[value] for value in self.vars]
+        natural = model.replace_rvs_by_values(rvs)
+        point: Point = model.initial_point(random_seed=0)
+        options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+        starts = model.compile_fn(natural, **options)(point)
+        if not _fits(given, starts):
+            raise ValueError(
+                f"theta_hat is {given}. Give one value for each parameter, in the shapes "
+                f"{[np.shape(t) for t in templates]}, or for each of {[rv.name for rv in rvs]}."
+            )
+        initvals = {
+            rv: np.broadcast_to(value, np.shape(start)).astype(rv.dtype)
+            for rv, value, start in zip(rvs, given, starts, strict=True)
+        }
+        point = pm.initial_point.make_initial_point_fn(model=model, overrides=initvals)(0)
+        return model.compile_fn(tensors, **options)(point)
+
+
+class SAVMStep(MAVMStep):
+    r"""The single auxiliary variable method of Møller et al. (2006), as the paper's equation 9.
+
+    The chain keeps an auxiliary data set :math:`x`, whose target density is either
+    :math:`f(x; \hat\theta) / Z(\hat\theta)` or one that you give. It sticks if that density is far
+    from :math:`p(x | \theta)`.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The free variables to update. By default all that the intractable terms depend on.
+    theta_hat : list, optional
+        As for `MAVMStep`.
+    auxiliary_density : callable, optional
+        ``auxiliary_density(x, *params)`` returns the *normalised* log density of the auxiliary
+        variable, in place of ``theta_hat``. It needs one term, with all its parameters in ``vars``.
+    **options
+        As for `ExchangeStep`, without ``bridges``.
+    """
+
+    name = "savm"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        theta_hat: Any = None,
+        auxiliary_density: Callable[..., float] | None = None,
+        **options: Any,
+    ) -> None:
+        if "bridges" in options:
+            raise TypeError("SAVMStep has no bridges. Use MAVMStep, which is SAVM with bridges.")
+        if theta_hat is not None and auxiliary_density is not None:
+            raise ValueError("Give theta_hat or auxiliary_density, not both.")
+        super().__init__(vars, theta_hat=theta_hat, bridges=0, **options)
+        self._auxiliary_density = auxiliary_density
+        if auxiliary_density is not None:
+            self._check_auxiliary_density(pm.modelcontext(options.get("model")), auxiliary_density)
+
+    def _log_weight(self, k: int, x: Any, params: Params, theta_hat: Params) -> float:
+        if self._auxiliary_density is None:
+            return super()._log_weight(k, x, params, theta_hat)
+        family = self._target.terms[k].family
+        log_f = family.score(family.summarise(x, params), params)
+        return float(self._auxiliary_density(x, *params)) - log_f
+
+    def _refresh(self, k: int, state: State, theta_hat: Params) -> float:
+        if self._auxiliary_density is None:
+            return super()._refresh(k, state, theta_hat)
+        # Only a chain's start and its tuning come here, and any x will do for those.
+        x = self._draw(k, state.params[k], state.data[k])
+        return max(self._log_weight(k, x, state.params[k], theta_hat), -1e300)
+
+    def _check_auxiliary_density(self, model: Any, density: Callable[..., float]) -> None:
+        require_callable(density, "auxiliary_density")
+        terms = self._target.terms
+        if len(terms) > 1:
+            raise ValueError(
+                f"auxiliary_density serves one term, but vars reaches {[t.name for t in terms]}. "
+                "Use theta_hat, or ExchangeStep."
+            )
+        if outside := [v for v in inputs_of(model, terms[0].params) if v not in self.vars]:
+            raise ValueError(
+                "auxiliary_density cannot be refreshed when another step moves a parameter, and "
+                f"{[model.values_to_rvs[v].name for v in outside]} is outside vars. Add it to "
+                "vars, or use theta_hat."
+            )
+        point = model.initial_point(random_seed=0)
+        if (natural := self._target.natural_params(point)) is not None:
+            value = trial_call("auxiliary_density", density, terms[0].data(point), *natural[0])
+            if np.ndim(value) != 0 or not value < np.inf:
+                raise ValueError(
+                    f"auxiliary_density returned {value!r}. It must return one number: the "
+                    "normalised log density of a whole data set."
+                )

@@ -1,0 +1,59 @@
+"""The one bridge behind equations 18 and 24."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_exchange.families.base import Effort, Family, Params
+
+#: Nominal nanoseconds that Python spends on a level of the bridge.
+_LEVEL_COST = 12_000.0
+
+Move = Callable[[np.random.Generator, Any, Params, Effort], Any]
+
+
+def log_weight(
+    family: Family,
+    move: Move | None,
+    rng: np.random.Generator,
+    x: Any,
+    start: Params,
+    end: Params,
+    bridges: int,
+    effort: Effort,
+) -> float:
+    """Return the log of an unbiased estimate of Z(end) / Z(start), given an exact draw at start.
+
+    This is annealed importance sampling: the product over k = 0..K of f_{k+1}(x_k) / f_k(x_k),
+    where x_0 is the draw and x_k comes from a reversible move under f_k. The f_k lie evenly on the
+    straight line between the parameters, which is the geometric bridge of equation 14 wherever
+    log f is linear in them. `move` replaces the family's own.
+    """
+    if bridges and move is None:
+        mean_summary = family.walk(rng, x, start, end, bridges, effort)
+        if mean_summary is not None:
+            return family.score(mean_summary, end) - family.score(mean_summary, start)
+    log_w, here = 0.0, start
+    for k in range(1, bridges + 2):
+        there = end if k > bridges else _between(start, end, k / (bridges + 1))
+        summary = family.summarise(x, here)
+        log_w += family.score(summary, there) - family.score(summary, here)
+        if k > bridges or not math.isfinite(log_w):
+            break
+        x, here = (move or family.move)(rng, x, there, effort), there
+        effort.add(0, _LEVEL_COST)
+    return log_w
+
+
+def _between(start: Params, end: Params, along: float) -> Params:
+    # A parameter that stays put keeps its type, which may be an integer.
+    return tuple(
+        a if _is_whole(a) and np.array_equal(a, b) else a + along * (b - a)
+        for a, b in zip(start, end, strict=True)
+    )
+
+
+def _is_whole(value: Any) -> bool:
+    return not isinstance(value, float) and np.asarray(value).dtype.kind != "f"

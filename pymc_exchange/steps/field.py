@@ -1,0 +1,192 @@
+"""Updating hidden fields and missing cells."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence
+from pymc.util import get_random_generator
+
+from pymc_exchange.families.base import Params
+from pymc_exchange.families.fields import FieldFamily
+from pymc_exchange.model.compat import model_being_assigned
+from pymc_exchange.model.locality import sites_of, split_sums
+from pymc_exchange.model.terms import (
+    Point,
+    Term,
+    compile_function,
+    find_terms,
+    inputs_of,
+    tractable_factors,
+)
+from pymc_exchange.steps.arguments import read_vars
+
+
+class FieldStep(BlockedStep):
+    """Gibbs sweeps for an unobserved `Ising` or `Potts` field, or for its missing cells.
+
+    Plain ``pm.sample()`` chooses this step. Where each observation depends on one site, an update
+    evaluates the likelihood once for each label and then sweeps in compiled code. Any other
+    likelihood is evaluated anew for each site that would change, which is slower and as exact.
+
+    Parameters
+    ----------
+    vars : list of variables
+        The fields.
+    model, rng, initial_point, compile_kwargs, blocked : optional
+        As for any PyMC step.
+    """
+
+    name = "field"
+    default_blocked = False
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"field_changed": (np.float64, [])}
+
+    def __init__(
+        self,
+        vars: Any,
+        *,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = False,
+    ) -> None:
+        self._model = model = pm.modelcontext(model)
+        self.vars, self.blocked = read_vars(model, vars), blocked
+        term = _field_term(model, self.vars[0])
+        if term is None or len(self.vars) > 1:
+            raise ValueError(
+                f"FieldStep cannot update {[value.name for value in self.vars]}. It takes one "
+                "unobserved Ising or Potts field at a time, on which no normaliser depends. Leave "
+                "the choice of steps to pm.sample()."
+            )
+        assert isinstance(term.family, FieldFamily) and term.states is not None
+        self._term, self._family, self._states = term, term.family, term.states
+        self._factors = split_sums(tractable_factors(model, self.vars))
+        self._inputs = inputs_of(model, self._factors + term.params)
+        self._params = compile_function(model, self._inputs, term.params, compile_kwargs)
+        self._likelihood = self._factors and compile_function(
+            model, self._inputs, self._factors, compile_kwargs
+        )
+        self.set_rng(rng)
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a fresh chain."""
+        self.rng = get_random_generator(rng, copy=False)
+        self._has_started = False
+        self._sites: list[np.ndarray] | None = None
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a fresh chain, under the name that PyMC 6 uses."""
+        self.set_rng(rng)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Update every unknown site."""
+        name, family, mask = self.vars[0].name, self._family, self._term.mask
+        old = point[name]
+        if not self._has_started:
+            self._start(point)
+        value = self._term.value(point)
+        x = family.decode(value).reshape(family.split_shape(value.shape, name) + family.graph.shape)
+        natural = self._params(*(point[v.name] for v in self._inputs))
+        params, _ = family.checked(tuple(natural), family.size_of(x))
+        unknown = slice(None) if mask is None else np.flatnonzero(mask)
+
+        table = self._tabulate(point)
+        if table is None:
+            new = self._update_site_by_site(point, x, params, np.arange(x.size)[unknown])
+        else:
+            if mask is not None:
+                clamped = np.where(family.states[:, None] == x.ravel(), 0.0, -np.inf)
+                clamped[:, unknown], table = table, clamped
+            labels = family.resample(self.rng, x, params, table).ravel()[unknown]
+            new = np.maximum(labels, self._states[0], dtype=old.dtype).reshape(old.shape)
+        return {**point, name: new}, [{"field_changed": np.count_nonzero(new != old) / old.size}]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool = False) -> Competence:
+        """Claim unobserved fields and missing cells."""
+        model = model_being_assigned()
+        is_free = model is not None and var in model.free_RVs
+        if is_free and _field_term(model, model.rvs_to_values[var]):
+            return Competence.IDEAL
+        return Competence.INCOMPATIBLE
+
+    def _start(self, point: Point) -> None:
+        name = self.vars[0].name
+        if not np.isin(point[name], self._states).all():
+            raise ValueError(
+                f"The starting value of {name!r} holds {np.unique(point[name])}. Give initvals "
+                f"that hold only {self._states}."
+            )
+        self._sites = sites_of(self._model, self.vars[0], self._factors, point)
+        self._has_started = True
+
+    def _log_factors(self, point: Point, field: np.ndarray) -> list[np.ndarray]:
+        if not self._likelihood:
+            return []
+        return self._likelihood(
+            *(field if v is self.vars[0] else point[v.name] for v in self._inputs)
+        )
+
+    def _tabulate(self, point: Point) -> np.ndarray | None:
+        """Return the log likelihood of each label at each unknown site, if it factorises."""
+        if self._sites is None:
+            return None
+        old = point[self.vars[0].name]
+        table = np.zeros((len(self._states), old.size + 1))
+        for row, state in zip(table, self._states, strict=True):
+            factors = self._log_factors(point, np.full_like(old, state))
+            for sites, factor in zip(self._sites, factors, strict=True):
+                # PyMC answers one invalid parameter with -inf everywhere, which hides its site.
+                if factor.size and not factor.max() > -np.inf:
+                    return None
+                row += np.bincount(sites + 1, factor.ravel(), len(row))
+        if not np.isfinite(table[:, 1:].max(axis=0)).all():
+            raise ValueError(
+                f"The data is impossible for every label at some site of {self.vars[0].name!r}. "
+                "Check the likelihood, and the other variables' initvals."
+            )
+        return table[:, 1:]
+
+    def _update_site_by_site(
+        self, point: Point, x: np.ndarray, params: Params, positions: np.ndarray
+    ) -> np.ndarray:
+        """Metropolis at each site, with the prior and the likelihood tested one after the other."""
+        family, field = self._family, point[self.vars[0].name].copy()
+        flat_x, flat_field = x.reshape(-1), field.reshape(-1)
+
+        def log_prior() -> float:
+            return family.score(family.summarise(x, params), params)
+
+        def log_likelihood() -> float:
+            total = sum(float(factor.sum()) for factor in self._log_factors(point, field))
+            return -np.inf if math.isnan(total) else total
+
+        prior, likelihood = log_prior(), log_likelihood()
+        labels = self.rng.integers(len(self._states), size=field.size)
+        margins = -self.rng.standard_exponential((field.size, 2))
+        for i in self.rng.permutation(field.size):
+            before = flat_x[positions[i]], flat_field[i]
+            flat_x[positions[i]], flat_field[i] = family.states[labels[i]], self._states[labels[i]]
+            if flat_field[i] != before[1] and (new_prior := log_prior()) > prior + margins[i, 0]:
+                new_likelihood = log_likelihood()
+                if new_likelihood >= likelihood + margins[i, 1]:
+                    prior, likelihood = new_prior, new_likelihood
+                    continue
+            flat_x[positions[i]], flat_field[i] = before
+        if likelihood == -np.inf:
+            raise ValueError(
+                f"The data is impossible at the starting value of {self.vars[0].name!r}. Give "
+                "initvals at which it is possible."
+            )
+        return field
+
+
+def _field_term(model: Any, value: Any) -> Term | None:
+    terms = find_terms(model)
+    if any(value in term.parents() for term in terms):
+        return None
+    fields = (t for t in terms if t.unknown is value and isinstance(t.family, FieldFamily))
+    return next(fields, None)
