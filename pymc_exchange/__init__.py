@@ -1,5 +1,8 @@
 """Exact Bayesian inference in PyMC when the likelihood's normalising constant is intractable."""
 
+from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
+from pymc_exchange.diagnostics.plots import plot_field, plot_network, plot_statistics
+from pymc_exchange.diagnostics.report import Diagnosis, diagnose
 from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
 from pymc_exchange.families.com_poisson import COMPoissonFamily
 from pymc_exchange.families.ising import IsingFamily
@@ -17,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "COMPoisson",
     "COMPoissonFamily",
+    "Diagnosis",
     "ExactSamplingError",
     "ExchangeStep",
     "ExchangeWarning",
@@ -30,10 +34,16 @@ __all__ = [
     "Potts",
     "PottsFamily",
     "SAVMStep",
+    "SamplerCheck",
     "Strauss",
     "StraussFamily",
+    "check_sampler",
     "complete",
+    "diagnose",
     "lattice",
+    "plot_field",
+    "plot_network",
+    "plot_statistics",
 ]
 
 _assignment.register()

@@ -15,7 +15,7 @@ _CALL_COST = 10_000.0
 
 
 class CallableFamily(Family):
-    """``log_density(x, *params)``, ``sampler(rng, *params)`` and ``transition(rng, x, *params)``."""
+    """A user's ``log_density``, ``sampler`` and ``transition``."""
 
     def __init__(
         self,
@@ -110,10 +110,10 @@ class CallableFamily(Family):
         x, used_rng = run(0)
         if x is None:
             raise ValueError(f"{name} returned None. It must return the new x.")
-        if isinstance(data, np.ndarray) and not _has_shape(x, data.shape):
+        if isinstance(data, np.ndarray) and np.shape(x) != data.shape:
             # Draws may differ in size among themselves, as point patterns do.
             others = (run(seed)[0] for seed in range(1, 20))
-            if np.ndim(x) != data.ndim or all(_has_shape(y, np.shape(x)) for y in others):
+            if np.ndim(x) != data.ndim or all(np.shape(y) == np.shape(x) for y in others):
                 raise ValueError(
                     f"{name} returned shape {np.shape(x)}, but the observed data has shape "
                     f"{data.shape}. It must return one whole data set."
@@ -140,6 +140,18 @@ class CallableFamily(Family):
             )
 
 
+def with_transition(family: Family, transition: Callable[..., Any]) -> Family:
+    """Return a copy of a family that moves by a user's transition."""
+    mover = CallableFamily(family.log_density, None, transition)
+    twin = copy.copy(family)
+    vars(twin).update(
+        has_transition=True,
+        move=lambda *args: family.read_data(mover.move(*args)),
+        walk=mover.walk,
+    )
+    return twin
+
+
 def require_callable(function: Any, name: str) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
@@ -156,10 +168,6 @@ def trial_call(name: str, function: Callable[..., Any], *args: Any) -> Any:
             f"{name} raised {type(error).__name__} in a trial call with {len(args)} arguments: "
             f"{error}"
         ) from error
-
-
-def _has_shape(x: Any, shape: Size) -> bool:
-    return np.shape(x) == shape
 
 
 def _sites(x: Any) -> int:

@@ -23,7 +23,7 @@ from pytensor.tensor.subtensor import (
     Subtensor,
 )
 
-from pymc_exchange.model.terms import Point
+from pymc_exchange.model.terms import Point, evaluate_once
 
 #: The lowest sites, and the negatives of the highest, stacked. Infinity stands for "none".
 _Span = np.ndarray
@@ -83,10 +83,7 @@ class _Tracer:
         """Evaluate an index or a shape, which must be the same at every point."""
         if self.free_roots(variable):
             raise _Mixed
-        function = self.model.compile_fn(
-            variable, inputs=self.model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
-        return function(self.point)
+        return evaluate_once(self.model, variable, self.point)
 
     def shape(self, variable: Any) -> tuple[int, ...]:
         if not isinstance(variable.type, pt.TensorType):

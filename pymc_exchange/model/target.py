@@ -39,7 +39,11 @@ class Target:
         point: Point,
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
-        self.terms = terms
+        self.terms, self.names = terms, [value.name for value in value_vars]
+        self.is_mostly_hidden = any(
+            term.unknown is not None and (term.mask is None or term.mask.mean() > 0.5)
+            for term in terms
+        )
         #: The terms whose normalisers depend on the variables.
         self.normalised = [k for k, term in enumerate(terms) if term.parents() & set(value_vars)]
         self._moves_data = [term.unknown in value_vars for term in terms]
@@ -88,7 +92,7 @@ class Target:
 
     def condition(self, point: Point) -> State | None:
         """Take up a point, and return its state, or None if it is outside the support."""
-        z = np.concatenate([np.ravel(point[name]) for name, *_ in self._layout], dtype=np.float64)
+        z = self.flatten(point)
         is_same = self._last is not None and not self._other_names
         self._others = [np.array(point[name]) for name in self._other_names]
         for k, term in enumerate(self.terms):
@@ -132,6 +136,9 @@ class Target:
             return None
         return State(z, log_prior, log_density, all_params, all_data)
 
+    def flatten(self, point: Point) -> np.ndarray:
+        return np.concatenate([point[name] for name in self.names], axis=None, dtype=np.float64)
+
     def values(self, z: np.ndarray) -> Point:
         """Split z into the value variables."""
         return {
@@ -141,7 +148,7 @@ class Target:
 
     def natural_params(self, point: Point) -> list[Params] | None:
         """Return each term's unchecked parameters, or None outside the prior's support."""
-        names = [name for name, *_ in self._layout] + self._other_names
+        names = self.names + self._other_names
         outputs = self._function(*(np.array(point[name]) for name in names))
         if not math.isfinite(outputs[0]):
             return None

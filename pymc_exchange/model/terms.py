@@ -114,6 +114,12 @@ def compile_function(
     return function
 
 
+def evaluate_once(model: Any, outputs: Any, point: Point) -> Any:
+    """Evaluate tensors at a point, without the wait for a compiler."""
+    options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+    return model.compile_fn(outputs, **options)(point)
+
+
 def inputs_of(model: Any, outputs: list[Any]) -> list[Any]:
     """Return the value variables that these tensors need."""
     roots = set(graph_inputs(outputs))

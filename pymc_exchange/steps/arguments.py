@@ -1,7 +1,6 @@
 """Checking the steps' arguments against the model."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable, ancestors
 
 from pymc_exchange.errors import ExchangeWarning
-from pymc_exchange.families.callables import CallableFamily, trial_call
+from pymc_exchange.families.callables import CallableFamily
+from pymc_exchange.families.inputs import read_count
 from pymc_exchange.model.terms import Term, inputs_of
+from pymc_exchange.steps.tuning import BRIDGES
 
 
 def as_list(items: Any) -> list[Any]:
@@ -77,24 +78,42 @@ def callable_term(
     return Term("observed", CallableFamily(log_density, sampler, transition), tensors, observed)
 
 
-def try_proposal(proposal: Callable[..., Any], z: np.ndarray, discrete: list[int]) -> None:
-    """Call a user's proposal, and raise an error that names it if it misbehaves."""
-    first, second = (
-        trial_call("proposal", proposal, np.random.default_rng(0), z.copy()) for _ in range(2)
-    )
-    contract = f"It must return (z_new, log q ratio), with z_new of shape {z.shape} and one number."
-    if not isinstance(first, tuple | list) or len(first) != 2:
-        raise ValueError(f"proposal returned {first!r}. {contract}")
-    new, log_q_ratio = first
-    if np.shape(new) != z.shape or np.ndim(log_q_ratio) != 0:
+def optional_count(value: Any, name: str, least: int = 1) -> int | None:
+    return None if value is None else read_count(value, name, least)
+
+
+def check_samplers(terms: list[Term], approximate: int | None) -> None:
+    """Refuse callables that lack what an exact, or an approximate, run needs."""
+    for family in (term.family for term in terms if isinstance(term.family, CallableFamily)):
+        if approximate and not family.has_transition:
+            raise TypeError(
+                "approximate needs a transition to run from the data, and none was given. "
+                "Give transition=, or leave out approximate= to use the exact sampler."
+            )
+        if not approximate and family.sampler is None:
+            raise TypeError(
+                "sampler is missing. Give an exact sampler, or give transition= and ask for "
+                "an approximation with approximate=n."
+            )
+
+
+def bridge_choices(
+    terms: list[Term], value_vars: list[Any], bridges: int | None, approximate: int | None
+) -> tuple[int, ...]:
+    """Return the numbers of bridges that tuning may choose between."""
+    integers = [
+        param
+        for term in terms
+        if isinstance(term.family, CallableFamily)
+        for param in term.params
+        if "float" not in param.dtype and set(value_vars) & set(ancestors([param]))
+    ]
+    if bridges and integers:
         raise ValueError(
-            f"proposal returned shapes {np.shape(new)} and {np.shape(log_q_ratio)}. {contract}"
+            f"bridges={bridges} would hand the callables values between those of the integer "
+            f"parameter {integers[0]}. Use bridges=0, or cast it to float if that is safe."
         )
-    if np.isnan(new).any() or np.isnan(log_q_ratio):
-        raise ValueError(f"proposal returned NaN at z = {z}. {contract}")
-    if (np.asarray(new)[discrete] % 1).any():
-        raise ValueError("proposal returned a fraction for a discrete variable. Round it.")
-    if not np.array_equal(new, second[0]):
-        raise ValueError(
-            "proposal ignores its rng. Take all random numbers from the generator it is given."
-        )
+    if bridges is not None:
+        return (bridges,)
+    can_bridge = any(term.family.has_transition for term in terms)
+    return BRIDGES if can_bridge and not integers and not approximate else (0,)

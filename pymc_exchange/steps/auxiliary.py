@@ -12,9 +12,9 @@ from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Params
 from pymc_exchange.families.callables import require_callable, trial_call
 from pymc_exchange.model.target import State
-from pymc_exchange.model.terms import Point, inputs_of
-from pymc_exchange.steps.arguments import as_list
+from pymc_exchange.model.terms import inputs_of
 from pymc_exchange.steps.base import NormaliserStep, same_params
+from pymc_exchange.steps.theta_hat import read_theta_hat
 
 
 @dataclass
@@ -61,7 +61,7 @@ class MAVMStep(NormaliserStep):
         self._theta_hat = None
         if theta_hat is not None:
             model = pm.modelcontext(options.get("model"))
-            self._theta_hat = self._read_theta_hat(model, as_list(theta_hat))
+            self._theta_hat = read_theta_hat(model, self.vars, self._target.terms, theta_hat)
 
     def _log_normaliser_ratio(self, old: State, new: State) -> float:
         kept, bridges = self._current_auxiliary(old), self._chain.tuner.bridges
@@ -106,49 +106,6 @@ class MAVMStep(NormaliserStep):
             centre = self._target.evaluate(chain.tuner.centre(state.z)) or state
             chain.auxiliary = _Auxiliary(self._theta_hat or centre.params, refits, {}, {})
         return chain.auxiliary
-
-    def _read_theta_hat(self, model: Any, given: list[Any]) -> list[Params]:
-        terms, point = self._target.terms, model.initial_point(random_seed=0)
-        tensors = [param for term in terms for param in term.params]
-        evaluate = model.compile_fn(
-            tensors, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
-        templates = evaluate(point)
-        if not _fits(given, templates):
-            given = self._through_model(model, given, tensors, templates)
-        values = iter(
-            np.broadcast_to(value, np.shape(template)).astype(template.dtype)[()]
-            for value, template in zip(given, map(np.asarray, templates), strict=True)
-        )
-        result = []
-        for term in terms:
-            natural = tuple(next(values) for _ in term.params)
-            params, _ = term.family.read_params(natural, term.family.size_of(term.data(point)))
-            if problem := term.family.domain_problem(params):
-                raise ValueError(f"theta_hat does not suit {term.name!r}. {problem}")
-            result.append(params)
-        return result
-
-    def _through_model(
-        self, model: Any, given: list[Any], tensors: list[Any], templates: list[Any]
-    ) -> list[Any]:
-        """Turn values for `vars` into values for the parameters."""
-        rvs = [model.values_to_rvs[value] for value in self.vars]
-        natural = model.replace_rvs_by_values(rvs)
-        point: Point = model.initial_point(random_seed=0)
-        options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-        starts = model.compile_fn(natural, **options)(point)
-        if not _fits(given, starts):
-            raise ValueError(
-                f"theta_hat is {given}. Give one value for each parameter, in the shapes "
-                f"{[np.shape(t) for t in templates]}, or for each of {[rv.name for rv in rvs]}."
-            )
-        initvals = {
-            rv: np.broadcast_to(value, np.shape(start)).astype(rv.dtype)
-            for rv, value, start in zip(rvs, given, starts, strict=True)
-        }
-        point = pm.initial_point.make_initial_point_fn(model=model, overrides=initvals)(0)
-        return model.compile_fn(tensors, **options)(point)
 
 
 class SAVMStep(MAVMStep):

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,15 +15,16 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Family, Params
-from pymc_exchange.families.callables import CallableFamily, require_callable
-from pymc_exchange.families.inputs import read_count
+from pymc_exchange.families.base import Effort, Params
+from pymc_exchange.families.callables import require_callable, with_transition
 from pymc_exchange.model.compat import after_sampling
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.model.terms import Point, find_terms
-from pymc_exchange.steps import arguments, bridge, laplace
+from pymc_exchange.steps import arguments, trials
+from pymc_exchange.steps.bridge import log_weight
 from pymc_exchange.steps.failures import Failures, log, warn_of_failures
-from pymc_exchange.steps.tuning import BRIDGES, Proposal, Tuner
+from pymc_exchange.steps.start import fit_pseudo_posterior
+from pymc_exchange.steps.tuning import Proposal, Tuner
 
 #: While tuning: the share of its budget that a draw gets, the transitions that stand in for a draw
 #: that is out of reach, and the fall in log prior past which a proposal is not worth a draw.
@@ -94,8 +94,8 @@ class NormaliserStep(BlockedStep):
             if function is not None:
                 require_callable(function, name)
         self.blocked, self._on_failure, self._proposal = blocked, on_failure, proposal
-        self._updates = _optional_count(updates_per_draw, "updates_per_draw")
-        self._approximate = _optional_count(approximate, "approximate")
+        self._updates = arguments.optional_count(updates_per_draw, "updates_per_draw")
+        self._approximate = arguments.optional_count(approximate, "approximate")
 
         value_vars = None if vars is None else arguments.read_vars(model, vars)
         terms = find_terms(model)
@@ -112,14 +112,24 @@ class NormaliserStep(BlockedStep):
                 "px.Ising, give log_density, sampler and observed, or use an ordinary step."
             )
         terms = [t for t in terms if t.unknown in self.vars or t.parents() & set(self.vars)]
+        self._transition = None if is_callable_form else transition
+        if self._transition is not None:
+            for term in terms:
+                term.family = with_transition(term.family, self._transition)
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         self._target = Target(model, self.vars, terms, point, compile_kwargs)
 
-        self._transition = None if is_callable_form else transition
-        self._bridge_choices = self._read_bridges(_optional_count(bridges, "bridges", least=0))
-        self._check_samplers()
+        drawn = [terms[k] for k in self._target.normalised]
+        arguments.check_samplers(drawn, self._approximate)
+        bridges = arguments.optional_count(bridges, "bridges", least=0)
+        self._bridge_choices = arguments.bridge_choices(
+            drawn, self.vars, bridges, self._approximate
+        )
         self._is_tried = False
-        self._try_out(point, must_be_valid=initial_point is not None)
+        if not (problem := trials.start_problem(self._target, point)):
+            self._try_callables(point)
+        elif initial_point is not None:  # Otherwise pm.sample may yet be given better initvals.
+            raise ValueError(problem)
         if self._approximate:
             log.warning(
                 "%s is approximate: %d transitions from the data stand in for each exact draw. "
@@ -136,7 +146,6 @@ class NormaliserStep(BlockedStep):
         """Start a fresh chain."""
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._target.forget()
-        is_hidden = any(t.unknown is not None and t.mask is None for t in self._target.terms)
         tuner = Tuner(
             self._target.dimension,
             self._target.discrete,
@@ -145,7 +154,7 @@ class NormaliserStep(BlockedStep):
             self._updates,
             self._keeps_weight,
             # A hidden field limits the mixing, however often its parameters move.
-            most_updates=3 if is_hidden else 16,
+            most_updates=3 if self._target.is_mostly_hidden else 16,
         )
         self._chain = Chain(tuner)
 
@@ -160,7 +169,7 @@ class NormaliserStep(BlockedStep):
         failures = chain.failures.count
         effort.budget_share = _TUNING_BUDGET if self.tune else 1.0
         with np.errstate(all="ignore"):
-            state = self._take_up(point)
+            state = (chain.has_started and self._target.condition(point)) or self._begin(point)
             if not self.tune:
                 chain.tuner.freeze()
             accepted = 0.0
@@ -211,8 +220,8 @@ class NormaliserStep(BlockedStep):
         chain = self._chain
         cost = chain.effort.cost
         z, log_q_ratio = chain.tuner.propose(self.rng, old.z)
-        new = self._target.evaluate(z)
-        if new is None or log_q_ratio == -np.inf:
+        new = self._target.evaluate(z) if log_q_ratio > -np.inf else None
+        if new is None:
             log_a = -np.inf
         elif self.tune:
             log_a = log_q_ratio + self._log_tuning_ratio(old, new)
@@ -268,66 +277,37 @@ class NormaliserStep(BlockedStep):
             return x
         chain.inexact_draws += 1
         for _ in range(moves):
-            data = (self._user_move(family) or family.move)(self.rng, data, params, chain.effort)
+            data = family.move(self.rng, data, params, chain.effort)
         return data
 
     def _bridge(self, k: int, x: Any, start: Params, end: Params) -> float:
         chain, family = self._chain, self._target.terms[k].family
-        move = self._user_move(family)
-        return bridge.log_weight(
-            family, move, self.rng, x, start, end, chain.tuner.bridges, chain.effort
-        )
-
-    def _user_move(self, family: Family) -> bridge.Move | None:
-        return None if self._transition is None else partial(_apply, self._transition, family)
+        return log_weight(family, self.rng, x, start, end, chain.tuner.bridges, chain.effort)
 
     # Starting, and tuning, where draws are thrown away and any means will do.
 
-    def _take_up(self, point: Point) -> State:
-        state = self._target.condition(point) if self._chain.has_started else None
-        if state is not None:
-            return state
-        self._try_out(point, must_be_valid=True)
+    def _begin(self, point: Point) -> State:
+        """Check the start, fit the pseudo-posterior and, if this is tuning, jump into it."""
+        chain, tuner = self._chain, self._chain.tuner
+        if problem := trials.start_problem(self._target, point):
+            raise ValueError(problem)
+        self._try_callables(point)
         state = self._target.condition(point)
         if state is None or math.isnan(state.log_density):
             raise ValueError(
-                "The data has zero or undefined density at the starting values "
-                f"{self._describe(point)}. Give initvals at which it is possible."
+                f"The data has zero or undefined density at the start of {self._target.names}. "
+                "Give initvals at which it is possible."
             )
-        self._chain.has_started = True
-        return self._begin(state)
-
-    def _begin(self, state: State) -> State:
-        """Fit the pseudo-posterior and, if this is tuning, jump into it."""
-        tuner = self._chain.tuner
-        is_mostly_observed = all(
-            term.unknown is None or (term.mask is not None and term.mask.mean() < 0.5)
-            for term in self._target.terms
-        )
-        log_density = partial(self._log_pseudo_posterior, state.z)
-        start = state.z[tuner.continuous]
-        if len(start) and is_mostly_observed and log_density(start) > -np.inf:
-            if (fit := laplace.approximate(log_density, start)) is not None:
-                tuner.adopt(*fit)
-            if fit is not None and self.tune:
+        if (fit := fit_pseudo_posterior(self._target, state, tuner.continuous)) is not None:
+            tuner.adopt(*fit)
+            if self.tune:
                 z = tuner.centre(state.z)
-                z[tuner.continuous] += fit[1] @ self.rng.standard_normal(len(start))
+                z[tuner.continuous] += fit[1] @ self.rng.standard_normal(len(fit[0]))
                 state = self._target.evaluate(z) or state
         if self.tune and not self._approximate:
-            self._chain.stranded = int(not self._can_draw(state))
+            chain.stranded = int(not self._can_draw(state))
+        chain.has_started = True
         return state
-
-    def _log_pseudo_posterior(self, z: np.ndarray, continuous: np.ndarray) -> float:
-        z = z.copy()
-        z[self._chain.tuner.continuous] = continuous
-        if (state := self._target.evaluate(z)) is None:
-            return -np.inf
-        total = state.log_prior
-        for term, data, params in zip(self._target.terms, state.data, state.params, strict=True):
-            if (part := term.family.log_pseudo_likelihood(data, params)) is None:
-                return -np.inf
-            total += part
-        return total if math.isfinite(total) else -np.inf
 
     def _can_draw(self, state: State) -> bool:
         chain = self._chain
@@ -346,7 +326,7 @@ class NormaliserStep(BlockedStep):
             return -np.inf
         if chain.stranded:
             chain.stranded += 1
-            has_stand_in = all(self._has_transition(k) for k in self._target.normalised)
+            has_stand_in = all(term.family.has_transition for term in self._target.terms)
             # Failures are dear, so a chain with a stand-in looks for the way out ever more rarely.
             is_due = not has_stand_in or math.isqrt(chain.stranded // 4) ** 2 * 4 == chain.stranded
             if is_due and self._can_draw(new):
@@ -360,102 +340,16 @@ class NormaliserStep(BlockedStep):
         except ExactSamplingError:
             return -np.inf
 
-    # Checks before sampling.
-
-    def _has_transition(self, k: int) -> bool:
-        return self._transition is not None or self._target.terms[k].family.has_transition
-
-    def _read_bridges(self, bridges: int | None) -> tuple[int, ...]:
-        whole = [
-            param
-            for term in self._target.terms
-            if isinstance(term.family, CallableFamily)
-            for param in term.params
-            if "float" not in param.dtype
-            and term.parents() & set(self.vars)
-            and set(self.vars) & set(arguments.ancestors([param]))
-        ]
-        if bridges and whole:
-            raise ValueError(
-                f"bridges={bridges} would hand the callables values between those of the integer "
-                f"parameter {whole[0]}. Use bridges=0, or cast it to float if that is safe."
-            )
-        if bridges is not None:
-            return (bridges,)
-        can_bridge = any(self._has_transition(k) for k in self._target.normalised)
-        return BRIDGES if can_bridge and not whole and not self._approximate else (0,)
-
-    def _check_samplers(self) -> None:
-        for k in self._target.normalised:
-            family = self._target.terms[k].family
-            if not isinstance(family, CallableFamily):
-                continue
-            if self._approximate and not self._has_transition(k):
-                raise TypeError(
-                    "approximate needs a transition to run from the data, and none was given. "
-                    "Give transition=, or leave out approximate= to use the exact sampler."
-                )
-            if not self._approximate and family.sampler is None:
-                raise TypeError(
-                    "sampler is missing. Give an exact sampler, or give transition= and ask for "
-                    "an approximation with approximate=n."
-                )
-
-    def _try_out(self, point: Point, must_be_valid: bool) -> None:
-        """Check the start and the data, and make trial calls of the user's functions."""
-        all_params = self._target.natural_params(point)
-        if all_params is None:
-            if not must_be_valid:
-                return  # pm.sample may yet be given other initial values.
-            raise ValueError(
-                f"The starting values {self._describe(point)} are outside the prior's support, or "
-                "give another variable zero density. Give initvals inside it."
-            )
-        for term, natural in zip(self._target.terms, all_params, strict=True):
-            family, data = term.family, term.data(point)
-            params, _ = family.read_params(natural, family.size_of(data))
-            if problem := family.domain_problem(params):
-                if not must_be_valid:
-                    return
-                raise ValueError(
-                    f"The starting values {self._describe(point)} do not suit {term.name!r}. "
-                    f"{problem} Change the prior, or give initvals."
-                )
-            if self._is_tried:
-                continue
+    def _try_callables(self, point: Point) -> None:
+        if not self._is_tried:
             with np.errstate(all="ignore"):
-                if isinstance(family, CallableFamily):
-                    family.try_out(data, params, uses_sampler=not self._approximate)
-                if self._transition is not None:
-                    trial = CallableFamily(family.log_density, None, self._transition)
-                    trial.try_out(data, natural, uses_sampler=False)
-        if self._proposal is not None and not self._is_tried:
-            z = np.concatenate([np.ravel(point[v.name]) for v in self.vars], dtype=np.float64)
-            arguments.try_proposal(self._proposal, z, list(self._target.discrete))
-        self._is_tried = True
-
-    def _describe(self, point: Point) -> str:
-        return ", ".join(f"{v.name} = {np.round(point[v.name], 4)}" for v in self.vars)
+                trials.try_callables(
+                    self._target, point, not self._approximate, self._transition, self._proposal
+                )
+            self._is_tried = True
 
 
 def same_params(a: Params, b: Params) -> bool:
     return all(
         x == y if isinstance(x, float) else np.array_equal(x, y) for x, y in zip(a, b, strict=True)
     )
-
-
-def _apply(
-    transition: Callable[..., Any],
-    family: Family,
-    rng: np.random.Generator,
-    x: Any,
-    params: Params,
-    effort: Effort,
-) -> Any:
-    """Run a user's transition in place of a built-in family's."""
-    moved = CallableFamily(family.log_density, None, transition).move(rng, x, params, effort)
-    return family.read_data(moved)
-
-
-def _optional_count(value: Any, name: str, least: int = 1) -> int | None:
-    return None if value is None else read_count(value, name, least)

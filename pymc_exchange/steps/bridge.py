@@ -1,7 +1,6 @@
 """The one bridge behind equations 18 and 24."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,9 @@ from pymc_exchange.families.base import Effort, Family, Params
 #: Nominal nanoseconds that Python spends on a level of the bridge.
 _LEVEL_COST = 12_000.0
 
-Move = Callable[[np.random.Generator, Any, Params, Effort], Any]
-
 
 def log_weight(
     family: Family,
-    move: Move | None,
     rng: np.random.Generator,
     x: Any,
     start: Params,
@@ -29,9 +25,9 @@ def log_weight(
     This is annealed importance sampling: the product over k = 0..K of f_{k+1}(x_k) / f_k(x_k),
     where x_0 is the draw and x_k comes from a reversible move under f_k. The f_k lie evenly on the
     straight line between the parameters, which is the geometric bridge of equation 14 wherever
-    log f is linear in them. `move` replaces the family's own.
+    log f is linear in them.
     """
-    if bridges and move is None:
+    if bridges:
         mean_summary = family.walk(rng, x, start, end, bridges, effort)
         if mean_summary is not None:
             return family.score(mean_summary, end) - family.score(mean_summary, start)
@@ -42,7 +38,7 @@ def log_weight(
         log_w += family.score(summary, there) - family.score(summary, here)
         if k > bridges or not math.isfinite(log_w):
             break
-        x, here = (move or family.move)(rng, x, there, effort), there
+        x, here = family.move(rng, x, there, effort), there
         effort.add(0, _LEVEL_COST)
     return log_w
 

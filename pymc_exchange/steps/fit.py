@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import chdtri, gammaln
 
 _DEGREES = (4.0, 8.0, 16.0, 32.0)
 
@@ -14,6 +14,8 @@ class Fit:
     def __init__(self, mean: np.ndarray, basis: np.ndarray, weight: float) -> None:
         self.mean, self.basis, self.inverse = mean, basis, np.linalg.inv(basis)
         self.degrees = 8.0
+        #: The squared distance from the mean within which the posterior is known to lie.
+        self.reach = float(chdtri(len(mean) or 1, 1e-4))
         #: How many independent draws the starting guess is worth.
         self.weight = weight
 
@@ -39,8 +41,9 @@ class Fit:
         self.mean = self.mean + self.basis @ shift * max(0.0, 1 - noise / (shift @ shift + 1e-300))
         self.basis = self.basis @ directions * np.sqrt(variances)
         self.inverse = np.linalg.inv(self.basis)
+        radii = (((history - self.mean) @ self.inverse.T) ** 2).sum(axis=1)
+        self.reach = max(float(chdtri(d, 1e-4)), 1.5 * radii.max())
         if effective > 25 * math.sqrt(d):
-            radii = (((history - self.mean) @ self.inverse.T) ** 2).sum(axis=1)
             best = max(_DEGREES, key=lambda degrees: _log_likelihood(radii, d, degrees))
             self.degrees = max(best / 2, _DEGREES[0])  # Tails that are too heavy cost little.
 

@@ -27,7 +27,7 @@ def approximate(log_density: _LogDensity, z: np.ndarray) -> tuple[np.ndarray, np
             return None
         curvature, directions = np.linalg.eigh(-hessian)
         basis = basis @ directions / np.sqrt(np.clip(curvature, 1e-4, None))
-        if 0.03 < curvature[0] and curvature[-1] < 30 and np.abs(gradient).max() < 0.1:
+        if curvature[0] > 0.03 and curvature[-1] < 30 and np.abs(gradient).max() < 0.1:
             return z, basis
     return None
 

@@ -39,6 +39,9 @@ def student_step(
     At size 1 it is an independent draw. Below that it is a Crank-Nicolson step for the Gaussian
     of the Student-t's scale mixture, given a scale drawn from its conditional. Small steps keep
     the estimate of Z(theta) / Z(theta') precise when there are many parameters.
+
+    Moves to and from points beyond the fit's reach are left to the random walk. A draw so far out
+    could be slow or fail, for a move that would hardly ever be accepted.
     """
     d, degrees = len(z), fit.degrees
     spread = 1.1 * (degrees - 2)
@@ -49,7 +52,10 @@ def student_step(
     else:
         variance = (spread + radius) / rng.chisquare(degrees + d)
     new = math.sqrt(1 - size * size) * u + size * math.sqrt(variance) * rng.standard_normal(d)
-    log_ratio = (degrees + d) / 2 * math.log((spread + float(new @ new)) / (spread + radius))
+    new_radius = float(new @ new)
+    if max(radius, new_radius) > fit.reach:
+        return z, -math.inf
+    log_ratio = (degrees + d) / 2 * math.log((spread + new_radius) / (spread + radius))
     return fit.mean + fit.basis @ new, log_ratio
 
 

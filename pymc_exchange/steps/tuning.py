@@ -22,7 +22,7 @@ _MOVE_COST = 60_000.0
 #: Blocks of moves take turns at the best rung so far and its neighbours.
 _BLOCK, _TURNS = 16, (0, 1, 0, -1) * 2
 #: Each stored draw should keep a correlation of about exp(-_DECAY) with the last.
-_DECAY = 2.6
+_DECAY = 1.9
 _MOST_UPDATES = 256
 
 
@@ -94,6 +94,7 @@ class Tuner:
         self.is_frozen = False
         self.uses_exchange = True
         self._used: StepSize | None = None
+        self._was_discrete = False
 
     @property
     def bridges(self) -> int:
@@ -119,7 +120,8 @@ class Tuner:
         if not self.discrete:
             return self._propose_continuous(rng, z)
         new, log_q_ratio = z.copy(), 0.0
-        if rng.random() < self.discrete_share:
+        self._was_discrete = rng.random() < self.discrete_share
+        if self._was_discrete:
             index, states = self.discrete[rng.integers(len(self.discrete))]
             new[index] = discrete_step(rng, z[index], states)
         else:
@@ -143,7 +145,7 @@ class Tuner:
     ) -> None:
         """Take in the outcome of a move from `old`, which has left the chain at `now`."""
         jump, now = (proposed - old)[self.continuous], now[self.continuous]
-        if not jump.any() or not np.isfinite(jump).all():
+        if self._was_discrete or not len(now):
             return
         if self.search is not None:
             self.search.learn(acceptance, now)
@@ -223,5 +225,6 @@ class Tuner:
             variances = (self.fit.basis**2).sum(axis=1)
             rate = (rung.squared_jumps / rung.moves / (2 * variances)).min()
             decay = _DECAY * (1 + self.keeps_weight)
-            needed = max(needed, decay / (rate + 1e-9) / (1 - self.discrete_share))
+            moves = decay / -math.log1p(-min(max(rate, 1e-9), 0.9))
+            needed = max(needed, moves / (1 - self.discrete_share))
         return max(min(round(needed), self.most_updates), 1)

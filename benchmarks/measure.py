@@ -1,0 +1,68 @@
+"""The unit of time, and other things that all benchmarks need."""
+
+import logging
+import os
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+
+class Result(NamedTuple):
+    value: float
+    unit: str
+    limit: str
+    note: str = ""
+
+
+class Skip(Exception):
+    """The row cannot be measured here."""
+
+
+def data_file(name):
+    if not os.environ.get("PYMC_EXCHANGE_DATA"):
+        raise Skip("PYMC_EXCHANGE_DATA is not set")
+    return Path(os.environ["PYMC_EXCHANGE_DATA"]) / name
+
+
+def seconds(action, duration=0.3):
+    """Return the mean time of a call."""
+    start, calls = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < duration or not calls:
+        action()
+        calls += 1
+    return elapsed / calls
+
+
+def update_seconds():
+    """Return the time that mcising takes for one Metropolis update."""
+    from mcising._core import IsingSimulation
+
+    simulation = IsingSimulation(100, 1.0, 0.0, 0.0, 0.0, 1, "metropolis")
+    simulation.sweep(50, temperature=1 / 0.3)
+    return seconds(lambda: simulation.sweep(100, temperature=1 / 0.3), 0.1) / 1e6
+
+
+def sweeps(action, sites, duration=0.3, rounds=5):
+    """Return a call's time in sweeps: the median over rounds that alternate with the peer."""
+    for _ in range(3):
+        action()
+    return np.median([seconds(action, duration) / update_seconds() / sites for _ in range(rounds)])
+
+
+def sample(draws, **options):
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    defaults = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    return pm.sample(draws, compute_convergence_checks=False, **defaults | options)
+
+
+def worst_ess(idata, names):
+    return min(float(az.ess(idata, var_names=[name])[name].min()) for name in names)
+
+
+def sampling_seconds(idata):
+    """Return the time spent on tuning and drawing."""
+    return idata["sample_stats"].attrs["sampling_time"]

@@ -1,0 +1,206 @@
+"""The rows of the table. Each runs in a process of its own."""
+
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.spatial import KDTree
+
+import pymc_exchange as px
+from benchmarks.measure import (
+    Result,
+    Skip,
+    data_file,
+    sample,
+    sampling_seconds,
+    seconds,
+    sweeps,
+    update_seconds,
+    worst_ess,
+)
+
+RNG = np.random.default_rng(0)
+
+
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def draw_sweeps(graph, J, h=0.0, **options):
+    return sweeps(partial(px.IsingFamily(graph).sample, RNG, J, h), graph.n, **options)
+
+
+def torus_draw(shape, J, limit, h=0.0):
+    return Result(draw_sweeps(px.lattice(shape, True), J, h), "sweeps", f"<= {limit}")
+
+
+def worst_coupling():
+    graph = px.lattice((10, 30), True)
+    costs = {J: draw_sweeps(graph, J, duration=0.05, rounds=3) for J in np.linspace(0, 1, 51)}
+    worst = max(costs, key=costs.get)
+    return Result(costs[worst], "sweeps", "<= 400", f"at J = {worst:.2f}")
+
+
+def effective_sample(name, periodic, limit):
+    y = np.loadtxt(data_file(name), delimiter=",")
+    with pm.Model():
+        J, h = pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1)
+        px.Ising("y", J, h, graph=px.lattice(y.shape, periodic), observed=y)
+        sample(200, tune=200)
+        costs = []
+        for seed in range(3):
+            before, idata = update_seconds(), sample(5000, random_seed=seed)
+            sweep = y.size * (before + update_seconds()) / 2
+            costs.append(sampling_seconds(idata) / worst_ess(idata, "Jh") / sweep)
+    return Result(np.median(costs), "sweeps", f"<= {limit}", f"ESS {worst_ess(idata, 'Jh'):.0f}")
+
+
+def scaling():
+    small = draw_sweeps(px.lattice((200, 200), True), 0.3)
+    before = peak_bytes()
+    large = draw_sweeps(px.lattice((2000, 2000), True), 0.3, duration=0.8)
+    note = f"{(peak_bytes() - before) / 4e6:.0f} bytes a site (<= 100)"
+    return Result(large / small, "times", "<= 2.5", note)
+
+
+def new_process():
+    ours = (
+        "import numpy as np, pymc as pm, pymc_exchange as px\n"
+        f"y = np.loadtxt({str(data_file('torus.csv'))!r}, delimiter=',')\n"
+        "with pm.Model():\n"
+        "    J, h = pm.Uniform('J', 0, 1), pm.Uniform('h', -1, 1)\n"
+        "    px.Ising('y', J, h, graph=px.lattice(y.shape, True), observed=y)\n"
+        "    pm.sample(chains=2, cores=1, random_seed=1)\n"
+    )
+    peer = (
+        "import numpy as np, pymc as pm\n"
+        "with pm.Model():\n"
+        "    pm.Normal('y', pm.Normal('m'), pm.HalfNormal('s'), observed=np.arange(5.0))\n"
+        "    pm.sample(step=pm.Metropolis(), chains=2, cores=1, random_seed=1)\n"
+    )
+
+    def run(code, *settings):
+        command = ["env", *settings, sys.executable, "-c", code]
+        return seconds(lambda: subprocess.run(command, check=True, capture_output=True), 0)
+
+    times = np.array([[run(ours), run(peer)] for _ in range(4)])[1:]
+    with tempfile.TemporaryDirectory() as empty:
+        compiling = run(ours, f"NUMBA_CACHE_DIR={empty}") - np.median(times[:, 0])
+    note = f"{np.median(times[:, 0]):.1f} s; the first run compiles for {compiling:.0f} s more"
+    return Result(np.median(times[:, 0] / times[:, 1]), "times", "<= 2", note)
+
+
+def hydrocotyle_draw():
+    cells = pd.read_csv(data_file("hydrocotyle.csv"))
+    graph = px.Graph(KDTree(cells[["X", "Y"]]).query_pairs(1.01), len(cells))
+    h = -0.113 - 0.0358 * cells.altitude.values + 0.0289 * cells.temperature.values
+    return Result(draw_sweeps(graph, 0.41, h), "sweeps", "<= 60")
+
+
+def hidden_field_update():
+    graph = px.lattice((100, 100))
+    y = px.IsingFamily(graph).sample(RNG, 0.3, 0.0) + RNG.normal(size=graph.shape)
+    with pm.Model() as model:
+        x = px.Ising("x", pm.Uniform("J", 0, 0.6), 0.0, graph=graph)
+        pm.Normal("y", x, pm.HalfNormal("sd"), observed=y)
+        step = px.FieldStep([x])
+    return Result(sweeps(partial(step.step, model.initial_point()), graph.n), "sweeps", "<= 30")
+
+
+def com_poisson_draws():
+    mu, nu = RNG.uniform(1, 55, 10_000), RNG.uniform(0.4, 2.7, 10_000)
+    ours, peer = partial(px.COMPoissonFamily().sample, RNG, mu, nu), partial(RNG.poisson, mu)
+    ours()
+    return Result(np.median([seconds(ours) / seconds(peer) for _ in range(5)]), "times", "<= 5")
+
+
+def strauss_draws(beta, gamma):
+    script = (
+        f"library(spatstat.random); draw <- function() rStrauss({beta}, {gamma}, 0.05, expand=FALSE);"
+        "x <- draw(); cat(system.time(for (i in 1:300) draw())[['elapsed']] / 300)"
+    )
+    ours = partial(px.StraussFamily(0.05, ((0, 1), (0, 1))).sample, RNG, beta, gamma)
+    ours()
+    ratios = []
+    for _ in range(3):
+        peer = shutil.which("Rscript") and subprocess.run(
+            ["Rscript", "-e", script], capture_output=True
+        )
+        if not peer or peer.returncode:
+            raise Skip("R with spatstat.random is not installed")
+        ratios.append(float(peer.stdout) / seconds(ours))
+    return Result(np.median(ratios), "times", ">= 3")
+
+
+def menteith():
+    grey = np.loadtxt(data_file("menteith.csv"), delimiter=",")
+    start = np.quantile(grey, (np.arange(6) + 0.5) / 6)
+    with pm.Model():
+        labels = np.abs(grey[..., None] - start).argmin(axis=-1)
+        beta = pm.Uniform("beta", 0, 3, initval=1.0)
+        x = px.Potts("x", beta, q=6, graph=px.lattice(grey.shape), initval=labels)
+        means = pm.Normal("means", start, 20, initval=start)
+        pm.Normal("y", means[x], pm.HalfNormal("sd", 10), observed=grey)
+        idata = sample(500, tune=300, chains=1, var_names=["beta"])
+    draws, failed = idata["posterior"]["beta"], idata["sample_stats"]["exchange_failures"]
+    note = (
+        f"beta {float(draws.mean()):.3f} (sd {float(draws.std()):.3f}), "
+        f"ESS {worst_ess(idata, ['beta']):.0f}, {int(failed.sum())} failed draws"
+    )
+    return Result(sampling_seconds(idata) / worst_ess(idata, ["beta"]), "seconds", "", note)
+
+
+def network(items, draws):
+    y = pd.read_csv(data_file("adhd.csv")).drop(columns="group").values[:, :items]
+    graph = px.complete(items)
+    with pm.Model():
+        J, h = pm.Normal("J", 0, 1, shape=len(graph.edges)), pm.Normal("h", 0, 1, shape=items)
+        px.Ising("y", J, h, graph=graph, observed=y)
+        idata = sample(draws, tune=1000)
+    ess = worst_ess(idata, "Jh")
+    r_hat = max(float(az.rhat(idata)[name].max()) for name in "Jh")
+    note = f"{items + len(graph.edges)} parameters, ESS {ess:.0f}, R-hat {r_hat:.2f}"
+    return Result(sampling_seconds(idata) / ess, "seconds", "", note)
+
+
+ROWS = {
+    "draw, 100 x 100, J = 0.3": partial(torus_draw, (100, 100), 0.3, 8),
+    "draw, 10 x 30, J = 0.3": partial(torus_draw, (10, 30), 0.3, 12),
+    "draw, 10 x 30, worst J": worst_coupling,
+    "draw, 64 x 64, J = 0.4407": partial(torus_draw, (64, 64), 0.4407, 1000),
+    "draw, 100 x 100, a field at each site": partial(
+        torus_draw, (100, 100), 0.3, 16, RNG.normal(0, 0.3, (100, 100))
+    ),
+    "draw, hydrocotyle map": hydrocotyle_draw,
+    "draw per site, 2000 x 2000 over 200 x 200": scaling,
+    "effective sample, torus": partial(effective_sample, "torus.csv", True, 200),
+    "effective sample, endive": partial(effective_sample, "endive.csv", False, 40),
+    "new process, over pm.Metropolis": new_process,
+    "update of a hidden 100 x 100 field": hidden_field_update,
+    "COM-Poisson draws, over Generator.poisson": com_poisson_draws,
+    "Strauss (100, 0.5), rate over spatstat's": partial(strauss_draws, 100, 0.5),
+    "Strauss (200, 0.1), rate over spatstat's": partial(strauss_draws, 200, 0.1),
+    "effective sample, Menteith hidden Potts": menteith,
+    "effective sample, network of 5": partial(network, 5, 500),
+    "effective sample, network of 10": partial(network, 10, 500),
+    "effective sample, network of 18": partial(network, 18, 200),
+}
+
+
+def run(name):
+    """Measure a row, and return its cells."""
+    try:
+        value, unit, limit, note = ROWS[name]()
+    except Skip as reason:
+        return [name, "skipped", "", "", str(reason)]
+    figure = np.format_float_positional(value, precision=3, fractional=False, trim="-")
+    return [name, f"{figure} {unit}", limit, f"{peak_bytes() / 1e6:.0f}", note]

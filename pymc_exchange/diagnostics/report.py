@@ -1,0 +1,177 @@
+"""A short verdict on a finished run."""
+
+import textwrap
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+
+from pymc_exchange.diagnostics.traces import group
+from pymc_exchange.steps.failures import CURE
+
+_R_HAT, _ESS_PER_CHAIN, _ACCEPTANCE = 1.01, 100, 0.05
+#: A chain is stuck if its acceptance stays below the first for as many stored draws as the second.
+_STUCK_BELOW, _STUCK_FOR = 0.02, 40
+#: An integer variable with more entries than this is taken to be a field.
+_FIELD_SIZE = 50
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """What `diagnose` found. Print it.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether there are no problems.
+    problems : tuple of str
+        Each problem, with what to try.
+    ess, r_hat : dict of str to float
+        Each variable's lowest bulk ESS and highest R-hat.
+    acceptance : float
+        The mean of min(1, a).
+    failed_draws : int
+        Exact draws that failed after tuning.
+    ess_per_exact_draw : float
+        The lowest ESS over the number of exact draws made; NaN if there were none.
+    exact : bool
+        Whether every auxiliary draw was exact.
+    skipped : tuple of str
+        The fields whose sites were not checked one by one.
+    """
+
+    problems: tuple[str, ...]
+    ess: dict[str, float]
+    r_hat: dict[str, float]
+    acceptance: float
+    failed_draws: int
+    ess_per_exact_draw: float
+    exact: bool
+    skipped: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        width = max(map(len, [*self.ess, "variable"]))
+        lines = [f"{'variable':{width}}  bulk ESS  R-hat"]
+        lines += [f"{n:{width}}  {self.ess[n]:8.0f}  {self.r_hat[n]:.3f}" for n in self.ess]
+        lines += [f"{name:{width}}  a field: not checked site by site" for name in self.skipped]
+        efficiency = self.ess_per_exact_draw
+        lines += [
+            "",
+            f"acceptance          {self.acceptance:.2f}",
+            f"failed draws        {self.failed_draws}",
+            f"ESS per exact draw  {'none made' if np.isnan(efficiency) else f'{efficiency:.3g}'}",
+            f"exact               {'yes' if self.exact else 'no: approximate'}",
+            "",
+        ]
+        lines += [textwrap.fill(f"- {p}", 88, subsequent_indent="  ") for p in self.problems]
+        return "\n".join(lines if self.problems else [*lines, "No problems found."])
+
+
+def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
+    """Check a trace made with `ExchangeStep`, `SAVMStep` or `MAVMStep`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What ``pm.sample`` returned.
+    var_names : list of str, optional
+        The variables to check. By default all but large fields of integers.
+
+    Returns
+    -------
+    Diagnosis
+        A printable report, whose ``ok`` is True if it found no problem.
+    """
+    cure = "Pass what pm.sample returned."
+    posterior, stats = group(idata, "posterior", cure), group(idata, "sample_stats", cure)
+    if "exchange_accept" not in stats:
+        raise ValueError(
+            "The trace has no exchange_accept statistic, so no ExchangeStep, SAVMStep or MAVMStep "
+            "made it. In the callable form, pass the step to pm.sample, or it samples the prior."
+        )
+    if unknown := [name for name in var_names or [] if name not in posterior]:
+        raise ValueError(f"var_names holds {unknown}. Choose from {list(posterior.data_vars)}.")
+    ess, r_hat, skipped = {}, {}, []
+    for name in var_names or list(posterior.data_vars):
+        draws = posterior[name].values
+        if not var_names and draws.dtype.kind != "f" and draws[0, 0].size > _FIELD_SIZE:
+            skipped.append(name)
+        elif varying := _convergence(draws):
+            ess[name], r_hat[name] = varying
+
+    accept = stats["exchange_accept"].values
+    accept = accept.reshape(*accept.shape[:2], -1)
+    failed = int(stats["exchange_failures"].sum())
+    exact, made = bool(stats["exchange_exact"].all()), int(stats["exchange_draws"].sum())
+    problems = _mixing_problems(ess, r_hat, accept)
+    if failed:
+        problems.append(
+            f"{failed} exact draws failed, so the posterior may be missing a region. {CURE}"
+        )
+    if not exact:
+        problems.append(
+            "The run is approximate. Double approximate= and sample again; trust the result only "
+            "if it moves by no more than its Monte Carlo error."
+        )
+    if "diverging" in stats and (divergences := int(stats["diverging"].sum())):
+        problems.append(f"NUTS had {divergences} divergences. Raise its target_accept.")
+    efficiency = min(ess.values(), default=0.0) / made if made else np.nan
+    return Diagnosis(
+        tuple(problems), ess, r_hat, float(accept.mean()), failed, efficiency, exact, tuple(skipped)
+    )
+
+
+def _convergence(draws: np.ndarray) -> tuple[float, float] | None:
+    """Return the worst ESS and R-hat over the entries that are not constant."""
+    entries = np.moveaxis(draws.reshape(*draws.shape[:2], -1).astype(float), -1, 0)
+    results = []
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for entry in entries[np.ptp(entries, axis=(1, 2)) > 0]:
+            # R-hat needs two chains, so a single one is compared with its own second half.
+            chains = entry if len(entry) > 1 else entry[0, entry.size % 2 :].reshape(2, -1)
+            results.append((np.asarray(az.ess(entry)).item(), np.asarray(az.rhat(chains)).item()))
+    if not results:
+        return None
+    return float(np.min(results, axis=0)[0]), float(np.max(results, axis=0)[1])
+
+
+def _mixing_problems(
+    ess: dict[str, float], r_hat: dict[str, float], accept: np.ndarray
+) -> list[str]:
+    problems = []
+    if not ess:
+        problems.append("No variable ever moved. Check the proposal and the starting values.")
+    if names := [name for name, value in r_hat.items() if not value <= _R_HAT]:
+        problems.append(
+            f"R-hat is above {_R_HAT} for {', '.join(names)}: the chains disagree. Raise tune and "
+            "draws, and look at az.plot_trace for separate modes."
+        )
+    least = _ESS_PER_CHAIN * len(accept)
+    if names := [name for name, value in ess.items() if not value >= least]:
+        problems.append(
+            f"Bulk ESS is below {least} for {', '.join(names)}. Raise draws or updates_per_draw."
+        )
+    if (longest := _longest_run(accept < _STUCK_BELOW)) >= _STUCK_FOR:
+        problems.append(
+            f"A chain was stuck for {longest} draws in a row. SAVM and MAVM stick when theta_hat "
+            "is far from the posterior: move it to the posterior mean, add bridges, or use "
+            "ExchangeStep."
+        )
+    if (lowest := accept.mean(axis=1).min()) < _ACCEPTANCE:
+        problems.append(
+            f"A chain's acceptance is only {lowest:.3f}. Tune for longer, leave proposal and "
+            "theta_hat to their defaults, or add bridges."
+        )
+    return problems
+
+
+def _longest_run(flags: np.ndarray) -> int:
+    """Return the longest run of True along the draws of (chain, draw, step) flags."""
+    counts = flags.cumsum(axis=1)
+    return int((counts - np.maximum.accumulate(np.where(flags, 0, counts), axis=1)).max())

@@ -1,0 +1,23 @@
+"""Reading a trace, whether it is an ``InferenceData`` or a ``DataTree``."""
+
+from typing import Any
+
+
+def group(idata: Any, name: str, cure: str) -> Any:
+    """Return a group of the trace as a Dataset."""
+    try:
+        found = idata[name]
+    except (KeyError, TypeError, IndexError):
+        raise ValueError(f"The trace has no {name} group. {cure}") from None
+    return found.to_dataset() if hasattr(found, "to_dataset") else found
+
+
+def variable(idata: Any, name: str, var_name: str | None, cure: str) -> Any:
+    """Return a variable of a group. It need not be named if it is the only one."""
+    dataset = group(idata, name, cure)
+    names = list(dataset.data_vars)
+    if var_name is None and len(names) == 1:
+        return dataset[names[0]]
+    if var_name not in names:
+        raise ValueError(f"var_name must be one of {names}, in {name}, not {var_name!r}.")
+    return dataset[var_name]

@@ -1,0 +1,82 @@
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_exchange as px
+from tests import oracles
+from tests.models import GAUSSIAN, failing_above, gaussian_model, ising_model
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    with ising_model():
+        return oracles.sample()
+
+
+def test_a_healthy_run_is_ok_and_reports_arviz_figures(healthy):
+    report, stats = px.diagnose(healthy), healthy["sample_stats"]
+    assert report.ok and report.exact and report.failed_draws == 0
+    assert report.ess["J"] == pytest.approx(float(az.ess(healthy)["J"]))
+    assert report.r_hat["h"] == pytest.approx(float(az.rhat(healthy)["h"]))
+    assert report.acceptance == pytest.approx(float(stats["exchange_accept"].mean()))
+    right = min(report.ess.values()) / int(stats["exchange_draws"].sum())
+    assert report.ess_per_exact_draw == pytest.approx(right)
+    assert "No problems" in str(report)
+
+
+def test_one_healthy_chain_is_ok(healthy):
+    assert px.diagnose(healthy.sel(chain=[0])).ok
+
+
+def test_traces_go_through_arviz_and_netcdf(healthy, tmp_path):
+    healthy.to_netcdf(str(tmp_path / "trace.nc"))
+    loaded = az.from_netcdf(str(tmp_path / "trace.nc"))
+    assert px.diagnose(loaded) == px.diagnose(healthy)
+    for name in px.ExchangeStep.stats_dtypes_shapes:
+        assert loaded["sample_stats"][name].equals(healthy["sample_stats"][name])
+    assert list(az.summary(loaded).index) == ["J", "h"]
+    az.plot_trace(loaded)
+    assert plt.gcf().axes[0].has_data()
+    plt.close("all")
+
+
+def test_a_stuck_savm_chain_is_caught():
+    graph = px.lattice((12, 12))
+    with ising_model(px.IsingFamily(graph).sample(np.random.default_rng(0), 0.3, 0.0), graph):
+        report = px.diagnose(oracles.sample(300, step=px.SAVMStep(theta_hat=[0.0, 0.5])))
+    assert not report.ok
+    assert any("stuck" in problem and "theta_hat" in problem for problem in report.problems)
+
+
+def test_failed_draws_are_a_problem():
+    with gaussian_model(), pytest.warns(px.ExchangeWarning):
+        report = px.diagnose(oracles.sample(step=px.ExchangeStep(**failing_above(3.0))))
+    assert report.failed_draws > 0
+    assert f"{report.failed_draws} exact draws failed" in report.problems[-1]
+
+
+def test_an_approximate_and_short_run_says_both():
+    with ising_model():
+        report = px.diagnose(oracles.sample(40, tune=20, step=px.ExchangeStep(approximate=5)))
+    assert not report.exact
+    assert "Double approximate" in str(report)
+    assert "ESS is below" in str(report)
+
+
+def test_two_steps_and_a_hidden_field():
+    with pm.Model():
+        J, h = pm.Uniform("J", 0, 0.3), pm.Uniform("h", -0.1, 0.1)
+        px.Ising("x", J, h, graph=px.lattice((8, 8)))
+        report = px.diagnose(oracles.sample(step=[px.ExchangeStep([J]), px.ExchangeStep([h])]))
+    assert set(report.ess) == {"J", "h"}
+    assert report.skipped == ("x",)
+
+
+def test_forgetting_the_step_in_the_callable_form_is_caught():
+    with gaussian_model():
+        px.ExchangeStep(**GAUSSIAN)
+        idata = oracles.sample(10, tune=10, step=pm.Slice())
+    with pytest.raises(ValueError, match=r"samples the prior|sample_stats"):
+        px.diagnose(idata)

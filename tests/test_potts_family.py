@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+import pymc_exchange as px
+from tests import oracles
+
+
+def fit(family, beta, h, drawn_beta=None):
+    values = range(family.q)
+    draws = family.sample(np.random.default_rng(1), drawn_beta or beta, h, size=15_000)
+    states = oracles.all_states(family.graph.n, values)
+    right = oracles.normalise(oracles.potts_log_f(family.graph, states, beta, h))
+    return oracles.p_value(oracles.state_index(draws, family.graph.n, values), right)
+
+
+@pytest.mark.parametrize("has_field", [False, True])
+@pytest.mark.parametrize("beta", [-0.6, 0.0, 0.7, 1.8])
+@pytest.mark.parametrize(("q", "graph"), [(3, px.lattice((2, 3), True)), (6, px.complete(4))])
+def test_draws_match_enumeration(q, graph, beta, has_field):
+    h = np.random.default_rng(0).normal(0, 0.4, q) if has_field else None
+    assert fit(px.PottsFamily(graph, q), beta, h) > oracles.P_LIMIT
+
+
+def test_the_comparison_catches_a_slightly_wrong_sampler():
+    assert fit(px.PottsFamily(px.complete(4), 3), 0.7, None, drawn_beta=0.77) < oracles.P_LIMIT
+
+
+@pytest.mark.parametrize("pull", [0.0, 0.05])
+@pytest.mark.parametrize(
+    ("q", "width", "beta"), [(3, 5, 0.7), (3, 5, 1.3), (6, 3, 1.0), (6, 3, 1.7)]
+)
+def test_moments_match_a_transfer_matrix(q, width, beta, pull):
+    h = pull * np.arange(q)
+
+    def log_z(beta, shift):
+        pair = lambda a, b: beta * (a == b)  # noqa: E731
+        return oracles.strip_log_z(width, 20, range(q), pair, lambda a: h[a] + shift * (a == 0))
+
+    graph = px.lattice((width, 20))
+    draws = px.PottsFamily(graph, q).sample(np.random.default_rng(2), beta, h, size=2000)
+    draws = draws.reshape(2000, -1)
+    for values, right in (
+        (
+            oracles.potts_log_f(graph, draws, 1),
+            (log_z(beta + 1e-4, 0) - log_z(beta - 1e-4, 0)) / 2e-4,
+        ),
+        ((draws == 0).sum(axis=1), (log_z(beta, 1e-4) - log_z(beta, -1e-4)) / 2e-4),
+    ):
+        assert abs(values.mean() - right) < oracles.Z_LIMIT * values.std() / np.sqrt(2000)
+
+
+def test_two_labels_are_ising_with_twice_the_coupling():
+    graph, J, h = px.lattice((2, 4)), 0.4, 0.15
+    labels = px.PottsFamily(graph, 2).sample(np.random.default_rng(3), 2 * J, [-h, h], size=15_000)
+    right = oracles.normalise(oracles.ising_log_f(graph, oracles.all_states(8), J, h))
+    assert oracles.p_value(oracles.state_index(2 * labels - 1, 8), right) > oracles.P_LIMIT
+
+
+def test_the_transition_satisfies_detailed_balance():
+    graph, h, rng = px.lattice(3), [0.3, 0.0, -0.2], np.random.default_rng(4)
+    family, states = px.PottsFamily(graph, 3), oracles.all_states(3, range(3))
+    before = rng.choice(27, 20_000, p=oracles.normalise(oracles.potts_log_f(graph, states, 1.0, h)))
+    after = oracles.state_index(
+        [family.transition(rng, states[k], 1.0, h) for k in before], 3, range(3)
+    )
+    assert oracles.asymmetry_p_value(before, after, 27) > oracles.P_LIMIT
+
+
+def test_a_case_beyond_every_method_says_so():
+    family = px.PottsFamily(px.lattice((20, 20)), 3, max_sweeps=64)
+    with pytest.raises(
+        px.ExactSamplingError, match="field per label, is beyond every exact method"
+    ):
+        family.sample(np.random.default_rng(0), -4.0, [0.1, 0, 0])
+    with pytest.raises(ValueError, match="no exact method"):
+        family.sample(np.random.default_rng(0), 0.5, np.zeros((400, 3)))
+
+
+@pytest.mark.parametrize("label", [3, -1, 0.5, 256])
+def test_a_bad_label_is_refused_with_its_index(label):
+    with pytest.raises(ValueError, match=rf"{label} at index \(1, 0\).*0 to 2"):
+        px.PottsFamily(px.lattice((2, 2)), 3).log_density([[0, 1], [label, label]], 0.5)

@@ -1,0 +1,184 @@
+"""Posteriors of published data sets, against answers found by other methods."""
+
+import numba
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy.spatial import KDTree
+
+import pymc_exchange as px
+from tests import oracles
+from tests.models import STEPS, ising_model
+
+
+def check(idata, right, slack=0.0, **options):
+    for name, values in right.items():
+        draws = idata["posterior"][name].values.reshape(*idata["posterior"][name].shape[:2], -1)
+        for k, (mean, sd) in enumerate(np.reshape(values, (-1, 2))):
+            # The right answers are rounded to about 0.01 sd.
+            oracles.assert_posterior(draws[..., k], mean, sd, slack=slack + 0.015, **options)
+
+
+def neighbours(cells):
+    return px.Graph(KDTree(cells).query_pairs(1.01, output_type="ndarray"), len(cells))
+
+
+@pytest.mark.parametrize("step", [None, *STEPS[1:]])
+def test_torus(data_dir, step):
+    y = np.loadtxt(data_dir / "torus.csv", delimiter=",")
+    with ising_model(y, px.lattice(y.shape, periodic=True)):
+        idata = oracles.sample(tune=1000, step=step and step())
+    check(idata, {"J": (0.3129, 0.0313), "h": (-0.0290, 0.0247)})
+    if step is None:
+        oracles.assert_converged(idata, ["J", "h"], least_ess=1000)
+
+
+def test_endive(data_dir):
+    y = np.loadtxt(data_dir / "endive.csv", delimiter=",")
+    with ising_model(y, px.lattice(y.shape)):
+        idata = oracles.sample(tune=1000, step=px.ExchangeStep())
+    check(idata, {"J": (0.1996, 0.0218), "h": (-0.3801, 0.0493)})
+    oracles.assert_converged(idata, ["J", "h"], least_ess=1000)
+
+
+def test_hydrocotyle_regression(data_dir):
+    cells = pd.read_csv(data_dir / "hydrocotyle.csv")
+    with pm.Model():
+        b = pm.Normal("b", 0, 1, shape=3)
+        h = b[0] + b[1] * cells.altitude.values + b[2] * cells.temperature.values
+        graph = neighbours(cells[["X", "Y"]])
+        px.Ising("y", pm.Uniform("J", 0, 1), h, graph=graph, observed=cells.obs)
+        idata = oracles.sample(tune=1000)
+    right = {"b": [(-0.113, 0.195), (-0.0358, 0.0097), (0.0289, 0.0219)], "J": (0.410, 0.013)}
+    check(idata, right, slack=0.05)
+    oracles.assert_converged(idata, right, least_ess=400)
+
+
+def test_lsat_network(data_dir):
+    with pm.Model():
+        J, h = pm.Normal("J", 0, 1, shape=10), pm.Normal("h", 0, 1, shape=5)
+        px.Ising("y", J, h, graph=px.complete(5), observed=pd.read_csv(data_dir / "lsat.csv"))
+        idata = oracles.sample(tune=1000)
+    h = [(1.182, 0.088), (0.234, 0.072), (-0.179, 0.073), (0.413, 0.075), (0.828, 0.085)]
+    means = [0.116, 0.168, 0.060, 0.030, 0.112, 0.052, 0.116, 0.115, 0.050, 0.142]
+    sds = [0.062, 0.062, 0.067, 0.083, 0.036, 0.041, 0.050, 0.038, 0.048, 0.051]
+    check(idata, {"h": h, "J": np.column_stack([means, sds])})
+    oracles.assert_converged(idata, ["J", "h"], least_ess=400)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_pepper_with_imputed_covariates(data_dir):
+    plots = pd.read_csv(data_dir / "pepper.csv")
+    graph = neighbours(np.column_stack([plots.row, plots.quadrat, 5 * (plots.field == "F2")]))
+    with pm.Model():
+        centre, spread = pm.Normal("centre", 10, 10), pm.HalfNormal("spread", 5)
+        water = pm.Normal("water", centre, spread, observed=plots.water)
+        b = pm.Normal("b", 0, 1, shape=3)
+        h = b[0] + b[1] * water + b[2] * plots.leaf.values
+        px.Ising("y", pm.Uniform("J", 0, 1), h, graph=graph, observed=plots.disease == "Y")
+        idata = oracles.sample(tune=600)
+    oracles.assert_converged(idata, ["J", "b", "water_unobserved", "centre"], least_ess=400)
+
+
+def test_pigmentosa_matches_its_closed_form_under_nuts(data_dir):
+    eyes = pd.read_csv(data_dir / "pigmentosa.csv").sort_values(["ID", "eye"])
+    X = np.column_stack([np.ones(len(eyes)), (eyes.age - 35) / 15, eyes.psc])
+    y = 2 * eyes.va.values - 1
+    runs = []
+    for is_closed_form in (False, True):
+        with pm.Model():
+            J, h = pm.Normal("J", 0, 1), pt.dot(X, pm.Normal("b", 0, 1, shape=3))
+            if is_closed_form:
+                left, right = h[::2], h[1::2]
+                z = pt.exp(J) * pt.cosh(left + right) + pt.exp(-J) * pt.cosh(left - right)
+                pm.Potential("y", J * (y[::2] @ y[1::2]) + (h * y).sum() - pt.log(z).sum())
+            else:
+                graph = px.Graph(np.arange(len(y)).reshape(-1, 2), len(y))
+                px.Ising("y", J, h, graph=graph, observed=eyes.va)
+            runs.append(oracles.sample(tune=600))
+    oracles.assert_converged(runs[0], ["J", "b"], least_ess=400)
+    ours, nuts = (np.dstack([run["posterior"]["J"], run["posterior"]["b"]]) for run in runs)
+    for k in range(4):
+        for power in (1, 2):
+            a, b = ((draws[..., k] - nuts[..., k].mean()) ** power for draws in (ours, nuts))
+            error = np.sqrt(a.var() / oracles.ess(a) + b.var() / oracles.ess(b))
+            assert abs(a.mean() - b.mean()) < oracles.Z_LIMIT * error
+
+
+def test_takeover_bids_regression(data_dir):
+    firms = pd.read_csv(data_dir / "takeover_bids.csv")
+    with pm.Model():
+        b, g = pm.Normal("b", 0, 1, shape=2), pm.Normal("g", 0, 1, shape=2)
+        mu, nu = (
+            pt.exp(b[0] + b[1] * firms.whtknght.values),
+            pt.exp(g[0] + g[1] * firms["size"].values),
+        )
+        px.COMPoisson("y", mu, nu, observed=firms.numbids)
+        idata = oracles.sample(tune=600)
+    right = {"b": [(0.327, 0.101), (0.459, 0.112)], "g": [(0.625, 0.176), (-0.171, 0.052)]}
+    check(idata, right, slack=0.06)
+
+
+def strauss_model(points, low, high, **options):
+    with pm.Model() as model:
+        beta, gamma = pm.Uniform("beta", low, high), pm.Uniform("gamma", 0, 1)
+        px.Strauss("y", beta, gamma, observed=points, **options)
+    return model
+
+
+def test_strauss_pattern(data_dir):
+    points = pd.read_csv(data_dir / "strauss.csv")
+    with strauss_model(points, 50, 200, radius=0.05, window=((0, 1), (0, 1))):
+        idata = oracles.sample(600)
+    check(idata, {"beta": (107.9, 17.7), "gamma": (0.349, 0.134)}, slack=0.04)
+
+
+PINES = {"radius": 6.99, "window": ((0, 96), (0, 100))}
+PINES_POSTERIOR = {"beta": (0.0202, 0.0044), "gamma": (0.238, 0.079)}
+
+
+def test_swedish_pines_approximately(data_dir):
+    with strauss_model(pd.read_csv(data_dir / "swedish_pines.csv"), 0, 0.05, **PINES):
+        idata = oracles.sample(400, step=px.ExchangeStep(approximate=20, updates_per_draw=4))
+    check(idata, PINES_POSTERIOR, slack=0.04, least_ess=60)
+    assert not idata["sample_stats"]["exchange_exact"].any()
+
+
+def test_swedish_pines_exactly_or_with_a_plain_warning(data_dir, recwarn):
+    with strauss_model(pd.read_csv(data_dir / "swedish_pines.csv"), 0, 0.05, **PINES):
+        idata = oracles.sample(200, tune=200)
+    if idata["sample_stats"]["exchange_failed"].any():
+        assert "approximate" in str(recwarn.pop(px.ExchangeWarning).message)
+    else:
+        check(idata, PINES_POSTERIOR, slack=0.04, least_ess=60)
+
+
+def test_florentine_marriages_by_callables_alone(data_dir):
+
+    ties = pd.read_csv(data_dir / "florentine_marriage.csv", index_col=0).values
+
+    def log_density(x, t):
+        degree = x.sum(axis=1)
+        return t[0] * degree.sum() / 2 + t[1] * (degree * (degree - 1)).sum() / 2
+
+    @numba.njit
+    def toggle(x, t, pairs, noise):
+        for k in range(len(noise)):
+            i, j = divmod(int(pairs[k] * 256), 16)
+            if i != j:
+                stars = x[i].sum() + x[j].sum() - 2 * x[i, j]
+                x[i, j] = x[j, i] = noise[k] < t[0] + t[1] * stars
+        return x
+
+    with pm.Model():
+        pm.Normal("t", 0, 10, shape=2)
+        step = px.ExchangeStep(
+            log_density=log_density,
+            transition=lambda rng, x, t: toggle(x, t, rng.random(512), rng.logistic(size=512)),
+            observed=ties,
+            approximate=5,
+        )
+        idata = oracles.sample(500, tune=500, step=step)
+    check(idata, {"t": [(-1.16, 0.86), (-0.11, 0.18)]}, slack=0.3)
