@@ -80,7 +80,8 @@ def test_the_sampling_state_restores_a_chain(step):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_beside_other_steps_with_the_progress_bar(order, capsys):
+def test_beside_other_steps_with_the_progress_bar(order, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
     with gaussian_model() as model:
         a, b, flag = pm.Normal("a"), pm.Normal("b"), pm.Bernoulli("flag", 0.3)
         ours = px.ExchangeStep([model["theta"]], **GAUSSIAN)
@@ -88,7 +89,7 @@ def test_beside_other_steps_with_the_progress_bar(order, capsys):
         idata = oracles.sample(500, tune=200, step=steps[::order], progressbar=True)
     assert values(idata, "theta").shape == (2, 500)
     oracles.assert_posterior(values(idata, "theta"), *GAUSSIAN_POSTERIOR)
-    assert "Acc" in "".join(capsys.readouterr())
+    assert "Accept" in "".join(capsys.readouterr())
 
 
 def test_statistics_count_what_was_done():

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_exchange as px
 from pymc_exchange.families.base import Effort
-from pymc_exchange.steps.bridge import log_weight
+from pymc_exchange.steps.bridge import log_weight, log_weight_from
 from tests import oracles
 
 GRAPH = px.lattice((5, 7), periodic=True)
@@ -62,8 +62,7 @@ def test_a_bridge_estimates_the_same_ratio_as_no_bridge(case, bridges):
     rng, effort = np.random.default_rng(5), Effort()
 
     def weights(bridges):
-        draws = (family.draw(rng, a, size, effort) for _ in range(3000))
-        return np.exp([log_weight(family, rng, x, a, b, bridges, effort) for x in draws])
+        return np.exp([log_weight(family, rng, a, b, bridges, size, effort) for _ in range(3000)])
 
     plain, bridged = weights(0), weights(bridges)
     error = np.sqrt((plain.var() + bridged.var()) / 3000)
@@ -78,8 +77,8 @@ def test_reversing_an_exchange_negates_its_log_ratio(case):
     x = family.sample(rng, *a)
     right = family.log_density(x, *b) - family.log_density(x, *a)
     (a, _), (b, _) = family.checked(a, None), family.checked(b, None)
-    assert log_weight(family, rng, x, a, b, 0, Effort()) == pytest.approx(right)
-    assert log_weight(family, rng, x, b, a, 0, Effort()) == pytest.approx(-right)
+    assert log_weight_from(x, family, rng, a, b, 0, Effort()) == pytest.approx(right)
+    assert log_weight_from(x, family, rng, b, a, 0, Effort()) == pytest.approx(-right)
 
 
 def test_a_seed_in_place_of_a_generator_is_refused(case):

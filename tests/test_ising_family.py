@@ -153,11 +153,12 @@ def test_each_replicate_can_have_its_own_parameters(method):
 def test_a_draw_does_not_depend_on_the_first_start_time(method, J):
     family = px.IsingFamily(px.lattice((8, 8), True), method=method)
     params, _ = family.checked((J, 0.02), ())
+    family.draw(np.random.default_rng(0), params, (), learnt := Effort())
+    assert learnt.memory
     for seed in range(20):
         draws = [
             family.draw(np.random.default_rng(seed), params, (), Effort(memory=memory))
-            for start in (1, 50, 3000)
-            for memory in [dict.fromkeys(["vector", "scalar", "clusters"], (start, 0))]
+            for memory in (dict.fromkeys(learnt.memory, (start, 0)) for start in (1, 50, 3000))
         ]
         assert (np.array(draws) == draws[0]).all()
 

@@ -31,7 +31,7 @@ class Effort:
     work: int = 0
     cost: float = 0.0
     budget_share: float = 1.0
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: dict[Any, Any] = field(default_factory=dict)
 
     def add(self, work: int, cost: float) -> None:
         self.work += work
@@ -134,19 +134,19 @@ class Family(ABC):
     def score(self, summary: Any, params: Params) -> float:
         """Return log f(x; params) from the summary of x."""
 
-    def walk(
+    def draw_and_walk(
         self,
         rng: np.random.Generator,
-        x: Any,
         start: Params,
         end: Params,
         moves: int,
+        size: Size,
         effort: Effort,
     ) -> Any:
-        """Offer a compiled bridge, where log f is linear in the parameters and the summary.
+        """Offer a compiled draw and bridge, where log f is linear in parameters and summary.
 
-        Make one move at each of `moves` evenly spaced points strictly between `start` and `end`,
-        and return the mean summary of x and the states that follow it. None declines.
+        Draw at `start`, make one move at each of `moves` evenly spaced points strictly between
+        `start` and `end`, and return the mean summary of all those states. None declines.
         """
         return None
 

@@ -147,7 +147,7 @@ def with_transition(family: Family, transition: Callable[..., Any]) -> Family:
     vars(twin).update(
         has_transition=True,
         move=lambda *args: family.read_data(mover.move(*args)),
-        walk=mover.walk,
+        draw_and_walk=mover.draw_and_walk,
     )
     return twin
 

@@ -5,7 +5,7 @@ from which the chains meet therefore gives the same state at time 0, and the cho
 affects only the work.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +23,8 @@ _SLICE = 2e7
 class Chains(NamedTuple):
     """Bounding chains at fixed parameters."""
 
-    name: str
+    #: What the start time is remembered under: the method, and roughly how hard the case is.
+    name: Hashable
     #: ``run(seed, start, stop, fresh)`` goes from time -start to -stop, and returns how long
     #: before time 0 the chains were first seen equal (-1 if never), and the work.
     run: Callable[[int, int, int, bool], tuple[int, int]]
@@ -54,11 +55,12 @@ def couple_from_the_past(chains: Chains, seed: int, effort: Effort, max_sweeps: 
         limit = max(int(limit * effort.budget_share), chains.least_budget // 4)
     typical, spread = effort.memory.get(chains.name, (0.0, 0.0))
     start = min(int(typical + 2.2 * spread) + 1 if typical else 16, limit)
-    may_shorten = True
+    longest, may_shorten = _longest_slice(chains), True
     while True:
         time, met = start, -1
         while time > 0:
-            stop = max(time - _slice(chains, start - time), 0)
+            # Early slices are short, in case the start turns out to be needlessly far back.
+            stop = max(time - min(longest, max(start - time, 512)), 0)
             seen, work = chains.run(seed, time, stop, time == start)
             effort.add(work, work * chains.unit_cost)
             time, met = stop, max(met, seen)
@@ -78,7 +80,7 @@ def cost_to_meet(chains: Chains, seed: int, most: float) -> float:
     origin = time = 2**40
     cost = 0.0
     while cost <= most:
-        stop = time - min(_slice(chains, 0), max((origin - time) // 4, 2))
+        stop = time - min(_longest_slice(chains), max((origin - time) // 4, 2))
         met, work = chains.run(seed, time, stop, time == origin)
         cost += work * chains.unit_cost
         if met >= 0:
@@ -87,9 +89,9 @@ def cost_to_meet(chains: Chains, seed: int, most: float) -> float:
     return np.inf
 
 
-def _slice(chains: Chains, done: int) -> int:
+def _longest_slice(chains: Chains) -> int:
     """Return how many sweeps to run before Python, and so Ctrl-C, gets its next turn."""
-    return max(min(int(_SLICE / (chains.sweep_cost + 1.0)), max(done, 512)), 1)
+    return int(_SLICE / (chains.sweep_cost + 1.0)) + 1
 
 
 def _learn(typical: float, spread: float, needed: int) -> tuple[float, float]:

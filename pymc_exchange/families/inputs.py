@@ -64,7 +64,7 @@ def refuse_missing(values: np.ndarray, name: str) -> None:
 def read_parameter(value: Any, name: str) -> Any:
     """Return a parameter as a float, or as a contiguous and writable float64 array."""
     if isinstance(value, float):
-        return value
+        return float(value)
     try:
         array = np.require(value, np.float64, ["C", "W", "E"])
     except (TypeError, ValueError) as error:

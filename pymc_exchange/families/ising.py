@@ -10,8 +10,8 @@ import scipy.special
 from pymc_exchange.families.base import Effort, Params, Size
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.families.inputs import list_values, read_numbers, read_parameter
-from pymc_exchange.families.ising_methods import METHODS, IsingMethods
-from pymc_exchange.kernels import ising_enumeration, ising_scalar, ising_vector
+from pymc_exchange.families.ising_methods import METHODS, IsingMethods, as_matrices
+from pymc_exchange.kernels import ising_enumeration, ising_scalar
 from pymc_exchange.kernels.random import new_seed
 
 _RECODE = (
@@ -110,7 +110,10 @@ class IsingFamily(FieldFamily):
             ) from None
 
     def domain_problem(self, params: Params) -> str | None:
-        for name, value in zip("Jh", params, strict=True):
+        J, h = params
+        if isinstance(J, float) and isinstance(h, float) and abs(J) + abs(h) < 1e100:
+            return None
+        for name, value in (("J", J), ("h", h)):
             largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
             if not largest < 1e100:
                 return f"{name} must be finite, but it reaches {largest}."
@@ -119,16 +122,14 @@ class IsingFamily(FieldFamily):
     def draw(
         self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
     ) -> np.ndarray:
-        methods = self._methods(math.prod(size))
-        J, h = _as_matrices(params)
-        spins = methods.draw(J, h, new_seed(rng), effort, self.method, self.max_sweeps)
+        spins = self._methods(math.prod(size)).draw(params[0], params[1], new_seed(rng), effort)
         return spins.reshape(size + self.graph.shape)
 
     def move(
         self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
     ) -> np.ndarray:
         spins = x.reshape(-1, self.graph.n).copy()
-        cost = self._methods(len(spins)).sweep(*_as_matrices(params), spins, new_seed(rng), 1)
+        cost = self._methods(len(spins)).sweep(params[0], params[1], spins, new_seed(rng), 1)
         effort.add(x.size, cost)
         return spins.reshape(x.shape)
 
@@ -137,7 +138,7 @@ class IsingFamily(FieldFamily):
     ) -> np.ndarray:
         spins = x.reshape(-1, self.graph.n).copy()
         methods = self._methods(len(spins))
-        J, h = _as_matrices(params)
+        J, h = params
         h = h + 0.5 * (log_likelihood[1] - log_likelihood[0]).reshape(spins.shape)
         methods.sweep(J, h, spins, new_seed(rng), 32 if methods.is_vectorised(J) else 4)
         return spins.reshape(x.shape)
@@ -157,41 +158,37 @@ class IsingFamily(FieldFamily):
             coupling + (h * summary[1] if isinstance(h, float) else np.vdot(h, summary[1]))
         )
 
-    def walk(
+    def draw_and_walk(
         self,
         rng: np.random.Generator,
-        x: np.ndarray,
         start: Params,
         end: Params,
         moves: int,
+        size: Size,
         effort: Effort,
     ) -> Params | None:
-        if not (isinstance(start[0], float) and isinstance(start[1], float)):
-            return None
-        methods = self._methods(x.size // self.graph.n)
-        if not methods.is_vectorised(np.array(max(abs(start[0]), abs(end[0])))):
-            return None
-        space = ising_vector.workspace(methods.layout, np.zeros(1))
-        effort.add(moves * x.size, x.size + moves * (1.6 * methods.vector_cost + space[1].size))
-        return ising_vector.walk_line(
-            methods.layout, *start, *end, *space, x.ravel(), new_seed(rng), moves
-        )
+        methods = self._methods(math.prod(size))
+        if (
+            isinstance(start[1], float)
+            and methods.is_vectorised(start[0])
+            and methods.is_vectorised(end[0])
+        ):
+            return methods.draw_and_walk(start, end, moves, rng, effort)
+        return None
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         return ising_scalar.log_pseudo_likelihood(
-            self.graph._neighbours, *_as_matrices(params), x.reshape(-1, self.graph.n)
+            self.graph._neighbours, *as_matrices(*params), x.reshape(-1, self.graph.n)
         )
 
     def _methods(self, replicates: int) -> IsingMethods:
         if replicates not in self._cache:
             if len(self._cache) >= 4:
                 self._cache.clear()
-            self._cache[replicates] = IsingMethods(self.graph, replicates)
+            self._cache[replicates] = IsingMethods(
+                self.graph, replicates, self.method, self.max_sweeps
+            )
         return self._cache[replicates]
-
-
-def _as_matrices(params: Params) -> tuple[np.ndarray, np.ndarray]:
-    return np.array(params[0], ndmin=2, copy=None), np.array(params[1], ndmin=2, copy=None)
 
 
 def _leading_axes(shape: Size, cores: list[Size], name: str, unit: str) -> Size:

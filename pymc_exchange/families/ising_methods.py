@@ -6,11 +6,12 @@ of the draw itself, which would favour the states that one method reaches early.
 
 import math
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.coupling import (
     Chains,
     cluster_chains,
@@ -20,6 +21,7 @@ from pymc_exchange.families.coupling import (
 )
 from pymc_exchange.graphs import Graph, repeat
 from pymc_exchange.kernels import blocks, ising_enumeration, ising_scalar, ising_vector, topology
+from pymc_exchange.kernels.random import new_seed
 
 METHODS = ("auto", "spins", "clusters", "enumeration")
 _PULL_UP = np.array([-2.0, 0.0])
@@ -28,14 +30,17 @@ _PULL_UP = np.array([-2.0, 0.0])
 class IsingMethods:
     """The kernels for a number of replicates on one graph.
 
-    `J` is (replicates, edges) and `h` is (replicates, sites); any axis may have length 1.
-    Spins are int8, (replicates, sites).
+    `J` is a float or (replicates, edges), and `h` a float or (replicates, sites); any axis may have
+    length 1. Spins are int8, (replicates, sites).
     """
 
-    def __init__(self, graph: Graph, replicates: int) -> None:
+    def __init__(self, graph: Graph, replicates: int, method: str, max_sweeps: int | None) -> None:
         self.graph, self.replicates = graph, replicates
+        self.method, self.max_sweeps = method, max_sweeps
         self.sites = replicates * graph.n
         self.degree = int(np.diff(graph._neighbours.start).max())
+        #: Below this, disagreements between the chains die out on any graph of this degree.
+        self.weak_coupling = math.atanh(0.9 / max(self.degree - 1, 2))
         sizes = np.diff(graph._components.start)
         self.largest_component = int(sizes.max())
         self.can_enumerate = self.largest_component <= ising_enumeration.MAX_SITES
@@ -58,34 +63,24 @@ class IsingMethods:
         layout = self.layout
         return 60.0 + len(layout.pattern) * (4.0 + layout.levels) + 1.0 * len(layout.terms)
 
-    def is_vectorised(self, J: np.ndarray) -> bool:
+    def is_vectorised(self, J: Any) -> bool:
         return (
-            J.size == 1
+            isinstance(J, float)
             and self.degree <= blocks.MAX_DEGREE
-            and abs(J.item()) <= ising_vector.MAX_COUPLING
+            and abs(J) <= ising_vector.MAX_COUPLING
         )
 
-    def draw(
-        self,
-        J: np.ndarray,
-        h: np.ndarray,
-        seed: int,
-        effort: Effort,
-        method: str,
-        max_sweeps: int | None,
-    ) -> np.ndarray:
+    def draw(self, J: Any, h: Any, seed: int, effort: Effort) -> np.ndarray:
         spins = np.empty((self.replicates, self.graph.n), np.int8)
-        if method == "auto":
-            method = self.choose(J, h)
+        method = self.choose(J, h)
         if method == "enumeration":
             table = np.empty(1 << self.largest_component)
-            ising_enumeration.draw_by_enumeration(
-                self.graph._neighbours, self.graph._components, J, h, spins, table, seed
-            )
-            effort.add(self.states * max(len(J), len(h)) + self.sites, self._listing_cost(J, h))
+            graph = self.graph._neighbours, self.graph._components
+            ising_enumeration.draw_by_enumeration(*graph, *as_matrices(J, h), spins, table, seed)
+            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
             return spins
         if method == "spins":
-            self._couple(self._spin_chains(J, h, spins), J, h, seed, effort, max_sweeps)
+            self._couple(self._spin_chains(J, h, spins), J, h, seed, effort)
             return spins
         sign = self._gauge(J, h)
         if sign is None:
@@ -93,28 +88,41 @@ class IsingMethods:
                 "method='clusters' needs couplings and fields that a change of signs makes all "
                 "positive, and these are frustrated. Use method='auto'."
             )
-        self._couple(self._cluster_chains(J, h, spins), J, h, seed, effort, max_sweeps)
+        self._couple(self._cluster_chains(J, h, spins), J, h, seed, effort)
         return (2 * spins - 1) * sign.reshape(spins.shape)
 
-    def sweep(
-        self, J: np.ndarray, h: np.ndarray, spins: np.ndarray, seed: int, sweeps: int
-    ) -> float:
+    def draw_and_walk(
+        self, start: Params, end: Params, moves: int, rng: np.random.Generator, effort: Effort
+    ) -> Params:
+        """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
+        (J, h), line = start, np.array((*start, *end, 0.0, 0.0))
+        arguments = self.layout, line, *ising_vector.workspace(self.layout, 1), moves
+        if self.choose(J, h) == "spins":
+            chains = self._vector_chains(J, partial(ising_vector.run_and_walk, *arguments))
+            self._couple(chains, J, h, new_seed(rng), effort)
+        else:
+            spins = self.draw(J, h, new_seed(rng), effort)
+            ising_vector.walk_from(*arguments, spins.ravel(), new_seed(rng))
+        effort.add(moves * self.sites, moves * (50.0 + 1.5 * self.vector_cost))
+        return line.item(4), line.item(5)
+
+    def sweep(self, J: Any, h: Any, spins: np.ndarray, seed: int, sweeps: int) -> float:
         """Make reversible Gibbs sweeps in place, and return their cost."""
         # Thresholds for each site cost more than one scalar sweep does.
-        if self.is_vectorised(J) and (h.size == 1 or sweeps > 1):
+        if self.is_vectorised(J) and (isinstance(h, float) or sweeps > 1):
             field = self._flat(h, self.graph.n)
-            state, thresholds = ising_vector.workspace(self.layout, field)
-            ising_vector.sweep_spins(
-                self.layout, J.item(), field, state, thresholds, spins.ravel(), seed, sweeps
-            )
+            space = ising_vector.workspace(self.layout, len(field))
+            ising_vector.sweep_spins(self.layout, J, field, *space, spins.ravel(), seed, sweeps)
             return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
-        ising_scalar.sweep_spins(self.graph._neighbours, J, h, spins, seed, sweeps)
+        ising_scalar.sweep_spins(self.graph._neighbours, *as_matrices(J, h), spins, seed, sweeps)
         return sweeps * self.scalar_cost
 
-    def choose(self, J: np.ndarray, h: np.ndarray) -> str:
-        """Return the method that should be quickest at these parameters."""
-        strongest = abs(J.item()) if J.size == 1 else float(np.abs(J).max(initial=0.0))
-        is_weak = math.tanh(strongest) * max(self.degree - 1, 2) <= 0.9
+    def choose(self, J: Any, h: Any) -> str:
+        """Return the method that was asked for, or else the one that should be quickest."""
+        if self.method != "auto":
+            return self.method
+        strongest = abs(J) if isinstance(J, float) else float(np.abs(J).max(initial=0.0))
+        is_weak = strongest <= self.weak_coupling
         if self.can_enumerate:
             sweep_cost = self.vector_cost if self.is_vectorised(J) else self.scalar_cost
             coupling_cost = 15.0 * sweep_cost if is_weak else 60.0 * self.scalar_cost
@@ -122,44 +130,48 @@ class IsingMethods:
                 return "enumeration"
         if is_weak:
             return "spins"
-        if self._gauge(J, h) is None:
+        if not _is_plainly_attractive(J, h) and self._gauge(J, h) is None:
             return "enumeration" if self.can_enumerate else "spins"
-        if self.is_vectorised(J) and self._spins_win(strongest, float(np.abs(h).min())):
-            return "spins"
-        return "clusters"
+        weakest_field = abs(h) if isinstance(h, float) else float(np.abs(h).min())
+        return (
+            "spins"
+            if self.is_vectorised(J) and self._spins_win(strongest, weakest_field)
+            else "clusters"
+        )
 
-    def _listing_cost(self, J: np.ndarray, h: np.ndarray) -> float:
-        return 8.0 * self.states * max(len(J), len(h)) + 4.0 * self.sites
+    def _listing_cost(self, J: Any, h: Any) -> float:
+        return 8.0 * self.states * _rows(J, h) + 4.0 * self.sites
 
     def _spins_win(self, coupling: float, field: float) -> bool:
         """Race both methods, with fixed seeds, at the nearest harder point of a grid."""
         coupling = min(1.03 ** math.ceil(math.log(coupling, 1.03)), ising_vector.MAX_COUPLING)
         field = 2.0 ** math.floor(math.log2(field)) if field > 1e-3 else 0.0
         if (coupling, field) not in self._races:
-            J, h = np.array([[coupling]]), np.array([[field]])
             spins = np.empty((self.replicates, self.graph.n), np.int8)
-            on_spins = self._spin_chains(J, h, spins)
+            on_spins = self._spin_chains(coupling, field, spins)
             seeds = range(4 if self.sites < 5000 else 1)
             allowed = 12.0 * self.scalar_cost  # No run on clusters is cheaper than this.
             wins = all(cost_to_meet(on_spins, seed, allowed) < np.inf for seed in seeds)
             if not wins:
-                on_clusters = self._cluster_chains(J, h, spins)
+                on_clusters = self._cluster_chains(coupling, field, spins)
                 budget = on_clusters.sweep_cost * sweep_budget(on_clusters, None)
                 allowed = min(cost_to_meet(on_clusters, 0, budget), budget)
                 wins = all(cost_to_meet(on_spins, seed, allowed) < np.inf for seed in seeds)
             self._races[coupling, field] = wins
         return self._races[coupling, field]
 
-    def _flat(self, values: np.ndarray, length: int) -> np.ndarray:
+    def _flat(self, values: Any, length: int) -> np.ndarray:
         """Return one value, or one for each site or edge of `union`."""
-        if values.size in (1, self.replicates * length):
+        if isinstance(values, float):
+            return np.array([values])
+        if values.size == self.replicates * length:
             return values.ravel()
         return np.broadcast_to(values, (self.replicates, length)).flatten()
 
-    def _gauge(self, J: np.ndarray, h: np.ndarray) -> np.ndarray | None:
+    def _gauge(self, J: Any, h: Any) -> np.ndarray | None:
         """Return signs for the spins that make all couplings and fields positive, if any do."""
-        if J.size == h.size == 1 and J.item() >= 0:
-            return np.full(self.sites, -1 if h.item() < 0 else 1, np.int8)
+        if _is_plainly_attractive(J, h):
+            return np.full(self.sites, -1 if h < 0 else 1, np.int8)
         sign = np.zeros(self.sites, np.int8)
         found = topology.find_gauge(
             self.union._neighbours,
@@ -170,40 +182,49 @@ class IsingMethods:
         )
         return sign if found else None
 
-    def _spin_chains(self, J: np.ndarray, h: np.ndarray, spins: np.ndarray) -> Chains:
+    def _spin_chains(self, J: Any, h: Any, spins: np.ndarray) -> Chains:
         if not self.is_vectorised(J):
-            run = partial(ising_scalar.run_bounding_chains, self.graph._neighbours, J, h, spins)
+            arguments = self.graph._neighbours, *as_matrices(J, h), spins
+            run = partial(ising_scalar.run_bounding_chains, *arguments)
             return Chains("scalar", run, self.scalar_cost / self.sites, self.scalar_cost, 512)
         field = self._flat(h, self.graph.n)
-        space = ising_vector.workspace(self.layout, field)
-        run = partial(
-            ising_vector.run_bounding_chains, self.layout, J.item(), field, *space, spins.ravel()
+        space = ising_vector.workspace(self.layout, len(field))
+        return self._vector_chains(
+            J,
+            partial(ising_vector.run_bounding_chains, self.layout, J, field, *space, spins.ravel()),
         )
-        return Chains("vector", run, 0.6 * self.vector_cost / self.sites, self.vector_cost, 4096)
 
-    def _cluster_chains(self, J: np.ndarray, h: np.ndarray, labels: np.ndarray) -> Chains:
+    def _vector_chains(self, J: float, run: partial[tuple[int, int]]) -> Chains:
+        name = round(8 * J * self.degree)
+        return Chains(name, run, 0.6 * self.vector_cost / self.sites, self.vector_cost, 4096)
+
+    def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Chains:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
         mass = np.abs(self._flat(h, self.graph.n))
         return cluster_chains(self.union._neighbours, beta, mass, _PULL_UP, labels.ravel())
 
-    def _couple(
-        self,
-        chains: Chains,
-        J: np.ndarray,
-        h: np.ndarray,
-        seed: int,
-        effort: Effort,
-        max_sweeps: int | None,
-    ) -> None:
-        if not couple_from_the_past(chains, seed, effort, max_sweeps):
+    def _couple(self, chains: Chains, J: Any, h: Any, seed: int, effort: Effort) -> None:
+        if not couple_from_the_past(chains, seed, effort, self.max_sweeps):
             raise ExactSamplingError(
-                f"No exact Ising draw within {sweep_budget(chains, max_sweeps):,} sweeps at "
+                f"No exact Ising draw within {sweep_budget(chains, self.max_sweeps):,} sweeps at "
                 f"J {_describe(J)} and h {_describe(h)}. Strong couplings are out of reach when "
                 "they are frustrated or meet fields of both signs. Raise max_sweeps, use a prior "
                 "that keeps J weaker, or ask for an approximation: ExchangeStep(approximate=50)."
             )
 
 
-def _describe(values: np.ndarray) -> str:
-    low, high = values.min(), values.max()
+def as_matrices(J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(J, ndmin=2, copy=None), np.array(h, ndmin=2, copy=None)
+
+
+def _is_plainly_attractive(J: Any, h: Any) -> bool:
+    return isinstance(J, float) and isinstance(h, float) and J >= 0
+
+
+def _rows(J: Any, h: Any) -> int:
+    return max(1 if isinstance(value, float) else len(value) for value in (J, h))
+
+
+def _describe(values: Any) -> str:
+    low, high = np.min(values), np.max(values)
     return f"= {low:.3g}" if low == high else f"from {low:.3g} to {high:.3g}"

@@ -27,6 +27,7 @@ from pymc_exchange.kernels.vectors import (
     narrow,
     store,
     total,
+    widen,
     zeros,
 )
 
@@ -34,50 +35,60 @@ from pymc_exchange.kernels.vectors import (
 MAX_COUPLING = 10.0
 
 
-def workspace(blocks: Blocks, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return room for the state and for the thresholds."""
-    sites = len(blocks.pattern) * LANES if len(h) > 1 else len(blocks.degrees)
-    # Two more vectors at the end of the thresholds serve as scratch space for ties.
+def workspace(blocks: Blocks, fields: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return room for the state, and for the thresholds that `fields` values of h need."""
+    sites = len(blocks.pattern) * LANES if fields > 1 else len(blocks.degrees)
+    # Two more vectors at the end of the thresholds serve as scratch space.
     thresholds = np.empty(sites * blocks.levels + 2 * LANES, np.int16)
     return np.zeros(len(blocks.site), np.uint8), thresholds
 
 
 @inline
 def _leading_bits(p: float) -> int:
-    return min(int(p * 65536.0), 65535) - 32768
+    return np.int32(min(p * 65536.0, 65535.0)) - 32768
+
+
+@lean_kernel
+def _fill_evenly(blocks: Blocks, J: float, h: float, thresholds: np.ndarray) -> None:
+    """Fill the thresholds for one field, once for each pattern of degrees."""
+    levels, scratch = blocks.levels, len(thresholds) - 2 * LANES
+    # Entry 2 c - degree + levels belongs to a site with c favourable neighbours.
+    against, step, odds_down = (
+        math.exp(2.0 * abs(J) * levels),
+        math.exp(-2.0 * abs(J)),
+        math.exp(-2.0 * h),
+    )
+    for m in range(3 * levels):
+        thresholds[scratch + m] = _leading_bits(1.0 / (1.0 + odds_down * against))
+        against *= step
+    for row in range(len(blocks.degrees) // LANES):
+        degrees = widen(load(blocks.degrees, row * LANES))
+        for c in range(levels):
+            threshold = zeros(thresholds)
+            for degree in range(levels):
+                value = thresholds[np.uint64(scratch + 2 * c - degree + levels)]
+                threshold = threshold | ((degrees == degree) & value)
+            store(thresholds, (row * levels + c) * LANES, threshold)
 
 
 @kernel
 def _fill_thresholds(blocks: Blocks, J: float, h: np.ndarray, thresholds: np.ndarray) -> None:
-    levels = blocks.levels
-    # Entry 2 c - degree + levels belongs to a site with c favourable neighbours.
-    against = np.empty(3 * levels)
-    against[0] = math.exp(2.0 * abs(J) * levels)
-    step = math.exp(-2.0 * abs(J))
-    for m in range(1, 3 * levels):
-        against[m] = against[m - 1] * step
     if len(h) == 1:
-        odds = math.exp(-2.0 * h[0])
-        for m in range(3 * levels):
-            against[m] = _leading_bits(1.0 / (1.0 + odds * against[m]))
-        for row in range(len(blocks.degrees) // LANES):
-            for c in range(levels):
-                for lane in range(LANES):
-                    m = 2 * c + levels - blocks.degrees[np.uint64(row * LANES + lane)]
-                    thresholds[np.uint64((row * levels + c) * LANES + lane)] = against[np.uint64(m)]
+        _fill_evenly(blocks, J, h[0], thresholds)
         return
-    odds_down = np.empty(LANES)
+    odds_down, step = np.empty(LANES), math.exp(-4.0 * abs(J))
     for block in range(len(blocks.pattern)):
         for lane in range(LANES):
             i = blocks.site[(block + 1) * LANES + lane]
             degree = blocks.degrees[blocks.pattern[block] * LANES + lane]
             odds_down[lane] = math.exp(2.0 * (abs(J) * degree - h[i]))
-        for c in range(levels):
-            first = np.uint64((block * levels + c) * LANES)
-            factor = against[2 * c + levels]
+        factor = 1.0
+        for c in range(blocks.levels):
+            first = np.uint64((block * blocks.levels + c) * LANES)
             for lane in range(LANES):
                 p = 1.0 / (1.0 + odds_down[lane] * factor)
-                thresholds[first + np.uint64(lane)] = np.int32(min(p * 65536.0, 65535.0)) - 32768
+                thresholds[first + np.uint64(lane)] = _leading_bits(p)
+            factor *= step
 
 
 @lean_kernel
@@ -177,6 +188,31 @@ def _unpack(blocks: Blocks, state: np.ndarray, spins: np.ndarray) -> None:
 
 
 @kernel
+def _run(
+    blocks: Blocks,
+    J: float,
+    h: np.ndarray,
+    state: np.ndarray,
+    thresholds: np.ndarray,
+    seed: int,
+    start: int,
+    stop: int,
+    fresh: bool,
+) -> tuple[int, int]:
+    if fresh:
+        _fill_thresholds(blocks, J, h, thresholds)
+        for at in range(len(state)):
+            state[at] = 16
+    words = np.empty(LANES, np.uint64)
+    met, updates = -1, 0
+    for time in range(start, stop, -1):
+        updates += 2 if met < 0 else 1
+        if not _sweep(blocks, J, h, state, thresholds, words, bits(seed, time), time < 0):
+            met = max(met, time - 1)
+    return met, updates * len(blocks.position)
+
+
+@kernel
 def run_bounding_chains(
     blocks: Blocks,
     J: float,
@@ -193,20 +229,13 @@ def run_bounding_chains(
 
     Returns how long before time 0 the chains were first seen equal, or -1, and the site updates.
     """
-    if fresh:
-        _fill_thresholds(blocks, J, h, thresholds)
-        state[:] = 16
-    words = np.empty(LANES, np.uint64)
-    met = -1
-    for time in range(start, stop, -1):
-        if not _sweep(blocks, J, h, state, thresholds, words, bits(seed, time), time < 0):
-            met = max(met, time - 1)
+    met, work = _run(blocks, J, h, state, thresholds, seed, start, stop, fresh)
     if stop == 0 and met >= 0:
         _unpack(blocks, state, spins)
-    return met, (start - stop) * len(spins) + max(start - max(met, stop), 0) * len(spins)
+    return met, work
 
 
-@inline
+@lean_kernel
 def _reversible_sweep(
     blocks: Blocks,
     J: float,
@@ -214,7 +243,7 @@ def _reversible_sweep(
     state: np.ndarray,
     thresholds: np.ndarray,
     words: np.ndarray,
-    seed: int,
+    seed: Any,
     turn: int,
 ) -> None:
     """Sweep in a random direction, which makes the move its own reversal."""
@@ -238,7 +267,7 @@ def sweep_spins(
     _pack(blocks, spins, state)
     words = np.empty(LANES, np.uint64)
     for turn in range(sweeps):
-        _reversible_sweep(blocks, J, h, state, thresholds, words, seed, turn)
+        _reversible_sweep(blocks, J, h, state, thresholds, words, np.uint64(seed), turn)
     _unpack(blocks, state, spins)
 
 
@@ -246,31 +275,28 @@ def sweep_spins(
 def _measure(blocks: Blocks, state: np.ndarray, occupied: np.ndarray) -> tuple[int, int]:
     """Return twice the edge sum, and the number of sites at +1."""
     twice_edge_sum = ups = 0
+    products, raised = zeros(state), zeros(state)
     for block in range(len(blocks.pattern)):
         up = load(state, (block + 1) * LANES) & load(occupied, (block + 1) * LANES)
         counts = _count_neighbours(blocks, block, state) & 15
         local = counts + counts - load(blocks.degrees, blocks.pattern[block] * LANES)
         down = up - 1
-        twice_edge_sum += total((local ^ down) - down)
-        ups += total(up)
-    return twice_edge_sum, ups
+        products, raised = products + ((local ^ down) - down), raised + up
+        if block % 8 == 7:  # A lane holds the sum of eight degrees.
+            twice_edge_sum, ups = twice_edge_sum + total(products), ups + total(raised)
+            products, raised = zeros(state), zeros(state)
+    return twice_edge_sum + total(products), ups + total(raised)
 
 
 @kernel
-def walk_line(
+def _walk(
     blocks: Blocks,
-    J_start: float,
-    h_start: float,
-    J_end: float,
-    h_end: float,
+    line: np.ndarray,
     state: np.ndarray,
     thresholds: np.ndarray,
-    spins: np.ndarray,
-    seed: int,
+    key: Any,
     moves: int,
-) -> tuple[float, float]:
-    """Sweep at `moves` points between two settings. Return the mean edge sum and spin sum."""
-    _pack(blocks, spins, state)
+) -> None:
     words = np.empty(LANES, np.uint64)
     h = np.empty(1)
     occupied = np.empty(len(state), np.uint8)
@@ -280,11 +306,49 @@ def walk_line(
     for k in range(moves + 1):
         if k > 0:
             along = k / (moves + 1)
-            J = J_start + along * (J_end - J_start)
-            h[0] = h_start + along * (h_end - h_start)
-            _fill_thresholds(blocks, J, h, thresholds)
-            _reversible_sweep(blocks, J, h, state, thresholds, words, seed, k)
+            J = line[0] + along * (line[2] - line[0])
+            h[0] = line[1] + along * (line[3] - line[1])
+            _fill_evenly(blocks, J, h[0], thresholds)
+            _reversible_sweep(blocks, J, h, state, thresholds, words, key, k)
         products, count = _measure(blocks, state, occupied)
         twice_edge_sum += products
         ups += count
-    return 0.5 * twice_edge_sum / (moves + 1), 2.0 * ups / (moves + 1) - len(spins)
+    line[4] = 0.5 * twice_edge_sum / (moves + 1)
+    line[5] = 2.0 * ups / (moves + 1) - len(blocks.position)
+
+
+@kernel
+def walk_from(
+    blocks: Blocks,
+    line: np.ndarray,
+    state: np.ndarray,
+    thresholds: np.ndarray,
+    moves: int,
+    spins: np.ndarray,
+    seed: int,
+) -> None:
+    """Sweep at `moves` points on the line from ``J, h = line[:2]`` to ``line[2:4]``.
+
+    The mean edge sum and spin sum of the states on the way go into ``line[4:]``.
+    """
+    _pack(blocks, spins, state)
+    _walk(blocks, line, state, thresholds, bits(seed, 0), moves)
+
+
+@kernel
+def run_and_walk(
+    blocks: Blocks,
+    line: np.ndarray,
+    state: np.ndarray,
+    thresholds: np.ndarray,
+    moves: int,
+    seed: int,
+    start: int,
+    stop: int,
+    fresh: bool,
+) -> tuple[int, int]:
+    """Do `run_bounding_chains` and then `walk_from`, without ever unpacking the field."""
+    met, work = _run(blocks, line[0], line[1:2], state, thresholds, seed, start, stop, fresh)
+    if stop == 0 and met >= 0:
+        _walk(blocks, line, state, thresholds, bits(seed, 0), moves)
+    return met, work

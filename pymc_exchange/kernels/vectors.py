@@ -120,6 +120,13 @@ def narrow(_: Any, shorts: Any) -> Any:
     return small(shorts), lambda _, builder, __, args: builder.trunc(args[0], small.llvm())
 
 
+@intrinsic
+def widen(_: Any, small: Any) -> Any:
+    """Extend 8-bit lanes to 16 bits."""
+    shorts = Vector(16, LANES)
+    return shorts(small), lambda _, builder, __, args: builder.zext(args[0], shorts.llvm())
+
+
 def _define(python_operator: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
     """Give vectors an operator. Its right side is a vector of the same type, or an integer."""
 

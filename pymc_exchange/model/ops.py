@@ -32,7 +32,7 @@ def _refuse_combination(what: str) -> NoReturn:
 
 
 def _natural(params: list[np.ndarray]) -> tuple[Any, ...]:
-    return tuple(value if value.ndim else value[()] for value in map(np.asarray, params))
+    return tuple(value[()] for value in map(np.asarray, params))
 
 
 class IntractableRV(RandomVariable):

@@ -108,10 +108,12 @@ class Target:
 
     def evaluate(self, z: np.ndarray) -> State | None:
         """Return the state at z, or None if it is outside the support."""
-        values = self.values(z)
-        if self._support and not self._support(*values.values(), *self._others) > -np.inf:
+        values = [
+            z[at].reshape(shape).astype(dtype, copy=False) for _, at, shape, dtype in self._layout
+        ]
+        if self._support and not self._support(*values, *self._others) > -np.inf:
             return None
-        outputs = self._function(*values.values(), *self._others)
+        outputs = self._function(*values, *self._others)
         log_density = log_prior = float(outputs[0])
         if not math.isfinite(log_prior):
             return None
@@ -120,10 +122,10 @@ class Target:
             family, data = term.family, self._data[k]
             if self._moves_data[k]:
                 try:
-                    data, self._summaries[k] = term.data(values), None
+                    data, self._summaries[k] = term.data(self.values(z)), None
                 except ValueError:
                     return None
-            natural = tuple([p if p.ndim else p[()] for p in outputs[self._param_slices[k]]])
+            natural = tuple([p[()] for p in outputs[self._param_slices[k]]])
             params, _ = family.read_params(natural, family.size_of(data))
             if family.domain_problem(params):
                 return None
@@ -152,7 +154,7 @@ class Target:
         outputs = self._function(*(np.array(point[name]) for name in names))
         if not math.isfinite(outputs[0]):
             return None
-        return [tuple(p if p.ndim else p[()] for p in outputs[at]) for at in self._param_slices]
+        return [tuple(p[()] for p in outputs[at]) for at in self._param_slices]
 
 
 def _states_of(model: Any, value: Any, terms: list[Term]) -> np.ndarray | None:

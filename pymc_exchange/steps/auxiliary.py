@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -74,9 +74,8 @@ class MAVMStep(NormaliserStep):
                 weight = _Weight(self._refresh(k, old, kept.theta_hat[k]), old.params[k], bridges)
                 kept.weights[k] = weight
             if len(new.params) == 1 or not same_params(old.params[k], new.params[k]):
-                x = self._draw(k, new.params[k], new.data[k])
-                log_w = self._log_weight(k, x, new.params[k], kept.theta_hat[k])
-                kept.proposed[k] = replace(weight, log_w=log_w, params=new.params[k])
+                log_w = self._log_weight(k, new, kept.theta_hat[k])
+                kept.proposed[k] = _Weight(log_w, new.params[k], bridges)
                 log_ratio += log_w - weight.log_w
         return log_ratio
 
@@ -85,13 +84,12 @@ class MAVMStep(NormaliserStep):
             kept.weights |= kept.proposed
             kept.proposed = {}
 
-    def _log_weight(self, k: int, x: Any, params: Params, theta_hat: Params) -> float:
-        return self._bridge(k, x, params, theta_hat)
+    def _log_weight(self, k: int, state: State, theta_hat: Params) -> float:
+        return self._bridge(k, state.params[k], theta_hat, state.data[k])
 
     def _refresh(self, k: int, state: State, theta_hat: Params) -> float:
         """Draw the auxiliary variables from their conditional, by running the bridge backward."""
-        x = self._draw(k, theta_hat, state.data[k])
-        log_w = -self._bridge(k, x, theta_hat, state.params[k])
+        log_w = -self._bridge(k, theta_hat, state.params[k], state.data[k])
         if not math.isfinite(log_w):
             raise ExactSamplingError(
                 f"A draw at theta_hat = {theta_hat} is impossible at {state.params[k]}. SAVM and "
@@ -147,10 +145,11 @@ class SAVMStep(MAVMStep):
         if auxiliary_density is not None:
             self._check_auxiliary_density(pm.modelcontext(options.get("model")), auxiliary_density)
 
-    def _log_weight(self, k: int, x: Any, params: Params, theta_hat: Params) -> float:
+    def _log_weight(self, k: int, state: State, theta_hat: Params) -> float:
         if self._auxiliary_density is None:
-            return super()._log_weight(k, x, params, theta_hat)
-        family = self._target.terms[k].family
+            return super()._log_weight(k, state, theta_hat)
+        family, params = self._target.terms[k].family, state.params[k]
+        x = self._draw(k, params, state.data[k])
         log_f = family.score(family.summarise(x, params), params)
         return float(self._auxiliary_density(x, *params)) - log_f
 
@@ -158,8 +157,7 @@ class SAVMStep(MAVMStep):
         if self._auxiliary_density is None:
             return super()._refresh(k, state, theta_hat)
         # Only a chain's start and its tuning come here, and any x will do for those.
-        x = self._draw(k, state.params[k], state.data[k])
-        return max(self._log_weight(k, x, state.params[k], theta_hat), -1e300)
+        return max(self._log_weight(k, state, theta_hat), -1e300)
 
     def _check_auxiliary_density(self, model: Any, density: Callable[..., float]) -> None:
         require_callable(density, "auxiliary_density")

@@ -21,7 +21,7 @@ from pymc_exchange.model.compat import after_sampling
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.model.terms import Point, find_terms
 from pymc_exchange.steps import arguments, trials
-from pymc_exchange.steps.bridge import log_weight
+from pymc_exchange.steps.bridge import log_weight, log_weight_from
 from pymc_exchange.steps.failures import Failures, log, warn_of_failures
 from pymc_exchange.steps.start import fit_pseudo_posterior
 from pymc_exchange.steps.tuning import Proposal, Tuner
@@ -263,15 +263,24 @@ class NormaliserStep(BlockedStep):
         log_w = 0.0
         for k in self._target.normalised:
             if len(new.params) == 1 or not same_params(old.params[k], new.params[k]):
-                x = self._draw(k, new.params[k], new.data[k])
-                log_w += self._bridge(k, x, new.params[k], old.params[k])
+                log_w += self._bridge(k, new.params[k], old.params[k], new.data[k])
+        return log_w
+
+    def _bridge(self, k: int, start: Params, end: Params, data: Any) -> float:
+        """Return the log of an estimate of term k's Z(end) / Z(start)."""
+        chain, family = self._chain, self._target.terms[k].family
+        bridges, effort = chain.tuner.bridges, chain.effort
+        if self._stand_in_moves():
+            x = self._draw(k, start, data)
+            return log_weight_from(x, family, self.rng, start, end, bridges, effort)
+        log_w = log_weight(family, self.rng, start, end, bridges, family.size_of(data), effort)
+        chain.exact_draws += 1
         return log_w
 
     def _draw(self, k: int, params: Params, data: Any) -> Any:
-        """Return an exact draw from term k, unless a stand-in was asked for."""
+        """Return an exact draw from term k, unless a stand-in is called for."""
         chain, family = self._chain, self._target.terms[k].family
-        moves = self._approximate or (_STAND_IN_MOVES if self.tune and chain.stranded else 0)
-        if not moves:
+        if not (moves := self._stand_in_moves()):
             x = family.draw(self.rng, params, family.size_of(data), chain.effort)
             chain.exact_draws += 1
             return x
@@ -280,9 +289,8 @@ class NormaliserStep(BlockedStep):
             data = family.move(self.rng, data, params, chain.effort)
         return data
 
-    def _bridge(self, k: int, x: Any, start: Params, end: Params) -> float:
-        chain, family = self._chain, self._target.terms[k].family
-        return log_weight(family, self.rng, x, start, end, chain.tuner.bridges, chain.effort)
+    def _stand_in_moves(self) -> int:
+        return self._approximate or (_STAND_IN_MOVES if self.tune and self._chain.stranded else 0)
 
     # Starting, and tuning, where draws are thrown away and any means will do.
 

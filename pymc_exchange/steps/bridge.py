@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exchange.families.base import Effort, Family, Params
+from pymc_exchange.families.base import Effort, Family, Params, Size
 
 #: Nominal nanoseconds that Python spends on a level of the bridge.
 _LEVEL_COST = 12_000.0
@@ -14,23 +14,36 @@ _LEVEL_COST = 12_000.0
 def log_weight(
     family: Family,
     rng: np.random.Generator,
+    start: Params,
+    end: Params,
+    bridges: int,
+    size: Size,
+    effort: Effort,
+) -> float:
+    """Return the log of an unbiased estimate of Z(end) / Z(start).
+
+    This is annealed importance sampling: the product over k = 0..K of f_{k+1}(x_k) / f_k(x_k),
+    where x_0 is an exact draw at `start` and x_k comes from a reversible move under f_k. The f_k
+    lie evenly on the straight line between the parameters, which is the geometric bridge of
+    equation 14 wherever log f is linear in them.
+    """
+    mean_summary = family.draw_and_walk(rng, start, end, bridges, size, effort)
+    if mean_summary is not None:
+        return family.score(mean_summary, end) - family.score(mean_summary, start)
+    x = family.draw(rng, start, size, effort)
+    return log_weight_from(x, family, rng, start, end, bridges, effort)
+
+
+def log_weight_from(
     x: Any,
+    family: Family,
+    rng: np.random.Generator,
     start: Params,
     end: Params,
     bridges: int,
     effort: Effort,
 ) -> float:
-    """Return the log of an unbiased estimate of Z(end) / Z(start), given an exact draw at start.
-
-    This is annealed importance sampling: the product over k = 0..K of f_{k+1}(x_k) / f_k(x_k),
-    where x_0 is the draw and x_k comes from a reversible move under f_k. The f_k lie evenly on the
-    straight line between the parameters, which is the geometric bridge of equation 14 wherever
-    log f is linear in them.
-    """
-    if bridges:
-        mean_summary = family.walk(rng, x, start, end, bridges, effort)
-        if mean_summary is not None:
-            return family.score(mean_summary, end) - family.score(mean_summary, start)
+    """Return `log_weight`, given x_0."""
     log_w, here = 0.0, start
     for k in range(1, bridges + 2):
         there = end if k > bridges else _between(start, end, k / (bridges + 1))

@@ -12,10 +12,14 @@ class Fit:
     """A Student-t with this mean, and with covariance ``basis @ basis.T``."""
 
     def __init__(self, mean: np.ndarray, basis: np.ndarray, weight: float) -> None:
-        self.mean, self.basis, self.inverse = mean, basis, np.linalg.inv(basis)
+        self.mean, self.basis, self.inverse = (
+            mean,
+            np.ascontiguousarray(basis),
+            np.linalg.inv(basis),
+        )
         self.degrees = 8.0
         #: The squared distance from the mean within which the posterior is known to lie.
-        self.reach = float(chdtri(len(mean) or 1, 1e-4))
+        self.reach = float(chdtri(len(mean) or 1, 1e-6))
         #: How many independent draws the starting guess is worth.
         self.weight = weight
 
@@ -42,10 +46,10 @@ class Fit:
         self.basis = self.basis @ directions * np.sqrt(variances)
         self.inverse = np.linalg.inv(self.basis)
         radii = (((history - self.mean) @ self.inverse.T) ** 2).sum(axis=1)
-        self.reach = max(float(chdtri(d, 1e-4)), 1.5 * radii.max())
+        self.reach = max(float(chdtri(d, 1e-6)), 2.5 * float(radii.max()))
         if effective > 25 * math.sqrt(d):
             best = max(_DEGREES, key=lambda degrees: _log_likelihood(radii, d, degrees))
-            self.degrees = max(best / 2, _DEGREES[0])  # Tails that are too heavy cost little.
+            self.degrees = max(best / 3, _DEGREES[0])  # Tails that are too heavy cost little.
 
 
 def _log_likelihood(radii: np.ndarray, d: int, degrees: float) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_exchange.kernels import proposals
 from pymc_exchange.steps.fit import Fit
 
 
@@ -43,20 +44,11 @@ def student_step(
     Moves to and from points beyond the fit's reach are left to the random walk. A draw so far out
     could be slow or fail, for a move that would hardly ever be accepted.
     """
-    d, degrees = len(z), fit.degrees
-    spread = 1.1 * (degrees - 2)
-    u = fit.inverse @ (z - fit.mean)
-    radius = float(u @ u)
-    if size >= 1:
-        variance = spread / rng.chisquare(degrees)
-    else:
-        variance = (spread + radius) / rng.chisquare(degrees + d)
-    new = math.sqrt(1 - size * size) * u + size * math.sqrt(variance) * rng.standard_normal(d)
-    new_radius = float(new @ new)
-    if max(radius, new_radius) > fit.reach:
-        return z, -math.inf
-    log_ratio = (degrees + d) / 2 * math.log((spread + new_radius) / (spread + radius))
-    return fit.mean + fit.basis @ new, log_ratio
+    new = rng.standard_normal(len(z))
+    chi_square = rng.chisquare(fit.degrees + (size < 1) * len(z))
+    return new, proposals.student_step(
+        z, fit.mean, fit.basis, fit.inverse, fit.degrees, fit.reach, size, chi_square, new
+    )
 
 
 def discrete_step(rng: np.random.Generator, value: float, states: np.ndarray | None) -> float:

@@ -16,9 +16,9 @@ from pymc_exchange.steps.proposals import StepSize, discrete_step, random_walk, 
 
 Proposal = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, float]]
 
-BRIDGES = (0, 2, 6, 16, 40, 100)
+BRIDGES = (0, 3, 12, 40, 100)
 #: Nominal nanoseconds that Python spends on a move.
-_MOVE_COST = 60_000.0
+_MOVE_COST = 50_000.0
 #: Blocks of moves take turns at the best rung so far and its neighbours.
 _BLOCK, _TURNS = 16, (0, 1, 0, -1) * 2
 #: Each stored draw should keep a correlation of about exp(-_DECAY) with the last.
@@ -185,6 +185,8 @@ class Tuner:
         self.fit.refit(np.array(self.history[2 * len(self.history) // 5 :]))
         self.next_refit = int(1.4 * len(self.history))
         self.refits += 1
+        if len(self.history) > 500 * len(before):  # The rest is fine tuning.
+            self.updates = self.fixed_updates or min(max(len(before) + len(self.discrete), 2), 48)
         # Records and step sizes are in the old coordinates, so a big change puts them in doubt.
         change = np.abs(np.log(np.linalg.svd(before @ self.fit.basis, compute_uv=False))).max()
         for rung in self.rungs:
@@ -193,7 +195,7 @@ class Tuner:
                 size.moves *= math.exp(-4 * change)
         best = self.rungs[self.best]
         pays = best.student.moves < 20 or best.student.jump > best.walk.jump
-        self.student_share = 0.85 if pays else 0.25
+        self.student_share = 0.94 if pays else 0.25
 
     def _next_block(self) -> None:
         block = len(self.history) // _BLOCK
@@ -213,8 +215,9 @@ class Tuner:
     def _merit(self, rung: _Rung) -> float:
         if rung.moves < 1:
             return 0.0
+        decay = _decay(rung.distance / rung.moves / (2 * len(self.continuous)))
         # A kept weight makes a chain stick for longer than its mean jump suggests.
-        return (rung.distance / rung.moves) ** (1 + self.keeps_weight) * rung.moves / rung.cost
+        return decay ** (1 + self.keeps_weight) * rung.moves / rung.cost
 
     def _choose_updates(self) -> int:
         rung = self.rungs[self.best]
@@ -224,7 +227,11 @@ class Tuner:
                 return self.updates
             variances = (self.fit.basis**2).sum(axis=1)
             rate = (rung.squared_jumps / rung.moves / (2 * variances)).min()
-            decay = _DECAY * (1 + self.keeps_weight)
-            moves = decay / -math.log1p(-min(max(rate, 1e-9), 0.9))
+            moves = _DECAY * (1 + 2 * self.keeps_weight) / _decay(rate)
             needed = max(needed, moves / (1 - self.discrete_share))
         return max(min(round(needed), self.most_updates), 1)
+
+
+def _decay(jump: float) -> float:
+    """Return minus the log autocorrelation, from the mean squared jump over twice the variance."""
+    return -math.log1p(-min(max(jump, 1e-9), 0.8))
