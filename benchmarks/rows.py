@@ -125,7 +125,8 @@ def com_poisson_draws():
 
 def strauss_draws(beta, gamma):
     script = (
-        f"library(spatstat.random); draw <- function() rStrauss({beta}, {gamma}, 0.05, expand=FALSE);"
+        "library(spatstat.random);"
+        f"draw <- function() rStrauss({beta}, {gamma}, 0.05, expand=FALSE);"
         "x <- draw(); cat(system.time(for (i in 1:300) draw())[['elapsed']] / 300)"
     )
     ours = partial(px.StraussFamily(0.05, ((0, 1), (0, 1))).sample, RNG, beta, gamma)

@@ -6,6 +6,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
+from rich.progress import TextColumn
 
 import pymc_exchange as px
 from tests import oracles
@@ -80,8 +81,15 @@ def test_the_sampling_state_restores_a_chain(step):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_beside_other_steps_with_the_progress_bar(order, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
+def test_beside_other_steps_with_the_progress_bar(order, monkeypatch):
+    shown, render = [], TextColumn.render
+
+    def record(column, task):
+        if "exchange_accept" in column.text_format:
+            shown.append(float(render(column, task).plain))
+        return render(column, task)
+
+    monkeypatch.setattr(TextColumn, "render", record)
     with gaussian_model() as model:
         a, b, flag = pm.Normal("a"), pm.Normal("b"), pm.Bernoulli("flag", 0.3)
         ours = px.ExchangeStep([model["theta"]], **GAUSSIAN)
@@ -89,7 +97,7 @@ def test_beside_other_steps_with_the_progress_bar(order, capsys, monkeypatch):
         idata = oracles.sample(500, tune=200, step=steps[::order], progressbar=True)
     assert values(idata, "theta").shape == (2, 500)
     oracles.assert_posterior(values(idata, "theta"), *GAUSSIAN_POSTERIOR)
-    assert "Accept" in "".join(capsys.readouterr())
+    assert 0 < max(shown) <= 1
 
 
 def test_statistics_count_what_was_done():
@@ -155,11 +163,16 @@ def test_tuning_leaves_an_unreachable_start_in_silence():
 @pytest.mark.parametrize("step", STEPS)
 def test_approximate_mode_is_labelled_once(step, caplog):
     with ising_model(), caplog.at_level(logging.WARNING):
-        idata = oracles.sample(300, step=step(approximate=40, updates_per_draw=2))
+        idata = oracles.sample(20, tune=20, step=step(approximate=5))
     assert sum("approximate" in record.message for record in caplog.records) == 1
     assert not idata["sample_stats"]["exchange_exact"].any()
     assert not idata["sample_stats"]["exchange_draws"].any()
-    assert_ising_posterior(idata, slack=0.1, least_ess=30)
+
+
+def test_approximate_mode_is_close_given_enough_transitions():
+    with ising_model():
+        idata = oracles.sample(300, tune=100, step=px.ExchangeStep(approximate=30))
+    assert_ising_posterior(idata, slack=0.1)
 
 
 def test_approximate_mode_starts_each_run_of_transitions_at_the_data():

@@ -299,3 +299,16 @@ def test_a_method_that_does_not_apply_is_refused():
         px.IsingFamily(K5, method="clusters").sample(np.random.default_rng(0), -0.3, 0.0)
     with pytest.raises(ValueError, match="at most 20"):
         px.IsingFamily(px.lattice(21), method="enumeration")
+
+
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_the_manuals_conversion_from_the_zero_one_coding(is_centred):
+    rng = np.random.default_rng(13)
+    A = np.zeros((7, 7))
+    A[tuple(ISLANDS.edges.T)] = A[tuple(ISLANDS.edges.T[::-1])] = 1
+    eta, alpha, z = 0.8, rng.normal(size=7), rng.integers(2, size=(5, 7))
+    m = is_centred / (1 + np.exp(-alpha))
+    right = z @ (alpha - eta * A @ m) + eta / 2 * ((z @ A) * z).sum(axis=1)
+    h = alpha / 2 + eta / 4 * A @ (1 - 2 * m)
+    ours = [px.IsingFamily(A).log_density(row, eta / 4, h) for row in z]
+    assert np.ptp(ours - right) < 1e-12

@@ -12,6 +12,7 @@ def read_numbers(data: Any, name: str, cure: str) -> np.ndarray:
     NaN, None, ``pd.NA`` and masked cells all count as missing. Anything else that is no real
     number is refused with `cure`.
     """
+    missing: Any
     if np.ma.isMaskedArray(data):
         values, missing = np.asarray(data.data), np.ma.getmaskarray(data)
     else:

@@ -70,7 +70,7 @@ class IsingFamily(FieldFamily):
         spins = self.read_data(x).reshape(-1, self.graph.n)
         around = np.zeros(spins.shape)
         for near, far in (self.graph.edges.T, self.graph.edges.T[::-1]):
-            np.add.at(around, (slice(None), near), spins[:, far])
+            np.add.at(around.T, near, spins.T[far])
         covariates = 2.0 * np.column_stack([(spins * around).ravel(), spins.ravel()])
 
         def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:

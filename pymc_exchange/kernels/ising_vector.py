@@ -44,7 +44,7 @@ def workspace(blocks: Blocks, fields: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inline
-def _leading_bits(p: float) -> int:
+def _leading_bits(p: float) -> Any:
     return np.int32(min(p * 65536.0, 65535.0)) - 32768
 
 

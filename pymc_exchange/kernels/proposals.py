@@ -19,7 +19,11 @@ def student_step(
     chi_square: float,
     noise: np.ndarray,
 ) -> float:
-    """Overwrite standard normal `noise` with the proposal, and return its log q ratio."""
+    """Overwrite standard normal `noise` with the proposal, and return its log q ratio.
+
+    NaN asks for another try. That truncates an independent proposal to the reach, and its
+    normaliser cancels. A dependent one is rejected instead.
+    """
     # The proposal is wider than the fit, since one that is too narrow sticks in the tails.
     d, spread = len(z), (1 + 0.4 / math.sqrt(len(z))) * (degrees - 2)
     u = np.zeros(d)
@@ -32,6 +36,8 @@ def student_step(
     for i in range(d):
         u[i] = math.sqrt(1 - size * size) * u[i] + size * sd * noise[i]
         new_radius += u[i] * u[i]
+    if size == 1 and new_radius > reach:
+        return math.nan
     if max(radius, new_radius) > reach:
         for i in range(d):
             noise[i] = z[i]

@@ -109,7 +109,7 @@ class _Unnormalised(_PythonOp):
         coding, (x, *params) = self.rv_op.coding, inputs
         try:
             data = coding.family.read_data(x)
-            is_possible = coding.states is None or np.isin(x, coding.states).all()
+            is_possible = coding.states is None or bool(np.isin(x, coding.states).all())
         except ValueError:
             is_possible = False
         log_f = coding.family.log_density(data, *_natural(params)) if is_possible else -np.inf

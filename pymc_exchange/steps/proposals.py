@@ -37,18 +37,22 @@ def student_step(
 ) -> tuple[np.ndarray, float]:
     """Propose a move that is reversible for the fitted Student-t.
 
-    At size 1 it is an independent draw. Below that it is a Crank-Nicolson step for the Gaussian
+    From size 0.9 it is an independent draw. Below that it is a Crank-Nicolson step for the Gaussian
     of the Student-t's scale mixture, given a scale drawn from its conditional. Small steps keep
     the estimate of Z(theta) / Z(theta') precise when there are many parameters.
 
     Moves to and from points beyond the fit's reach are left to the random walk. A draw so far out
     could be slow or fail, for a move that would hardly ever be accepted.
     """
-    new = rng.standard_normal(len(z))
-    chi_square = rng.chisquare(fit.degrees + (size < 1) * len(z))
-    return new, proposals.student_step(
-        z, fit.mean, fit.basis, fit.inverse, fit.degrees, fit.reach, size, chi_square, new
-    )
+    size = 1.0 if size > 0.9 else size
+    while True:
+        new = rng.standard_normal(len(z))
+        chi_square = rng.chisquare(fit.degrees + (size < 1) * len(z))
+        log_q_ratio = proposals.student_step(
+            z, fit.mean, fit.basis, fit.inverse, fit.degrees, fit.reach, size, chi_square, new
+        )
+        if not math.isnan(log_q_ratio):
+            return new, log_q_ratio
 
 
 def discrete_step(rng: np.random.Generator, value: float, states: np.ndarray | None) -> float:

@@ -1,0 +1,38 @@
+# Each target makes a virtual environment if there is none.
+PYTHON ?= python3
+VENV ?= .venv
+# Further arguments for pip, such as 'pymc<6', and for pytest.
+PIP_ARGS ?=
+PYTEST_ARGS ?= -n auto --maxprocesses 4
+BIN := $(VENV)/bin
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint bench docs notebooks
+
+demo: $(VENV)/.has-core
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.has-test
+	$(ONE_THREAD) $(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(ONE_THREAD) $(BIN)/python -m benchmarks $(ROWS)
+	$(if $(ROWS),,$(ONE_THREAD) $(BIN)/python -m benchmarks.figure7)
+
+docs: $(VENV)/.has-core
+	$(BIN)/python docs/make_api.py
+
+notebooks: $(VENV)/.has-test
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace examples/*.ipynb
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter core,$*),,[$*])' $(PIP_ARGS)
+	touch $@

@@ -1,0 +1,107 @@
+"""The examples and the manual's code run, at a small size."""
+
+import functools
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pymc as pm
+import pytest
+from dask.distributed import Client, LocalCluster
+from nbclient import NotebookClient
+
+import pymc_exchange as px
+from docs.make_api import render
+from examples import calibration, dask_chains, demo
+from tests import oracles
+from tests.models import assert_ising_posterior, ising_model
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
+
+
+@pytest.fixture
+def short_runs(monkeypatch):
+    sample = pm.sample
+
+    @functools.wraps(sample)
+    def short(draws=None, **options):
+        return sample(30, **options | {"tune": 30, "chains": 2, "cores": 1, "progressbar": False})
+
+    monkeypatch.setattr(pm, "sample", short)
+    yield
+    plt.close("all")
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda p: p.name)
+def test_the_manuals_code_runs(page, short_runs, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    for block in python_blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["px"] is px
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_manuals_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_is_the_docstrings():
+    assert all(inspect.getdoc(getattr(px, name)) for name in px.__all__)
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == render(), "run make docs"
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_runs_and_has_its_outputs_saved(path):
+    notebook = nbformat.read(path, as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert any("image/png" in output.get("data", {}) for c in cells for output in c.outputs)
+    cells[0].source, count = re.subn(r"^DRAWS = \d+", "DRAWS = 20", cells[0].source, flags=re.M)
+    assert count == 1
+    NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
+
+
+def test_the_demo_prints_a_summary_for_each_method(short_runs, capsys):
+    demo.main()
+    printed = capsys.readouterr().out
+    assert printed.count("ess_bulk") == printed.count("r_hat") == 3
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_chains_from_a_cluster_join_into_one_trace(client):
+    with ising_model() as model:
+        step = px.MAVMStep()
+    idata = dask_chains.sample_on(client, model, chains=3, draws=300, tune=300, step=step)
+    assert idata["sample_stats"]["exchange_accept"].shape == (3, 300)
+    assert len(np.unique(idata["posterior"]["J"].values[:, 0])) == 3
+    assert px.diagnose(idata).exact
+    assert_ising_posterior(idata)
+
+
+def test_calibration_runs_through_the_client(client):
+    results = calibration.calibrate(client, simulations=2, tasks=1)
+    assert [ranks.shape for ranks in results.values()] == [(2, 2)] * 3
+    assert all(0 <= ranks.min() < ranks.max() <= calibration.DRAWS for ranks in results.values())
+
+
+def test_calibration_would_notice_a_posterior_that_is_too_narrow():
+    rng = np.random.default_rng(0)
+    truth, draws = rng.normal(size=(200, 1)), rng.normal(size=(200, calibration.DRAWS))
+    assert calibration.uniformity((draws < truth).sum(axis=1)) > oracles.P_LIMIT
+    assert calibration.uniformity((0.5 * draws < truth).sum(axis=1)) < oracles.P_LIMIT
