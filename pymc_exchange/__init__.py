@@ -1,5 +1,7 @@
 """Exact Bayesian inference in PyMC when the likelihood's normalising constant is intractable."""
 
+from pymc.step_methods import STEP_METHODS as _STEP_METHODS
+
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.plots import plot_field, plot_network, plot_statistics
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
@@ -10,7 +12,6 @@ from pymc_exchange.families.potts import PottsFamily
 from pymc_exchange.families.strauss import StraussFamily
 from pymc_exchange.graphs import Graph, complete, lattice
 from pymc_exchange.model.distributions import COMPoisson, Intractable, Ising, Potts, Strauss
-from pymc_exchange.steps import assignment as _assignment
 from pymc_exchange.steps.auxiliary import MAVMStep, SAVMStep
 from pymc_exchange.steps.exchange import ExchangeStep
 from pymc_exchange.steps.field import FieldStep
@@ -46,4 +47,5 @@ __all__ = [
     "plot_statistics",
 ]
 
-_assignment.register()
+# A tie in competence goes to the earliest step. Both decline every variable of other models.
+_STEP_METHODS[:0] = [step for step in (ExchangeStep, FieldStep) if step not in _STEP_METHODS]

@@ -50,9 +50,10 @@ def test_inputs_are_left_unchanged(case):
 def test_sampler_and_transition_match_the_density(case):
     family, a, b = case
     result = px.check_sampler(
-        family.log_density, family.sample, a, b, transition=family.transition, rng=4
+        family.log_density, family.sample, a, b, transition=family.transition, rng=4, draws=3000
     )
-    assert result.ok, result
+    assert not result.problems, result
+    assert result.slope_error < 0.08
 
 
 @pytest.mark.parametrize("bridges", [1, 5])

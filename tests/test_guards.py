@@ -87,7 +87,7 @@ def test_plain_sampling_picks_the_step_for_the_parameters_alone():
     with pm.Model() as model:
         h = pm.Normal("h", pm.Normal("centre"), 1)
         px.Ising("x", pm.Uniform("J", 0, pm.Uniform("top", 0, 1)), h, graph=GRID)
-    _, chosen = assign_step_methods(model, None, methods=pm.STEP_METHODS)
+    _, chosen = assign_step_methods(model, None, methods=pm.step_methods.STEP_METHODS)
     names = {step: {model.values_to_rvs[v].name for v in values} for step, values in chosen.items()}
     assert names == {px.ExchangeStep: {"J", "h", "top"}, px.FieldStep: {"x"}, pm.NUTS: {"centre"}}
 
@@ -101,7 +101,7 @@ def run():
     with pm.Model() as model:
         pm.Normal("a", pm.Bernoulli("b", 0.3) + pm.Categorical("c", [0.2, 0.3, 0.5]))
         idata = pm.sample(20, tune=20, chains=1, random_seed=1, progressbar=False)
-    chosen = assign_step_methods(model, None, methods=pm.STEP_METHODS)[1]
+    chosen = assign_step_methods(model, None, methods=pm.step_methods.STEP_METHODS)[1]
     return list(chosen), [idata["posterior"][name].values.tolist() for name in "abc"]
 
 before = run()
@@ -117,3 +117,12 @@ def test_constant_parameters_leave_the_rest_to_nuts():
         px.Ising("y", pm.Data("J", 0.3), 0.0, graph=GRID, observed=FIELD)
         pm.Normal("reading", pm.Normal("mean"), 1, observed=np.array([1.0]))
         oracles.assert_posterior(oracles.sample(500)["posterior"]["mean"], 0.5, 0.5**0.5)
+
+
+def test_a_gibbs_step_on_a_discrete_parent_or_on_spins_raises():
+    with pm.Model():
+        flag = pm.Bernoulli("flag", 0.5)
+        x = px.Ising("x", 0.3 * flag, 0.0, graph=GRID)
+        for variable in (flag, x):
+            step = pm.BinaryGibbsMetropolis([variable])
+            assert "ExchangeStep" in message_of(lambda step=step: oracles.sample(5, step=step))

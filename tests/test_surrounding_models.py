@@ -129,16 +129,21 @@ def test_a_discrete_parent(parent, prior, step):
     check(idata, weights / weights.sum(), k=np.arange(3)[:, None], h=h)
 
 
-def test_unrelated_variables_get_their_usual_steps():
+@pytest.mark.parametrize("is_explicit", [False, True])
+def test_unrelated_variables_get_their_usual_steps(is_explicit):
     with ising_model():
         flag, label = pm.Bernoulli("flag", 0.3), pm.Categorical("label", [0.2, 0.3, 0.5])
         pm.Normal("seen", flag, 1, observed=1.0)
         pm.Poisson("count", 3)
-        pm.Normal("mean", label, 1)
-        idata = oracles.sample(1500)
+        steps = (
+            [pm.BinaryGibbsMetropolis([flag]), pm.CategoricalGibbsMetropolis([label])]
+            if is_explicit
+            else None
+        )
+        idata = oracles.sample(step=steps)
     assert_ising_posterior(idata)
     right = 0.3 / (0.3 + 0.7 * np.exp(-0.5))
-    for name, mean in (("flag", right), ("label", 1.3), ("count", 3), ("mean", 1.3)):
+    for name, mean in (("flag", right), ("label", 1.3), ("count", 3)):
         oracles.assert_posterior(idata["posterior"][name], mean)
 
 

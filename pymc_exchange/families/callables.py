@@ -126,14 +126,14 @@ class CallableFamily(Family):
                 f"{name} made a draw at which log_density is -inf, at the parameters {params}. "
                 "The two must describe the same distribution."
             )
-        repeats = [run(0)[0] for _ in range(3)]
-        is_repeatable = all(
-            np.array_equal(x, y)
-            if isinstance(x, np.ndarray | float | int)
-            else math.isclose(self.score(y, params), log_f)
-            for y in repeats
-        )
-        if not (used_rng and is_repeatable):
+
+        def is_same(seed: int) -> bool:
+            y = run(seed)[0]
+            if isinstance(x, np.ndarray | float | int):
+                return np.array_equal(x, y)
+            return math.isclose(self.score(y, params), log_f)
+
+        if not all(is_same(0) for _ in range(5)) or (not used_rng and is_same(1)):
             raise ValueError(
                 f"{name} ignores its rng, or has another source of randomness: one seed must give "
                 "one result. Take all random numbers from the numpy.random.Generator it is given."

@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,30 @@ def model_being_assigned() -> Any:
     ``competence`` is given a variable but no model, and ``pm.sample(model=...)`` does not enter
     the model's context. Tags on variables would go stale in models cloned by ``pm.do``.
     """
-    frame = inspect.currentframe()
-    while frame is not None:
+    for frame in _callers():
         if frame.f_code.co_name == "assign_step_methods" and "model" in frame.f_locals:
             return frame.f_locals["model"]
-        frame = frame.f_back
     return pm.Model.get_context(error_if_none=False)
+
+
+def moved_by_gibbs_step() -> set[str] | None:
+    """Return the variables' names, if one of PyMC's two Gibbs steps is compiling its function.
+
+    Other steps make the variables that they hold fixed into shared variables. These two compile
+    the whole log density as a function of every variable, exactly as ``find_MAP`` does.
+    """
+    gibbs = pm.BinaryGibbsMetropolis | pm.CategoricalGibbsMetropolis
+    for frame in _callers():
+        if frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), gibbs):
+            return {variable.name for variable in frame.f_locals["vars"]}
+    return None
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
 
 
 @functools.cache

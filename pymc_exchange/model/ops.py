@@ -21,6 +21,7 @@ from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_exchange.errors import NormaliserError
 from pymc_exchange.model.codings import Coding
+from pymc_exchange.model.compat import moved_by_gibbs_step
 
 
 def _refuse_combination(what: str) -> NoReturn:
@@ -147,13 +148,18 @@ def _call_from_numba(op: _PythonOp, node: Apply, **kwargs: Any) -> Any:
         return generate_fallback_impl(op, node, **kwargs)
 
 
-def _is_fixed(variables: list[Any]) -> bool:
-    """Return whether a compiled function's arguments and random numbers leave these unchanged."""
-    return all(
-        isinstance(root, Constant)
-        or (isinstance(root, SharedVariable) and isinstance(root.type, pt.TensorType))
-        for root in graph_inputs(variables)
-    )
+def _is_fixed(variables: list[Any], moved: set[str] | None) -> bool:
+    """Return whether these stay the same from call to call of a compiled function.
+
+    `moved` names the only arguments that vary, where that is known.
+    """
+
+    def stays(root: Any) -> bool:
+        if isinstance(root, SharedVariable):
+            return isinstance(root.type, pt.TensorType)  # and so no random generator
+        return isinstance(root, Constant) or (moved is not None and root.name not in moved)
+
+    return all(map(stays, graph_inputs(variables)))
 
 
 def _is_reported(fgraph: Any, variable: Any) -> bool:
@@ -175,12 +181,13 @@ def _lower(fgraph: Any, node: Apply) -> list[Any] | None:
         next_rng, seed = pt.random.integers.make_node(rng, None, 0, 2**62).outputs
         draw = _SeededDraw(node.op)(seed, *params)
         return [next_rng, pt.specify_shape(draw, node.outputs[1].type.shape)]
-    x, *params = node.inputs
-    if not _is_fixed(params) or _is_reported(fgraph, node.outputs[0]):
+    (x, *params), moved = node.inputs, moved_by_gibbs_step()
+    if not _is_fixed(params, moved) or _is_reported(fgraph, node.outputs[0]):
         return None
-    if _is_fixed([x]):
+    if _is_fixed([x], moved):
         return [pt.constant(0.0, dtype="float64")]
-    return [_Unnormalised(node.op.rv_op)(x, *params)]
+    # A Gibbs step would propose 0 for a spin, and never move it.
+    return None if moved else [_Unnormalised(node.op.rv_op)(x, *params)]
 
 
 optdb.register("lower_intractable_ops", in2out(_lower), "fast_run", "fast_compile", position=-1)

@@ -73,18 +73,9 @@ def find_terms(model: Any) -> list[Term]:
     return sorted(terms, key=lambda term: order[term.name])
 
 
-def has_terms(model: Any) -> bool:
-    return any(_intractable_node(rv) is not None for rv in model.basic_RVs)
-
-
-def tractable_variables(model: Any) -> list[Any]:
-    """Return the random variables and potentials that are no intractable term."""
-    return [rv for rv in model.basic_RVs if _intractable_node(rv) is None] + model.potentials
-
-
 def tractable_factors(model: Any, value_vars: list[Any]) -> list[Any]:
     """Return the elementwise log densities that are tractable and involve these variables."""
-    variables = tractable_variables(model)
+    variables = [rv for rv in model.basic_RVs if _intractable_node(rv) is None] + model.potentials
     factors = [
         factor
         for factor in (model.logp(vars=variables, sum=False) if variables else [])

@@ -98,7 +98,11 @@ def check_samplers(terms: list[Term], approximate: int | None) -> None:
 
 
 def bridge_choices(
-    terms: list[Term], value_vars: list[Any], bridges: int | None, approximate: int | None
+    terms: list[Term],
+    value_vars: list[Any],
+    bridges: int | None,
+    approximate: int | None,
+    keeps_weight: bool,
 ) -> tuple[int, ...]:
     """Return the numbers of bridges that tuning may choose between."""
     integers = [
@@ -115,5 +119,9 @@ def bridge_choices(
         )
     if bridges is not None:
         return (bridges,)
-    can_bridge = any(term.family.has_transition for term in terms)
-    return BRIDGES if can_bridge and not integers and not approximate else (0,)
+    if integers or approximate:
+        return (0,)
+    if keeps_weight:
+        return BRIDGES[1:]
+    # An exact draw does more for an exchange in a move of its own than in a bridge.
+    return BRIDGES if any(term.family.has_transition for term in terms) else (0,)

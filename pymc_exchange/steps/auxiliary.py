@@ -12,7 +12,7 @@ from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Params
 from pymc_exchange.families.callables import require_callable, trial_call
 from pymc_exchange.model.target import State
-from pymc_exchange.model.terms import inputs_of
+from pymc_exchange.model.terms import Point, inputs_of
 from pymc_exchange.steps.base import NormaliserStep, same_params
 from pymc_exchange.steps.theta_hat import read_theta_hat
 
@@ -54,7 +54,7 @@ class MAVMStep(NormaliserStep):
     """
 
     name = "mavm"
-    _keeps_weight = True
+    _keeps_weight = _can_refresh = True
 
     def __init__(self, vars: Any = None, *, theta_hat: Any = None, **options: Any) -> None:
         super().__init__(vars, **options)
@@ -62,6 +62,15 @@ class MAVMStep(NormaliserStep):
         if theta_hat is not None:
             model = pm.modelcontext(options.get("model"))
             self._theta_hat = read_theta_hat(model, self.vars, self._target.terms, theta_hat)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make the moves for one stored draw."""
+        # A lucky weight can hold a chain for long. Where tuning chose to make many moves for each
+        # stored draw, one exact refresh among them costs little, and ends that.
+        chain = self._chain
+        if chain.auxiliary and self._can_refresh and not self._updates and chain.tuner.updates > 3:
+            chain.auxiliary.weights.clear()
+        return super().step(point)
 
     def _log_normaliser_ratio(self, old: State, new: State) -> float:
         kept, bridges = self._current_auxiliary(old), self._chain.tuner.bridges
@@ -141,7 +150,7 @@ class SAVMStep(MAVMStep):
         if theta_hat is not None and auxiliary_density is not None:
             raise ValueError("Give theta_hat or auxiliary_density, not both.")
         super().__init__(vars, theta_hat=theta_hat, bridges=0, **options)
-        self._auxiliary_density = auxiliary_density
+        self._auxiliary_density, self._can_refresh = auxiliary_density, auxiliary_density is None
         if auxiliary_density is not None:
             self._check_auxiliary_density(pm.modelcontext(options.get("model")), auxiliary_density)
 

@@ -123,7 +123,7 @@ class NormaliserStep(BlockedStep):
         arguments.check_samplers(drawn, self._approximate)
         bridges = arguments.optional_count(bridges, "bridges", least=0)
         self._bridge_choices = arguments.bridge_choices(
-            drawn, self.vars, bridges, self._approximate
+            drawn, self.vars, bridges, self._approximate, self._keeps_weight
         )
         self._is_tried = False
         if not (problem := trials.start_problem(self._target, point)):

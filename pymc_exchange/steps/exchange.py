@@ -39,7 +39,7 @@ class ExchangeStep(NormaliserStep):
         the family's, or else ``sampler``.
     bridges : int, optional
         The number K of transitions between the two parameter values. By default chosen while
-        tuning; 0 without a transition, or with ``approximate``.
+        tuning; 0 with ``approximate``, and for this step also without a transition.
     proposal : callable, optional
         ``proposal(rng, z)`` returns ``(z_new, log q(z given z_new) - log q(z_new given z))`` for
         the flat vector of value variables, which are on the transformed scale. By default learnt

@@ -7,6 +7,9 @@ import numpy as np
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.steps import laplace
 
+#: The curvature takes a number of evaluations that is quadratic in the number of parameters.
+_MOST_PARAMETERS = 300
+
 
 def fit_pseudo_posterior(
     target: Target, state: State, continuous: np.ndarray
@@ -30,6 +33,10 @@ def fit_pseudo_posterior(
         return total if math.isfinite(total) else -np.inf
 
     start = state.z[continuous]
-    if target.is_mostly_hidden or not len(start) or log_density(start) == -np.inf:
+    if (
+        target.is_mostly_hidden
+        or not 0 < len(start) <= _MOST_PARAMETERS
+        or log_density(start) == -np.inf
+    ):
         return None
     return laplace.approximate(log_density, start)

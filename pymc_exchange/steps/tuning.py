@@ -84,7 +84,7 @@ class Tuner:
         walk, student = StepSize(math.log(1.8 / math.sqrt(d or 1))), StepSize(0.0, most=0.0)
         student.log_size = min(walk.log_size, 0.0)
         self.rungs = [_Rung(k, copy.copy(walk), copy.copy(student)) for k in bridges]
-        self.best = self.rung = 0
+        self.best = self.rung = min(1, len(bridges) - 1)
         self.search = AxisSearch(d) if d and proposal is None else None
         self.fit = Fit(np.zeros(d), np.eye(d), weight=0.0)
         self.student_share = 0.0
@@ -229,7 +229,7 @@ class Tuner:
             rate = (rung.squared_jumps / rung.moves / (2 * variances)).min()
             moves = _DECAY * (1 + 2 * self.keeps_weight) / _decay(rate)
             needed = max(needed, moves / (1 - self.discrete_share))
-        return max(min(round(needed), self.most_updates), 1)
+        return max(min(round(needed), self.most_updates), 4 if self.keeps_weight else 1)
 
 
 def _decay(jump: float) -> float:
