@@ -10,10 +10,9 @@ def drift(proposal, size, weight=1.0):
     """Move draws of a standard Normal once, and return the z-score of the change in their norm."""
     rng = np.random.default_rng(0)
     fit = Fit(np.array([0.5, -0.3]), np.array([[0.8, 0.3], [0.0, 1.4]]), weight=0.0)
-    fit.reach = 5.0  # so that many points are beyond it
     changes = []
     for z in rng.standard_normal((40_000, 2)):
-        new, log_q_ratio = proposal(rng, z, fit, size)
+        new, log_q_ratio, _ = proposal(rng, z, fit, size, 5.0)  # Many points are out of reach.
         is_accepted = np.log(rng.random()) < weight * log_q_ratio + (z @ z - new @ new) / 2
         changes.append(is_accepted * (new @ new - z @ z))
     return abs(np.mean(changes)) / np.std(changes) * np.sqrt(len(changes))

@@ -3,8 +3,10 @@ import copy
 import numpy as np
 import pymc as pm
 import pytest
+from scipy.special import expit
 
 import pymc_exchange as px
+from pymc_exchange.steps import pseudo
 from tests import oracles
 from tests.models import GAUSSIAN, assert_ising_posterior, gaussian_model, ising_model
 
@@ -164,3 +166,34 @@ def test_a_proposal_outside_the_support_costs_no_draw():
         stats = oracles.sample(20, tune=0, step=step)["sample_stats"]
     assert (stats["exchange_draws"] == 0).all()
     assert (stats["exchange_accept"] == 0).all()
+
+
+def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact(monkeypatch):
+    monkeypatch.setattr(pseudo, "_FAR_DOWN", 0.3)  # so that it acts on most moves
+    with ising_model() as model:
+        step = px.ExchangeStep(rng=5, updates_per_draw=4)
+    step._chain.tuner.saw_failure = True
+    step.stop_tuning()
+    points, draws = [model.initial_point()], 0
+    for _ in range(4000):
+        point, [stats] = step.step(points[-1])
+        points.append(point)
+        draws += stats["exchange_draws"]
+    assert draws < 0.9 * 4 * 4000
+    J, h = (expit([[p[f"{name}_interval__"] for p in points]]) for name in "Jh")
+    assert_ising_posterior({"posterior": {"J": J, "h": 2 * h - 1}})
+
+
+def test_hopeless_proposals_cause_no_failed_draws():
+    """Repulsion under a field is out of reach, and a wide posterior keeps proposing it."""
+    with pm.Model():
+        J, h = pm.Normal("J", 0, 1), pm.Normal("h", 0, 1)
+        px.Ising(
+            "y",
+            J,
+            h,
+            graph=px.lattice((10, 30), True),
+            observed=np.ones((10, 30)),
+            max_sweeps=20_000,
+        )
+        assert not oracles.sample(500, tune=500)["sample_stats"]["exchange_failed"].any()

@@ -21,6 +21,8 @@ class Effort:
     cost
         The same work in nominal nanoseconds: counts times fixed weights, never a clock reading.
         Tuning weighs exact draws against transitions by it.
+    bridge_cost
+        The part of `cost` that went on bridges.
     budget_share
         The fraction of its usual budget that an exact draw may use. It is below 1 while tuning.
     memory
@@ -30,6 +32,7 @@ class Effort:
 
     work: int = 0
     cost: float = 0.0
+    bridge_cost: float = 0.0
     budget_share: float = 1.0
     memory: dict[Any, Any] = field(default_factory=dict)
 
@@ -146,7 +149,8 @@ class Family(ABC):
         """Offer a compiled draw and bridge, where log f is linear in parameters and summary.
 
         Draw at `start`, make one move at each of `moves` evenly spaced points strictly between
-        `start` and `end`, and return the mean summary of all those states. None declines.
+        `start` and `end`, and return the mean summary of all those states. Add the
+        moves' cost to `effort.bridge_cost` too. None declines.
         """
         return None
 

@@ -103,7 +103,9 @@ class IsingMethods:
         else:
             spins = self.draw(J, h, new_seed(rng), effort)
             ising_vector.walk_from(*arguments, spins.ravel(), new_seed(rng))
-        effort.add(moves * self.sites, moves * (50.0 + 1.5 * self.vector_cost))
+        cost = moves * (50.0 + 1.5 * self.vector_cost)
+        effort.add(moves * self.sites, cost)
+        effort.bridge_cost += cost
         return line.item(4), line.item(5)
 
     def sweep(self, J: Any, h: Any, spins: np.ndarray, seed: int, sweeps: int) -> float:

@@ -23,7 +23,7 @@ from pymc_exchange.model.terms import Point, find_terms
 from pymc_exchange.steps import arguments, trials
 from pymc_exchange.steps.bridge import log_weight, log_weight_from
 from pymc_exchange.steps.failures import Failures, log, warn_of_failures
-from pymc_exchange.steps.start import fit_pseudo_posterior
+from pymc_exchange.steps.pseudo import fit_pseudo_posterior, screen
 from pymc_exchange.steps.tuning import Proposal, Tuner
 
 #: While tuning: the share of its budget that a draw gets, the transitions that stand in for a draw
@@ -217,30 +217,32 @@ class NormaliserStep(BlockedStep):
 
     def _move(self, old: State) -> tuple[State, float]:
         """Make one move, and return the chain's state and min(1, a)."""
-        chain = self._chain
-        cost = chain.effort.cost
+        chain, effort = self._chain, self._chain.effort
+        effort.cost = effort.bridge_cost = 0.0
         z, log_q_ratio = chain.tuner.propose(self.rng, old.z)
         new = self._target.evaluate(z) if log_q_ratio > -np.inf else None
-        if new is None:
+        if new is not None and chain.tuner.is_screened:
+            log_q_ratio += screen(self._target, self.rng, old, new)
+        if new is None or log_q_ratio == -np.inf:
             log_a = -np.inf
         elif self.tune:
             log_a = log_q_ratio + self._log_tuning_ratio(old, new)
         else:
             try:
                 log_a = log_q_ratio + self._log_posterior_ratio(old, new)
-                chain.failures.succeed(chain.effort.cost - cost)
+                chain.failures.succeed(effort.cost)
             except ExactSamplingError as error:
                 if self._on_failure == "raise":
                     raise
-                chain.failures.fail(error, chain.effort.cost - cost)
+                chain.failures.fail(error, effort.cost)
                 log_a = -np.inf
-        acceptance = math.exp(min(log_a, 0.0)) if log_a == log_a else 0.0
+        acceptance = 0.0 if math.isnan(log_a) else math.exp(min(log_a, 0.0))
         state = old
         if new is not None and self.rng.random() < acceptance:
             state = new
             self._accept()
         if self.tune:
-            chain.tuner.learn(old.z, z, state.z, acceptance, chain.effort.cost - cost)
+            chain.tuner.learn(old.z, z, state.z, acceptance, effort)
         return state, acceptance
 
     def _log_posterior_ratio(self, old: State, new: State) -> float:
@@ -325,6 +327,7 @@ class NormaliserStep(BlockedStep):
                 family.draw(self.rng, state.params[k], family.size_of(state.data[k]), chain.effort)
                 chain.exact_draws += 1
         except ExactSamplingError:
+            chain.tuner.saw_failure = True
             return False
         return True
 
@@ -346,6 +349,7 @@ class NormaliserStep(BlockedStep):
         try:
             return self._log_posterior_ratio(old, new)
         except ExactSamplingError:
+            chain.tuner.saw_failure = True
             return -np.inf
 
     def _try_callables(self, point: Point) -> None:

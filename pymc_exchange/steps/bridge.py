@@ -44,7 +44,7 @@ def log_weight_from(
     effort: Effort,
 ) -> float:
     """Return `log_weight`, given x_0."""
-    log_w, here = 0.0, start
+    log_w, here, cost = 0.0, start, effort.cost
     for k in range(1, bridges + 2):
         there = end if k > bridges else _between(start, end, k / (bridges + 1))
         summary = family.summarise(x, here)
@@ -53,6 +53,7 @@ def log_weight_from(
             break
         x, here = family.move(rng, x, there, effort), there
         effort.add(0, _LEVEL_COST)
+    effort.bridge_cost += effort.cost - cost
     return log_w
 
 

@@ -1,4 +1,9 @@
-"""The default proposals. Each returns a new value and log q(old given new) / q(new given old)."""
+"""The default proposals.
+
+The continuous ones return a new value, log q(old given new) / q(new given old), and whether the
+move is bold, which is the same for a move and its reverse. Their `reach` is a squared distance from
+the fit's mean, in standard deviations, and may be infinite.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +12,9 @@ import numpy as np
 
 from pymc_exchange.kernels import proposals
 from pymc_exchange.steps.fit import Fit
+
+#: A short step, in standard deviations.
+_SHORT = 1.5
 
 
 @dataclass
@@ -26,33 +34,37 @@ class StepSize:
 
 
 def random_walk(
-    rng: np.random.Generator, z: np.ndarray, fit: Fit, size: float
-) -> tuple[np.ndarray, float]:
-    """Propose a Gaussian step shaped like the posterior."""
-    return z + fit.basis @ (size * rng.standard_normal(len(z))), 0.0
+    rng: np.random.Generator, z: np.ndarray, fit: Fit, size: float, reach: float
+) -> tuple[np.ndarray, float, bool]:
+    """Propose a Gaussian step shaped like the posterior. Beyond the reach it has to be short."""
+    step = size * rng.standard_normal(len(z))
+    squared_length = float(step @ step)
+    if reach < math.inf and squared_length > _SHORT**2:
+        u = fit.inverse @ (z - fit.mean)
+        if max(u @ u, (u + step) @ (u + step)) > reach:
+            return z, -math.inf, False
+    return z + fit.basis @ step, 0.0, squared_length > 5 + len(z)
 
 
 def student_step(
-    rng: np.random.Generator, z: np.ndarray, fit: Fit, size: float
-) -> tuple[np.ndarray, float]:
+    rng: np.random.Generator, z: np.ndarray, fit: Fit, size: float, reach: float
+) -> tuple[np.ndarray, float, bool]:
     """Propose a move that is reversible for the fitted Student-t.
 
     From size 0.9 it is an independent draw. Below that it is a Crank-Nicolson step for the Gaussian
     of the Student-t's scale mixture, given a scale drawn from its conditional. Small steps keep
-    the estimate of Z(theta) / Z(theta') precise when there are many parameters.
-
-    Moves to and from points beyond the fit's reach are left to the random walk. A draw so far out
-    could be slow or fail, for a move that would hardly ever be accepted.
+    the estimate of Z(theta) / Z(theta') precise when there are many parameters. Moves beyond
+    the reach are left to the random walk.
     """
     size = 1.0 if size > 0.9 else size
     while True:
         new = rng.standard_normal(len(z))
         chi_square = rng.chisquare(fit.degrees + (size < 1) * len(z))
         log_q_ratio = proposals.student_step(
-            z, fit.mean, fit.basis, fit.inverse, fit.degrees, fit.reach, size, chi_square, new
+            z, fit.mean, fit.basis, fit.inverse, fit.degrees, reach, size, chi_square, new
         )
         if not math.isnan(log_q_ratio):
-            return new, log_q_ratio
+            return new, log_q_ratio, abs(log_q_ratio) > 3.5
 
 
 def discrete_step(rng: np.random.Generator, value: float, states: np.ndarray | None) -> float:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_exchange.families.base import Effort
 from pymc_exchange.steps.fit import AxisSearch, Fit
 from pymc_exchange.steps.proposals import StepSize, discrete_step, random_walk, student_step
 
@@ -34,12 +35,11 @@ class _Rung:
     walk: StepSize
     student: StepSize
     moves: float = 0.0
-    cost: float = 0.0
     squared_jumps: np.ndarray = field(default_factory=lambda: np.zeros(1))  #: for each coordinate
     distance: float = 0.0  #: their total, in the fit's coordinates
 
     def fade(self, factor: float) -> None:
-        self.moves, self.cost = factor * self.moves, factor * self.cost
+        self.moves *= factor
         self.squared_jumps, self.distance = factor * self.squared_jumps, factor * self.distance
 
 
@@ -91,14 +91,21 @@ class Tuner:
         self.history: list[np.ndarray] = []
         self.next_refit = 60 * max(d, 2)
         self.refits = 0
+        self.draw_cost = self.level_cost = 0.0
         self.is_frozen = False
         self.uses_exchange = True
+        self.saw_failure = self.was_bold = False
         self._used: StepSize | None = None
         self._was_discrete = False
 
     @property
     def bridges(self) -> int:
         return self.rungs[self.rung].bridges
+
+    @property
+    def is_screened(self) -> bool:
+        """Whether the latest proposal might lead to where draws are slow or fail."""
+        return self.was_bold or (self.saw_failure and self.proposal is None)
 
     def adopt(self, mean: np.ndarray, basis: np.ndarray) -> None:
         """Start from a Gaussian approximation of the continuous entries."""
@@ -122,6 +129,7 @@ class Tuner:
         new, log_q_ratio = z.copy(), 0.0
         self._was_discrete = rng.random() < self.discrete_share
         if self._was_discrete:
+            self.was_bold = False
             index, states = self.discrete[rng.integers(len(self.discrete))]
             new[index] = discrete_step(rng, z[index], states)
         else:
@@ -134,16 +142,29 @@ class Tuner:
         if self.search is not None:
             return z + self.search.step(rng), 0.0
         rung = self.rungs[self.rung]
-        if rng.random() < self.student_share:
-            self._used = rung.student
-            return student_step(rng, z, self.fit, math.exp(rung.student.log_size))
-        self._used = rung.walk
-        return random_walk(rng, z, self.fit, math.exp(rung.walk.log_size))
+        is_student = rng.random() < self.student_share
+        self._used = rung.student if is_student else rung.walk
+        # A bound slows the chain's return from a far tail, so it is set only where draws do fail.
+        reach = (
+            self.fit.reach if self.saw_failure and self.is_frozen and self.refits > 1 else math.inf
+        )
+        new, log_q_ratio, self.was_bold = (student_step if is_student else random_walk)(
+            rng, z, self.fit, math.exp(self._used.log_size), reach
+        )
+        return new, log_q_ratio
 
     def learn(
-        self, old: np.ndarray, proposed: np.ndarray, now: np.ndarray, acceptance: float, cost: float
+        self,
+        old: np.ndarray,
+        proposed: np.ndarray,
+        now: np.ndarray,
+        acceptance: float,
+        effort: Effort,
     ) -> None:
-        """Take in the outcome of a move from `old`, which has left the chain at `now`."""
+        """Take in the outcome of a move from `old`, which has left the chain at `now`.
+
+        `effort` holds the cost of this move alone.
+        """
         jump, now = (proposed - old)[self.continuous], now[self.continuous]
         if self._was_discrete or not len(now):
             return
@@ -154,11 +175,15 @@ class Tuner:
             return
         rung, whitened = self.rungs[self.rung], self.fit.inverse @ jump
         distance = acceptance * float(whitened @ whitened) if acceptance else 0.0
+        self.draw_cost += (effort.cost - effort.bridge_cost - self.draw_cost) / min(
+            len(self.history) + 1, 500
+        )
+        if effort.bridge_cost:
+            self.level_cost = effort.bridge_cost / max(rung.bridges, 1)
         if self.uses_exchange and self._used is not None:
             self._used.learn(acceptance, distance, wanted=0.25 + 0.15 / len(now))
         if self.uses_exchange != self.keeps_weight:
             rung.moves += 1
-            rung.cost += _MOVE_COST + cost
             rung.distance += distance
             if acceptance:
                 rung.squared_jumps = rung.squared_jumps + acceptance * jump * jump
@@ -205,6 +230,10 @@ class Tuner:
         if turn == 0 and self.uses_exchange:
             near = range(max(self.best - 1, 0), min(self.best + 2, len(self.rungs)))
             self.best = max(near, key=lambda k: self._merit(self.rungs[k]))
+            # More bridges never hurt acceptance, so take any that are nearly free.
+            spare = 0.3 * (_MOVE_COST + self.draw_cost)
+            cheap = sum(rung.bridges * self.level_cost < spare for rung in self.rungs)
+            self.best = max(self.best, cheap - 1 if self.level_cost else 0)
             for rung in self.rungs:
                 rung.fade(0.93)
         self.rung = min(max(self.best + _TURNS[turn], 0), len(self.rungs) - 1)
@@ -217,7 +246,8 @@ class Tuner:
             return 0.0
         decay = _decay(rung.distance / rung.moves / (2 * len(self.continuous)))
         # A kept weight makes a chain stick for longer than its mean jump suggests.
-        return decay ** (1 + self.keeps_weight) * rung.moves / rung.cost
+        cost = _MOVE_COST + self.draw_cost + rung.bridges * self.level_cost
+        return decay ** (1 + self.keeps_weight) / cost
 
     def _choose_updates(self) -> int:
         rung = self.rungs[self.best]
@@ -229,7 +259,7 @@ class Tuner:
             rate = (rung.squared_jumps / rung.moves / (2 * variances)).min()
             moves = _DECAY * (1 + 2 * self.keeps_weight) / _decay(rate)
             needed = max(needed, moves / (1 - self.discrete_share))
-        return max(min(round(needed), self.most_updates), 4 if self.keeps_weight else 1)
+        return max(min(round(needed), self.most_updates), 4 if self.keeps_weight else 2)
 
 
 def _decay(jump: float) -> float:
