@@ -160,13 +160,13 @@ def menteith():
     return Result(sampling_seconds(idata) / worst_ess(idata, ["beta"]), "seconds", "", note)
 
 
-def network(items, draws):
+def network(items, draws, tune):
     y = pd.read_csv(data_file("adhd.csv")).drop(columns="group").values[:, :items]
     graph = px.complete(items)
     with pm.Model():
         J, h = pm.Normal("J", 0, 1, shape=len(graph.edges)), pm.Normal("h", 0, 1, shape=items)
         px.Ising("y", J, h, graph=graph, observed=y)
-        idata = sample(draws, tune=1000)
+        idata = sample(draws, tune=tune)
     ess = worst_ess(idata, "Jh")
     r_hat = max(float(az.rhat(idata)[name].max()) for name in "Jh")
     note = f"{items + len(graph.edges)} parameters, ESS {ess:.0f}, R-hat {r_hat:.2f}"
@@ -191,9 +191,9 @@ ROWS = {
     "Strauss (100, 0.5), rate over spatstat's": partial(strauss_draws, 100, 0.5),
     "Strauss (200, 0.1), rate over spatstat's": partial(strauss_draws, 200, 0.1),
     "effective sample, Menteith hidden Potts": menteith,
-    "effective sample, network of 5": partial(network, 5, 500),
-    "effective sample, network of 10": partial(network, 10, 500),
-    "effective sample, network of 18": partial(network, 18, 200),
+    "effective sample, network of 5": partial(network, 5, 500, 1000),
+    "effective sample, network of 10": partial(network, 10, 300, 500),
+    "effective sample, network of 18": partial(network, 18, 100, 300),
 }
 
 

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -312,3 +313,13 @@ def test_the_manuals_conversion_from_the_zero_one_coding(is_centred):
     h = alpha / 2 + eta / 4 * A @ (1 - 2 * m)
     ours = [px.IsingFamily(A).log_density(row, eta / 4, h) for row in z]
     assert np.ptp(ours - right) < 1e-12
+
+
+def test_threads_can_share_a_family():
+    family = px.IsingFamily(px.lattice((60, 60)))
+
+    def draw(seed):
+        return family.sample(np.random.default_rng(seed), 0.2 + seed / 1000, 0.0)
+
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array_equal(list(pool.map(draw, range(100))), list(map(draw, range(100))))

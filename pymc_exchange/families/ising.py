@@ -1,6 +1,7 @@
 """The Ising family."""
 
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class IsingFamily(FieldFamily):
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
         self.method = method
-        self._cache: dict[int, IsingMethods] = {}
+        self._cache: dict[tuple[int, int], IsingMethods] = {}
         if method == "enumeration" and not self._methods(1).can_enumerate:
             raise ValueError(
                 f"method='enumeration' needs components of at most {ising_enumeration.MAX_SITES} "
@@ -94,7 +95,10 @@ class IsingFamily(FieldFamily):
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
         if len(params) != 2:
             raise TypeError(f"The Ising family has 2 parameters, J and h, but got {len(params)}.")
-        J, h = read_parameter(params[0], "J"), read_parameter(params[1], "h")
+        J, h = params
+        if isinstance(J, float) and isinstance(h, float):
+            return (float(J), float(h)), size or ()
+        J, h = read_parameter(J, "J"), read_parameter(h, "h")
         if isinstance(J, float) and isinstance(h, float):
             return (J, h), size or ()
         J_size = _leading_axes(np.shape(J), [(len(self.graph.edges),)], "J", "edge")
@@ -182,13 +186,13 @@ class IsingFamily(FieldFamily):
         )
 
     def _methods(self, replicates: int) -> IsingMethods:
-        if replicates not in self._cache:
-            if len(self._cache) >= 4:
+        key = replicates, threading.get_ident()
+        if (methods := self._cache.get(key)) is None:
+            if len(self._cache) >= 8:
                 self._cache.clear()
-            self._cache[replicates] = IsingMethods(
-                self.graph, replicates, self.method, self.max_sweeps
-            )
-        return self._cache[replicates]
+            methods = IsingMethods(self.graph, replicates, self.method, self.max_sweeps)
+            self._cache[key] = methods
+        return methods
 
 
 def _leading_axes(shape: Size, cores: list[Size], name: str, unit: str) -> Size:

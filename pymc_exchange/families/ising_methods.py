@@ -12,13 +12,7 @@ import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params
-from pymc_exchange.families.coupling import (
-    Chains,
-    cluster_chains,
-    cost_to_meet,
-    couple_from_the_past,
-    sweep_budget,
-)
+from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
 from pymc_exchange.graphs import Graph, repeat
 from pymc_exchange.kernels import blocks, ising_enumeration, ising_scalar, ising_vector, topology
 from pymc_exchange.kernels.random import new_seed
@@ -28,7 +22,7 @@ _PULL_UP = np.array([-2.0, 0.0])
 
 
 class IsingMethods:
-    """The kernels for a number of replicates on one graph.
+    """The kernels for a number of replicates on one graph, with scratch space for one thread.
 
     `J` is a float or (replicates, edges), and `h` a float or (replicates, sites); any axis may have
     length 1. Spins are int8, (replicates, sites).
@@ -47,6 +41,11 @@ class IsingMethods:
         self.states = int((2 ** sizes.astype(np.int64)).sum()) if self.can_enumerate else 0
         #: Nominal nanoseconds to visit every site and its neighbours in scalar code.
         self.scalar_cost = replicates * (5.0 * graph.n + 2.5 * len(graph.edges))
+        self.scalar_coupler = Coupler(
+            self.scalar_cost / self.sites, self.scalar_cost, 512, max_sweeps
+        )
+        self.cluster_coupler = cluster_coupler(replicates * len(graph.edges), max_sweeps)
+        self.vector_limit = ising_vector.MAX_COUPLING if self.degree <= blocks.MAX_DEGREE else -1.0
         self._races: dict[tuple[float, float], bool] = {}
 
     @cached_property
@@ -63,46 +62,59 @@ class IsingMethods:
         layout = self.layout
         return 60.0 + len(layout.pattern) * (4.0 + layout.levels) + 1.0 * len(layout.terms)
 
+    @cached_property
+    def vector_coupler(self) -> Coupler:
+        return Coupler(0.6 * self.vector_cost / self.sites, self.vector_cost, 4096, self.max_sweeps)
+
+    @cached_property
+    def even_workspace(self) -> tuple[np.ndarray, np.ndarray]:
+        return ising_vector.workspace(self.layout, 1)
+
     def is_vectorised(self, J: Any) -> bool:
-        return (
-            isinstance(J, float)
-            and self.degree <= blocks.MAX_DEGREE
-            and abs(J) <= ising_vector.MAX_COUPLING
-        )
+        return isinstance(J, float) and abs(J) <= self.vector_limit
 
     def draw(self, J: Any, h: Any, seed: int, effort: Effort) -> np.ndarray:
-        spins = np.empty((self.replicates, self.graph.n), np.int8)
-        method = self.choose(J, h)
-        if method == "enumeration":
-            table = np.empty(1 << self.largest_component)
-            graph = self.graph._neighbours, self.graph._components
-            ising_enumeration.draw_by_enumeration(*graph, *as_matrices(J, h), spins, table, seed)
-            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
-            return spins
-        if method == "spins":
-            self._couple(self._spin_chains(J, h, spins), J, h, seed, effort)
-            return spins
-        sign = self._gauge(J, h)
-        if sign is None:
-            raise ValueError(
-                "method='clusters' needs couplings and fields that a change of signs makes all "
-                "positive, and these are frustrated. Use method='auto'."
+        """Return an exact draw, flat."""
+        spins, method = np.empty(self.sites, np.int8), self.choose(J, h)
+        if method == "spins" and self.is_vectorised(J):
+            self._couple_vectors(self._vector_chains(J, h, spins), J, h, seed, effort)
+        elif method == "spins":
+            arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
+            run = partial(ising_scalar.run_bounding_chains, self.graph._neighbours, *arguments)
+            if not self.scalar_coupler.draw(run, "scalar", seed, effort):
+                raise _failure(self.scalar_coupler, J, h)
+        elif method == "clusters":
+            if (sign := self._gauge(J, h)) is None:
+                raise ValueError(
+                    "method='clusters' needs couplings and fields that a change of signs makes all "
+                    "positive, and these are frustrated. Use method='auto'."
+                )
+            if not self.cluster_coupler.draw(
+                self._cluster_chains(J, h, spins), method, seed, effort
+            ):
+                raise _failure(self.cluster_coupler, J, h)
+            return (2 * spins - 1) * sign
+        else:
+            graph, table = self.graph, np.empty(1 << self.largest_component)
+            arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
+            ising_enumeration.draw_by_enumeration(
+                graph._neighbours, graph._components, *arguments, table, seed
             )
-        self._couple(self._cluster_chains(J, h, spins), J, h, seed, effort)
-        return (2 * spins - 1) * sign.reshape(spins.shape)
+            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
+        return spins
 
     def draw_and_walk(
         self, start: Params, end: Params, moves: int, rng: np.random.Generator, effort: Effort
     ) -> Params:
         """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
         (J, h), line = start, np.array((*start, *end, 0.0, 0.0))
-        arguments = self.layout, line, *ising_vector.workspace(self.layout, 1), moves
+        arguments = self.layout, line, *self.even_workspace, moves
         if self.choose(J, h) == "spins":
-            chains = self._vector_chains(J, partial(ising_vector.run_and_walk, *arguments))
-            self._couple(chains, J, h, new_seed(rng), effort)
+            run = partial(ising_vector.run_and_walk, *arguments)
+            self._couple_vectors(run, J, h, new_seed(rng), effort)
         else:
             spins = self.draw(J, h, new_seed(rng), effort)
-            ising_vector.walk_from(*arguments, spins.ravel(), new_seed(rng))
+            ising_vector.walk_from(*arguments, spins, new_seed(rng))
         cost = moves * (50.0 + 1.5 * self.vector_cost)
         effort.add(moves * self.sites, cost)
         effort.bridge_cost += cost
@@ -149,16 +161,20 @@ class IsingMethods:
         coupling = min(1.03 ** math.ceil(math.log(coupling, 1.03)), ising_vector.MAX_COUPLING)
         field = 2.0 ** math.floor(math.log2(field)) if field > 1e-3 else 0.0
         if (coupling, field) not in self._races:
-            spins = np.empty((self.replicates, self.graph.n), np.int8)
-            on_spins = self._spin_chains(coupling, field, spins)
-            seeds = range(4 if self.sites < 5000 else 1)
-            allowed = 12.0 * self.scalar_cost  # No run on clusters is cheaper than this.
-            wins = all(cost_to_meet(on_spins, seed, allowed) < np.inf for seed in seeds)
-            if not wins:
-                on_clusters = self._cluster_chains(coupling, field, spins)
-                budget = on_clusters.sweep_cost * sweep_budget(on_clusters, None)
-                allowed = min(cost_to_meet(on_clusters, 0, budget), budget)
-                wins = all(cost_to_meet(on_spins, seed, allowed) < np.inf for seed in seeds)
+            spins = np.empty(self.sites, np.int8)
+            run = self._vector_chains(coupling, field, spins)
+
+            def meet_within(cost: float) -> bool:
+                seeds = range(4 if self.sites < 5000 else 1)
+                return all(self.vector_coupler.cost_to_meet(run, s, cost) < np.inf for s in seeds)
+
+            def cost_on_clusters() -> float:
+                coupler, run = self.cluster_coupler, self._cluster_chains(coupling, field, spins)
+                budget = coupler.sweep_cost * coupler.budget
+                return min(coupler.cost_to_meet(run, 0, budget), budget)
+
+            least_on_clusters = 12.0 * self.scalar_cost
+            wins = meet_within(least_on_clusters) or meet_within(cost_on_clusters())
             self._races[coupling, field] = wins
         return self._races[coupling, field]
 
@@ -184,35 +200,32 @@ class IsingMethods:
         )
         return sign if found else None
 
-    def _spin_chains(self, J: Any, h: Any, spins: np.ndarray) -> Chains:
-        if not self.is_vectorised(J):
-            arguments = self.graph._neighbours, *as_matrices(J, h), spins
-            run = partial(ising_scalar.run_bounding_chains, *arguments)
-            return Chains("scalar", run, self.scalar_cost / self.sites, self.scalar_cost, 512)
+    def _vector_chains(self, J: float, h: Any, spins: np.ndarray) -> Run:
         field = self._flat(h, self.graph.n)
-        space = ising_vector.workspace(self.layout, len(field))
-        return self._vector_chains(
-            J,
-            partial(ising_vector.run_bounding_chains, self.layout, J, field, *space, spins.ravel()),
+        space = (
+            self.even_workspace
+            if len(field) == 1
+            else ising_vector.workspace(self.layout, len(field))
         )
+        return partial(ising_vector.run_bounding_chains, self.layout, J, field, *space, spins)
 
-    def _vector_chains(self, J: float, run: partial[tuple[int, int]]) -> Chains:
-        name = round(8 * J * self.degree)
-        return Chains(name, run, 0.6 * self.vector_cost / self.sites, self.vector_cost, 4096)
+    def _couple_vectors(self, run: Run, J: float, h: Any, seed: int, effort: Effort) -> None:
+        if not self.vector_coupler.draw(run, int(8 * J * self.degree), seed, effort):
+            raise _failure(self.vector_coupler, J, h)
 
-    def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Chains:
+    def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Run:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
         mass = np.abs(self._flat(h, self.graph.n))
-        return cluster_chains(self.union._neighbours, beta, mass, _PULL_UP, labels.ravel())
+        return cluster_chains(self.union._neighbours, beta, mass, _PULL_UP, labels)
 
-    def _couple(self, chains: Chains, J: Any, h: Any, seed: int, effort: Effort) -> None:
-        if not couple_from_the_past(chains, seed, effort, self.max_sweeps):
-            raise ExactSamplingError(
-                f"No exact Ising draw within {sweep_budget(chains, self.max_sweeps):,} sweeps at "
-                f"J {_describe(J)} and h {_describe(h)}. Strong couplings are out of reach when "
-                "they are frustrated or meet fields of both signs. Raise max_sweeps, use a prior "
-                "that keeps J weaker, or ask for an approximation: ExchangeStep(approximate=50)."
-            )
+
+def _failure(coupler: Coupler, J: Any, h: Any) -> ExactSamplingError:
+    return ExactSamplingError(
+        f"No exact Ising draw within {coupler.budget:,} sweeps at J {_describe(J)} and "
+        f"h {_describe(h)}. Strong couplings are out of reach when they are frustrated or meet "
+        "fields of both signs. Raise max_sweeps, use a prior that keeps J weaker, or ask for an "
+        "approximation: ExchangeStep(approximate=50)."
+    )
 
 
 def as_matrices(J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -8,12 +8,7 @@ import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params, Size
-from pymc_exchange.families.coupling import (
-    Chains,
-    cluster_chains,
-    couple_from_the_past,
-    sweep_budget,
-)
+from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.families.inputs import read_count, read_numbers, read_parameter, refuse_where
 from pymc_exchange.kernels import potts
@@ -94,8 +89,8 @@ class PottsFamily(FieldFamily):
         beta, h = params
         labels = np.empty((math.prod(size), self.graph.n), np.int8)
         for replicate in labels:
-            chains = self._chains(beta, h, replicate)
-            if not couple_from_the_past(chains, new_seed(rng), effort, self.max_sweeps):
+            coupler, run = self._chains(beta, h, replicate)
+            if not coupler.draw(run, int(8 * beta), new_seed(rng), effort):
                 reason = (
                     "Strong repulsion, with or without a field per label, is beyond every exact "
                     "method here."
@@ -104,7 +99,7 @@ class PottsFamily(FieldFamily):
                     "field per label moves but does not remove."
                 )
                 raise ExactSamplingError(
-                    f"No exact Potts draw within {sweep_budget(chains, self.max_sweeps):,} sweeps "
+                    f"No exact Potts draw within {coupler.budget:,} sweeps "
                     f"at beta = {beta:.3g} and h = {h.round(3)}. {reason} Raise max_sweeps, narrow "
                     "the prior, or ask for an approximation: ExchangeStep(approximate=50)."
                 )
@@ -140,11 +135,11 @@ class PottsFamily(FieldFamily):
         potts.sweep_labels(self.graph._neighbours, beta, field, labels, new_seed(rng), sweeps)
         return labels.reshape(x.shape)
 
-    def _chains(self, beta: float, h: np.ndarray, labels: np.ndarray) -> Chains:
-        graph = self.graph._neighbours
+    def _chains(self, beta: float, h: np.ndarray, labels: np.ndarray) -> tuple[Coupler, Run]:
+        graph, n = self.graph._neighbours, self.graph.n
         if beta >= 0:
-            return cluster_chains(graph, np.array([beta]), np.ones(1), h - h.max(), labels)
-        possible = np.empty((len(labels), self.q), np.uint8)
+            run = cluster_chains(graph, np.array([beta]), np.ones(1), h - h.max(), labels)
+            return cluster_coupler(len(self.graph.edges), self.max_sweeps), run
+        possible, unit_cost = np.empty((n, self.q), np.uint8), self.q * (20.0 + len(graph.site) / n)
         run = partial(potts.run_bounding_chains, graph, beta, h, possible, labels)
-        unit_cost = self.q * (20.0 + len(graph.site) / len(labels))
-        return Chains("labels", run, unit_cost, unit_cost * len(labels), 256)
+        return Coupler(unit_cost, unit_cost * n, 256, self.max_sweeps), run

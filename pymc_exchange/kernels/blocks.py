@@ -16,6 +16,8 @@ from pymc_exchange.kernels.vectors import LANES
 
 #: A count of neighbours has to fit half a byte.
 MAX_DEGREE = 15
+#: Each block's terms are padded with empty masks to a multiple of this, so that loops unroll.
+TERM_GROUP = 4
 
 
 class Blocks(NamedTuple):
@@ -50,7 +52,7 @@ def _lay_out_in_order(graph: Neighbours, colour: np.ndarray, order: np.ndarray) 
 
     term_start = np.zeros(len(site) // LANES - 1, np.uint32)
     _list_terms(graph, position, site, term_start, np.empty((0, 2), np.uint32))
-    terms = np.empty((term_start[-1], 2), np.uint32)
+    terms = np.zeros((term_start[-1], 2), np.uint32)
     _list_terms(graph, position, site, term_start, terms)
     lanes, row = np.unique(terms[:, 1], return_inverse=True)
     terms[:, 1] = row * LANES
@@ -114,7 +116,7 @@ def _list_terms(
                     lanes[k] = 0
                     count += 1
                 lanes[k] |= 1 << lane
-        term_start[block + 1] = term_start[block] + count
+        term_start[block + 1] = term_start[block] + count + -count % TERM_GROUP
         if len(terms):
             for k in range(count):
                 terms[term_start[block] + k, 0] = offsets[k]

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exchange.kernels.blocks import Blocks
+from pymc_exchange.kernels.blocks import TERM_GROUP, Blocks
 from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.vectors import (
@@ -117,9 +117,15 @@ def _break_ties(
 @inline
 def _count_neighbours(blocks: Blocks, block: int, state: np.ndarray) -> Any:
     counts = zeros(state)
-    for term in range(blocks.term_start[np.uint64(block)], blocks.term_start[np.uint64(block + 1)]):
-        sites = load(state, blocks.terms[term, 0])
-        counts = counts + (sites & load(blocks.masks, blocks.terms[term, 1]))
+    term = np.uint64(blocks.term_start[np.uint64(block)])
+    end = np.uint64(blocks.term_start[np.uint64(block + 1)])
+    while term < end:
+        for k in range(TERM_GROUP):
+            at = term + np.uint64(k)
+            counts = counts + (
+                load(state, blocks.terms[at, 0]) & load(blocks.masks, blocks.terms[at, 1])
+            )
+        term += np.uint64(TERM_GROUP)
     return counts
 
 

@@ -69,6 +69,8 @@ class Target:
             outputs += term.params
         others = [value for value in inputs_of(model, outputs) if value not in value_vars]
         self._other_names = [value.name for value in others]
+        unknowns = [term.unknown.name for term in terms if term.unknown is not None]
+        self._all_names = self.names + self._other_names + unknowns
         self._function = compile_function(model, value_vars + others, outputs, compile_kwargs)
 
         # An integer outside its support could break an index, so it is tested on its own first.
@@ -88,29 +90,30 @@ class Target:
         self._others: list[np.ndarray] = []
         self._data: list[Any] = [None] * len(self.terms)
         self._summaries: list[Any] = [None] * len(self.terms)
-        self._last: State | None = None
+        self._last: tuple[list[bytes], State] | None = None
 
     def condition(self, point: Point) -> State | None:
         """Take up a point, and return its state, or None if it is outside the support."""
-        z = self.flatten(point)
-        is_same = self._last is not None and not self._other_names
+        if self._last and self._last[0] == self._signature(point):
+            return self._last[1]
         self._others = [np.array(point[name]) for name in self._other_names]
         for k, term in enumerate(self.terms):
             if self._data[k] is None or term.unknown is not None:
-                self._data[k], self._summaries[k], is_same = term.data(point), None, False
-        if is_same and self._last is not None and z.tobytes() == self._last.z.tobytes():
-            return self._last
-        return self.evaluate(z)
+                self._data[k], self._summaries[k] = term.data(point), None
+        return self.evaluate(self.flatten(point))
 
-    def remember(self, state: State) -> None:
-        """Spare the next call of `condition` its evaluation, if nothing moves meanwhile."""
-        self._last = state
+    def leave(self, point: Point, state: State) -> Point:
+        """Return the point moved to this state, which is kept in case the same point comes back."""
+        point = {**point, **self.values(state.z)}
+        self._last = self._signature(point), state
+        return point
+
+    def _signature(self, point: Point) -> list[bytes]:
+        return [np.asarray(point[name]).tobytes() for name in self._all_names]
 
     def evaluate(self, z: np.ndarray) -> State | None:
         """Return the state at z, or None if it is outside the support."""
-        values = [
-            z[at].reshape(shape).astype(dtype, copy=False) for _, at, shape, dtype in self._layout
-        ]
+        values = [np.asarray(z[at].reshape(shape), dtype) for _, at, shape, dtype in self._layout]
         if self._support and not self._support(*values, *self._others) > -np.inf:
             return None
         outputs = self._function(*values, *self._others)

@@ -176,7 +176,6 @@ class NormaliserStep(BlockedStep):
             for _ in range(updates := chain.tuner.updates):
                 state, acceptance = self._move(state)
                 accepted += acceptance
-        self._target.remember(state)
         stats = {
             "exchange_accept": accepted / updates,
             "exchange_draws": chain.exact_draws,
@@ -187,7 +186,7 @@ class NormaliserStep(BlockedStep):
             "exchange_bridges": chain.tuner.bridges,
             "exchange_updates": updates,
         }
-        return {**point, **self._target.values(state.z)}, [stats]
+        return self._target.leave(point, state), [stats]
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
