@@ -1,6 +1,8 @@
 """The contract with pm.sample: seeds, workers, neighbours, reuse, and failed draws."""
 
 import logging
+import subprocess
+import sys
 
 import cloudpickle
 import numpy as np
@@ -187,3 +189,14 @@ def test_approximate_mode_starts_each_run_of_transitions_at_the_data():
         starts.clear()
         oracles.sample(10, tune=0, chains=1, step=step)
     assert [start == 1.0 for start in starts] == [True, False, False] * 10
+
+
+def test_a_step_unpickled_in_a_new_process_still_warns_of_failures():
+    with gaussian_model() as model:
+        payload = cloudpickle.dumps((model, px.ExchangeStep(**failing_above(2.0))))
+    code = (
+        "import pickle, sys, pymc as pm; model, step = pickle.load(sys.stdin.buffer);"
+        "pm.sample(100, tune=20, step=step, model=model, chains=1, random_seed=1)"
+    )
+    run = subprocess.run([sys.executable, "-c", code], input=payload, capture_output=True)
+    assert b"ExchangeWarning" in run.stderr

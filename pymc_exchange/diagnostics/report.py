@@ -107,7 +107,7 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
 
     accept = stats["exchange_accept"].values
     accept = accept.reshape(*accept.shape[:2], -1)
-    failed = int(stats["exchange_failures"].sum())
+    failed = int(np.maximum(stats["exchange_failed"], stats.get("exchange_failures", 0)).sum())
     exact, made = bool(stats["exchange_exact"].all()), int(stats["exchange_draws"].sum())
     problems = _mixing_problems(ess, r_hat, accept)
     if failed:

@@ -140,6 +140,10 @@ class NormaliserStep(BlockedStep):
         after_sampling(warn_of_failures)
         self.set_rng(rng)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        after_sampling(warn_of_failures)  # This may be the first step that the process has seen.
+
     # What PyMC calls.
 
     def set_rng(self, rng: Any) -> None:

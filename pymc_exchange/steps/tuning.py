@@ -175,9 +175,8 @@ class Tuner:
             return
         rung, whitened = self.rungs[self.rung], self.fit.inverse @ jump
         distance = acceptance * float(whitened @ whitened) if acceptance else 0.0
-        self.draw_cost += (effort.cost - effort.bridge_cost - self.draw_cost) / min(
-            len(self.history) + 1, 500
-        )
+        memory = min(len(self.history) + 1, 500)
+        self.draw_cost += (effort.cost - effort.bridge_cost - self.draw_cost) / memory
         if effort.bridge_cost:
             self.level_cost = effort.bridge_cost / max(rung.bridges, 1)
         if self.uses_exchange and self._used is not None:
@@ -245,8 +244,8 @@ class Tuner:
         if rung.moves < 1:
             return 0.0
         decay = _decay(rung.distance / rung.moves / (2 * len(self.continuous)))
-        # A kept weight makes a chain stick for longer than its mean jump suggests.
         cost = _MOVE_COST + self.draw_cost + rung.bridges * self.level_cost
+        # A kept weight makes a chain stick for longer than its mean jump suggests.
         return decay ** (1 + self.keeps_weight) / cost
 
     def _choose_updates(self) -> int:
