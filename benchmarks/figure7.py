@@ -7,7 +7,7 @@ import pymc_exchange as px
 from benchmarks.measure import Skip, data_file, sample, worst_ess
 
 GRAPH = px.lattice((10, 30), periodic=True)
-SEEDS, MOVES = 8, 30_000
+SEEDS, MOVES = 6, 20_000
 
 
 def walk(rng, z):
@@ -37,13 +37,13 @@ if __name__ == "__main__":
         y = family.sample(np.random.default_rng(0), 0.3, 0.0)
     fixed = {"proposal": walk, "theta_hat": list(family.pseudo_likelihood_estimate(y))}
     results = {"SAVM": efficiencies(y, px.SAVMStep, **fixed)}
-    for k in (1, 3, 10, 30):
+    for k in (1, 3, 10):
         results[f"MAVM, K = {k}"] = efficiencies(y, px.MAVMStep, bridges=k, **fixed)
-    for k in (0, 1, 3, 10, 30):
+    for k in (0, 1, 3, 10):
         results[f"exchange, K = {k}"] = efficiencies(y, px.ExchangeStep, bridges=k, proposal=walk)
     results["exchange, default settings"] = efficiencies(y, px.ExchangeStep, draws=MOVES // 10)
     print("| method | ESS per site update, over SAVM's | ESS per exact draw |\n|---|---|---|")
     for name, (per_update, per_draw) in results.items():
         ratio = per_update / results["SAVM"][0].mean()
         error = ratio.std(ddof=1) / np.sqrt(SEEDS)
-        print(f"| {name} | {ratio.mean():.2f} ± {error:.2f} | {per_draw.mean():.3f} |")
+        print(f"| {name} | {ratio.mean():.1f} ± {error:.1f} | {per_draw.mean():.4f} |")

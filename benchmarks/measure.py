@@ -60,6 +60,9 @@ def sample(draws, **options):
 
 
 def worst_ess(idata, names):
+    # ArviZ gives a chain that never moved the full number of its draws.
+    if any(np.ptp(idata["posterior"][name].values) == 0 for name in names):
+        return 1.0
     return min(float(az.ess(idata, var_names=[name])[name].min()) for name in names)
 
 

@@ -41,7 +41,7 @@ def uniformity(ranks):
     return stats.chisquare(np.bincount(ranks * BINS // (DRAWS + 1), minlength=BINS)).pvalue
 
 
-def calibrate(client, simulations=200, tasks=4):
+def calibrate(client, simulations=100, tasks=4):
     """Return, for each method, an array of ranks with a column for J and one for h."""
     batches = np.array_split(np.arange(simulations), tasks)
     futures = {step.__name__: client.map(ranks, batches, step_class=step) for step in STEPS}

@@ -141,7 +141,7 @@ class NormaliserStep(BlockedStep):
         self.set_rng(rng)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         after_sampling(warn_of_failures)  # This may be the first step that the process has seen.
 
     # What PyMC calls.
