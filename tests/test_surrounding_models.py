@@ -206,7 +206,7 @@ def test_a_com_poisson_posterior_with_a_missing_count_matches_the_summed_series(
     with pm.Model():
         mu, nu = pm.Uniform("mu", 1, 8), pm.Uniform("nu", 0.5, 4)
         px.COMPoisson("y", mu, nu, observed=np.append(y, np.nan))
-        idata = oracles.sample(step=step(updates_per_draw=6))
+        idata = oracles.sample(step=step())
     mu, nu = np.meshgrid(oracles.midpoints(1, 8), oracles.midpoints(0.5, 4))
     counts = np.arange(80)
     log_f = nu[..., None] * (counts * np.log(mu[..., None]) - gammaln(counts + 1))
