@@ -10,7 +10,7 @@ from pymc_exchange.families.base import Family
 SECTIONS = {
     "Distributions": ["Ising", "Potts", "COMPoisson", "Strauss", "Intractable"],
     "Steps": ["ExchangeStep", "SAVMStep", "MAVMStep", "FieldStep"],
-    "Graphs": ["lattice", "complete", "Graph"],
+    "Graphs": ["lattice", "complete", "Graph", "as_graph"],
     "Families": ["IsingFamily", "PottsFamily", "COMPoissonFamily", "StraussFamily"],
     "Diagnostics": ["diagnose", "Diagnosis", "check_sampler", "SamplerCheck"],
     "Plots": ["plot_field", "plot_network", "plot_statistics"],

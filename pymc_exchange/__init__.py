@@ -1,6 +1,6 @@
 """Exact Bayesian inference in PyMC when the likelihood's normalising constant is intractable."""
 
-from pymc.step_methods import STEP_METHODS as _STEP_METHODS
+import pymc as _pm
 
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.plots import plot_field, plot_network, plot_statistics
@@ -10,7 +10,7 @@ from pymc_exchange.families.com_poisson import COMPoissonFamily
 from pymc_exchange.families.ising import IsingFamily
 from pymc_exchange.families.potts import PottsFamily
 from pymc_exchange.families.strauss import StraussFamily
-from pymc_exchange.graphs import Graph, complete, lattice
+from pymc_exchange.graphs import Graph, as_graph, complete, lattice
 from pymc_exchange.model.distributions import COMPoisson, Intractable, Ising, Potts, Strauss
 from pymc_exchange.steps.auxiliary import MAVMStep, SAVMStep
 from pymc_exchange.steps.exchange import ExchangeStep
@@ -38,6 +38,7 @@ __all__ = [
     "SamplerCheck",
     "Strauss",
     "StraussFamily",
+    "as_graph",
     "check_sampler",
     "complete",
     "diagnose",
@@ -48,4 +49,6 @@ __all__ = [
 ]
 
 # A tie in competence goes to the earliest step. Both decline every variable of other models.
-_STEP_METHODS[:0] = [step for step in (ExchangeStep, FieldStep) if step not in _STEP_METHODS]
+# The two lists are one, unless another plugin has rebound the first.
+for _known in (_pm.STEP_METHODS, _pm.step_methods.STEP_METHODS):
+    _known[:0] = [step for step in (ExchangeStep, FieldStep) if step not in _known]

@@ -1,5 +1,11 @@
 """The package's exceptions and warnings."""
 
+import inspect
+import logging
+import warnings
+
+_LIBRARIES = ("pymc_exchange", "pymc", "pytensor")
+
 
 class ExactSamplingError(RuntimeError):
     """An exact sampler used up its work budget.
@@ -14,3 +20,20 @@ class NormaliserError(NotImplementedError, ValueError):
 
 class ExchangeWarning(UserWarning):
     """The result may not be the posterior that was asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue an `ExchangeWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ExchangeWarning, stacklevel=level)
+
+
+def announce_approximation(what: str, transitions: int) -> None:
+    logging.getLogger("pymc_exchange").warning(
+        "%s is approximate: %d transitions, started at any data, stand in for each exact draw. "
+        "Double approximate= and compare, to check that it is enough.",
+        what,
+        transitions,
+    )

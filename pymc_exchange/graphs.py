@@ -2,16 +2,17 @@
 
 import math
 import sys
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
-from pymc_exchange.errors import ExchangeWarning
-from pymc_exchange.families.inputs import read_count, read_numbers, refuse_where
+from pymc_exchange.errors import warn
+from pymc_exchange.inputs import read_count, read_numbers, refuse_where
 from pymc_exchange.kernels import topology
+from pymc_exchange.labels import Axis, Labelled, as_index, compare, is_numbering
 
 MAX_SITES = 2**26
 MAX_EDGES = 2**28
@@ -36,22 +37,30 @@ class Graph:
         The number of sites.
     shape : tuple of int
         The shape of one field on the graph: ``(n,)``, or a lattice's own.
+    sites : list
+        The sites' names, ready for a model's ``coords``: 0 to n - 1 if they have none, and as text
+        if they are neither text nor numbers.
+    edge_names : list of str
+        A name such as ``"sleep -- mood"`` for each of `edges`.
     """
 
     edges: np.ndarray
     n: int
     shape: tuple[int, ...]
+    #: The sites' names as they were given, if any were.
+    names: pd.Index | None
 
     def __init__(self, edges: Any, n: int) -> None:
         n = read_count(n, "n")
         _check_size(n, 0)
         self.__setstate__((_read_edges(edges, n), (n,)))
 
-    def __getstate__(self) -> tuple[np.ndarray, tuple[int, ...]]:
-        return self.edges, self.shape
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.edges, self.shape, self.names
 
-    def __setstate__(self, state: tuple[np.ndarray, tuple[int, ...]]) -> None:
-        edges, self.shape = state
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        edges, self.shape = state[:2]
+        self.names = state[2] if len(state) > 2 else None
         self.n = math.prod(self.shape)
         self.edges = np.ascontiguousarray(edges, dtype=np.int32)
         self.edges.flags.writeable = False
@@ -59,15 +68,47 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph(shape={self.shape}, edges={len(self.edges)})"
 
+    @property
+    def sites(self) -> list[Any]:
+        if self.names is None:
+            return list(range(self.n))
+        # ArviZ can hold no tuples as coordinates.
+        return [name if pd.api.types.is_scalar(name) else str(name) for name in self.names.tolist()]
+
+    @property
+    def edge_names(self) -> list[str]:
+        sites = self.sites
+        return [f"{sites[i]} -- {sites[j]}" for i, j in self.edges.tolist()]
+
+    def site_labels(self) -> Labelled:
+        """Return the names that labelled data has to agree with."""
+        if self.names is None:
+            return Labelled("the graph", {})
+        is_plain = self.sites == self.names.tolist()
+        order = "px.as_graph(graph).sites" if is_plain else "list(graph.nodes)"
+        return Labelled("the graph", {("site", 0): Axis(None, self.names, order)})
+
+    def edge_labels(self, given: pd.Index) -> Labelled:
+        """Return the same for a value on each edge, labelled by `edge_names` or by pairs."""
+        labels, order = self.edge_names, "px.as_graph(graph).edge_names"
+        if isinstance(given[0], tuple):
+            sites, pairs = self.sites if self.names is None else self.names.tolist(), set(given)
+            ends = [(sites[i], sites[j]) for i, j in self.edges.tolist()]
+            labels = [pair[::-1] if pair[::-1] in pairs else pair for pair in ends]  # type: ignore[misc]
+            order = "[(g.sites[i], g.sites[j]) for g in [px.as_graph(graph)] for i, j in g.edges]"
+        elif set(given).isdisjoint(labels):
+            return Labelled("the graph", {})  # The user's own names for the edges say nothing.
+        return Labelled("the graph", {("edge", 0): Axis(None, as_index(labels), order)})
+
     @cached_property
-    def _neighbours(self) -> topology.Neighbours:
+    def neighbours(self) -> topology.Neighbours:
         # Sorted lists make a draw depend on the set of edges, and not on their order.
         keys = self.edges[:, 0].astype(np.int64) * self.n + self.edges[:, 1]
         return topology.list_neighbours(self.edges, np.argsort(keys, kind="stable"), self.n)
 
     @cached_property
-    def _components(self) -> topology.Components:
-        return topology.find_components(self._neighbours)
+    def components(self) -> topology.Components:
+        return topology.find_components(self.neighbours)
 
 
 def lattice(shape: int | tuple[int, ...], periodic: bool = False) -> Graph:
@@ -105,14 +146,21 @@ def lattice(shape: int | tuple[int, ...], periodic: bool = False) -> Graph:
     return _trusted(edges, shape)
 
 
-def complete(n: int) -> Graph:
-    """Return the graph that joins every pair of `n` sites.
+def complete(n: Any) -> Graph:
+    """Return the graph that joins every pair of sites.
 
-    Its edges are in row-major upper-triangle order: (0, 1), (0, 2), ..., (1, 2), ...
+    Parameters
+    ----------
+    n : int or sequence
+        The number of sites, or their names, such as a DataFrame's columns. The edges are in
+        row-major upper-triangle order: (0, 1), (0, 2), ..., (1, 2), ...
     """
-    n = read_count(n, "n")
+    if isinstance(n, set | frozenset):
+        raise TypeError("The names are a set, which has no order. Give a list.")
+    names = _read_names(n) if np.iterable(n) and not isinstance(n, str) else None
+    n = read_count(n if names is None else len(names), "n")
     _check_size(n, n * (n - 1) // 2)
-    return _trusted(np.column_stack(np.triu_indices(n, 1)), (n,))
+    return _trusted(np.column_stack(np.triu_indices(n, 1)), (n,), names)
 
 
 def repeat(graph: Graph, copies: int) -> Graph:
@@ -125,19 +173,37 @@ def repeat(graph: Graph, copies: int) -> Graph:
 
 
 def as_graph(graph: Any) -> Graph:
-    """Read a `Graph`, a NetworkX graph, or a dense or sparse adjacency matrix."""
+    """Return the `Graph` for anything that ``graph=`` takes.
+
+    Parameters
+    ----------
+    graph : Graph, networkx.Graph or adjacency matrix
+        A matrix may be dense or sparse. NetworkX's nodes, and the labels of a DataFrame or a
+        DataArray, become the sites' names.
+    """
     if isinstance(graph, Graph):
         return graph
     networkx = sys.modules.get("networkx")
     if networkx and isinstance(graph, networkx.Graph):
         return _from_networkx(graph)
+    if isinstance(graph, dict):
+        raise TypeError("graph is a dict. If it lists neighbours, give networkx.Graph(graph).")
     return _from_matrix(graph)
 
 
-def _trusted(edges: np.ndarray, shape: tuple[int, ...]) -> Graph:
+def _trusted(edges: np.ndarray, shape: tuple[int, ...], names: pd.Index | None = None) -> Graph:
     graph = Graph.__new__(Graph)
-    graph.__setstate__((edges, shape))
+    graph.__setstate__((edges, shape, names))
     return graph
+
+
+def _read_names(names: Any) -> pd.Index:
+    names = as_index(list(names))
+    if not names.is_unique:
+        raise ValueError(
+            f"Two sites have the name {names[names.duplicated()][0]!r}. Give each its own."
+        )
+    return names
 
 
 def _check_size(sites: int, edges: int) -> None:
@@ -189,13 +255,11 @@ def _from_networkx(graph: Any) -> Graph:
             )
     result = Graph([(index[a], index[b]) for a, b in graph.edges()], len(index))
     if any(weight != 1 for *_, weight in graph.edges(data="weight", default=1)):
-        warnings.warn(
+        warn(
             "graph has edge weights, which are not used. Weights go in a per-edge J, in the order "
-            "of graph.edges. Remove the 'weight' attribute to confirm that you meant this.",
-            ExchangeWarning,
-            stacklevel=2,
+            "of graph.edges. Remove the 'weight' attribute to confirm that you meant this."
         )
-    return result
+    return _trusted(result.edges, result.shape, _read_names(index))
 
 
 def _from_matrix(matrix: Any) -> Graph:
@@ -203,11 +267,13 @@ def _from_matrix(matrix: Any) -> Graph:
         "Give px.lattice(shape), px.complete(n), px.Graph(edges, n), a NetworkX graph or a square "
         "adjacency matrix of 0 and 1."
     )
+    given = matrix
     if not scipy.sparse.issparse(matrix):
         matrix = read_numbers(matrix, "graph", cure)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"graph has shape {matrix.shape}, so it is no adjacency matrix. {cure}")
     _check_size(matrix.shape[0], 0)
+    names = _names_of_matrix(given)
     adjacency = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     adjacency.sum_duplicates()
     adjacency.eliminate_zeros()
@@ -225,4 +291,21 @@ def _from_matrix(matrix: Any) -> Graph:
             f"({columns[0]}, {rows[0]}) is 0. Make it symmetric, for example by (A + A.T) > 0."
         )
     upper = entries.row <= entries.col
-    return Graph(np.column_stack([entries.row[upper], entries.col[upper]]), matrix.shape[0])
+    result = Graph(np.column_stack([entries.row[upper], entries.col[upper]]), matrix.shape[0])
+    return _trusted(result.edges, result.shape, names)
+
+
+def _names_of_matrix(matrix: Any) -> pd.Index | None:
+    """Return the labels of the rows, or else of the columns. They must be in the same order."""
+    if hasattr(matrix, "to_pandas"):
+        matrix = matrix.to_pandas()
+    if not isinstance(matrix, pd.DataFrame):
+        return None
+    role, mend = ("site", 0), "graph = graph[{}]"
+    compare(
+        Labelled("graph.columns", {role: Axis(None, matrix.columns, "graph.columns", mend)}),
+        Labelled("graph.index", {role: Axis(None, matrix.index, "graph.index")}),
+        needs_same_names=False,
+    )
+    named = (axis for axis in matrix.axes if not is_numbering(axis) and axis.is_unique)
+    return next(map(_read_names, named), None)

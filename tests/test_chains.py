@@ -118,10 +118,11 @@ def test_failed_draws_are_rejected_flagged_and_counted_in_a_warning(cores):
     with gaussian_model(), pytest.warns(px.ExchangeWarning, match="approximate") as caught:
         idata = oracles.sample(200, step=px.ExchangeStep(**failing_above(2.0)), cores=cores)
     stats = idata["sample_stats"]
-    [warning] = [w for w in caught if w.category is px.ExchangeWarning]
-    assert str(warning.message).startswith(
-        f"{int(stats['exchange_failures'].sum())} exact draws failed"
-    )
+    messages = [str(w.message) for w in caught if w.category is px.ExchangeWarning]
+    assert sum("An exact draw failed" in m and "out of budget" in m for m in messages) == 2
+    if hasattr(pm.CompoundStep, "setup_chain"):  # Only then does a chain know its last draw.
+        counts = [int(m.split()[0]) for m in messages if m[0].isdigit()]
+        assert sorted(counts) == sorted(stats["exchange_failures"].sum("draw").values)
     assert (stats["exchange_failed"] == (stats["exchange_failures"] > 0)).all()
     assert values(idata, "theta").max() <= 2.0
 
@@ -140,6 +141,7 @@ def test_on_failure_raise():
         oracles.sample(200, step=px.ExchangeStep(on_failure="raise", **failing_above(2.0)))
 
 
+@pytest.mark.filterwarnings("ignore::pymc_exchange.ExchangeWarning")
 def test_a_chain_that_keeps_failing_raises():
     with gaussian_model(), pytest.raises(px.ExactSamplingError, match="keep failing"):
         oracles.sample(200, tune=20, step=px.ExchangeStep(**failing_above(0.0)))

@@ -181,7 +181,8 @@ def test_what_is_no_count_is_refused_with_its_index(value):
 @pytest.mark.parametrize(
     ("params", "size", "error", "message"),
     [
-        ((0, 1), None, ValueError, "mu must be positive and finite, not 0"),
+        ((-1, 1), None, ValueError, "mu must be finite and at least 0, not -1"),
+        ((1, 0), None, ValueError, "nu must be finite and positive, not 0"),
         ((1, [1, np.nan]), None, ValueError, r"nu must be .* nan \(at index 1\)"),
         ((np.inf, 1), None, ValueError, "mu must be"),
         (([1, 2], [1, 2, 3]), None, ValueError, r"\(2,\) and nu has shape \(3,\)"),

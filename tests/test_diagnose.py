@@ -34,7 +34,7 @@ def test_traces_go_through_arviz_and_netcdf(healthy, tmp_path):
     healthy.to_netcdf(str(tmp_path / "trace.nc"))
     loaded = az.from_netcdf(str(tmp_path / "trace.nc"))
     assert px.diagnose(loaded) == px.diagnose(healthy)
-    for name in px.ExchangeStep.stats_dtypes_shapes:
+    for name in px.ExchangeStep.stats_dtypes_shapes.keys() - {"warning"}:
         assert loaded["sample_stats"][name].equals(healthy["sample_stats"][name])
     assert list(az.summary(loaded).index) == ["J", "h"]
     az.plot_trace(loaded)

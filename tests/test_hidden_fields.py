@@ -106,6 +106,7 @@ def test_a_local_likelihood_is_evaluated_once_for_each_label(monkeypatch):
         x = px.Ising("x", 0.3, 0.0, graph=px.lattice((40, 40)))
         pm.Normal("y", x, pm.HalfNormal("sd"), observed=RNG.normal(size=(40, 40)))
         step = px.FieldStep([x])
+    step.step(model.initial_point())
     calls, function = [], step._likelihood
     monkeypatch.setattr(step, "_likelihood", lambda *args: calls.append(1) or function(*args))
     step.step(model.initial_point())
@@ -117,7 +118,8 @@ def test_the_parameters_of_a_hidden_field_and_its_noise(step):
     with pm.Model():
         x = px.Ising("x", pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1), graph=GRID)
         pm.Normal("y", x, pm.Uniform("sd", 0.5, 1.5), observed=NOISY)
-        idata = oracles.sample(1500, step=step and step())
+        # The field rarely turns over, and a short run that misses it understates its own error.
+        idata = oracles.sample(4000, step=step and step())
     by_sd = [normal(NOISY.ravel(), STATES, sd) for sd in oracles.midpoints(0.5, 1.5, 40)]
     assert_ising_posterior(idata, np.logaddexp.reduce(by_sd))
 

@@ -138,7 +138,7 @@ def test_bad_arguments_of_distributions_are_refused(make, message):
 def test_an_item_that_nobody_endorses_gives_finite_draws():
     y = np.random.default_rng(0).integers(2, size=(50, 3)) * [1, 1, 0]
     for step in (px.ExchangeStep, px.MAVMStep):
-        with pm.Model():
+        with pm.Model(), pytest.warns(px.ExchangeWarning, match=r"never varies.*\[2\]"):
             J, h = pm.Normal("J", 0, 1, shape=3), pm.Normal("h", 0, 1, shape=3)
             px.Ising("y", J, h, graph=px.complete(3), observed=y)
             draws = oracles.sample(100, tune=100, chains=1, step=step())["posterior"]["h"].values

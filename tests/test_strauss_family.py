@@ -272,7 +272,7 @@ def test_bad_options_are_refused(arguments, message):
 @pytest.mark.parametrize(
     ("params", "size", "message"),
     [
-        ((0, 0.5), None, "beta must be positive"),
+        ((-1, 0.5), None, "beta must be finite and at least 0"),
         ((10, 1.2), None, "gamma must be between 0 and 1, not 1.2"),
         ((10, np.nan), None, "gamma must be"),
         (([10, 20], 0.5), None, "beta must be a scalar"),

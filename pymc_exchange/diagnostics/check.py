@@ -13,7 +13,7 @@ from scipy.special import expit, ndtr
 from scipy.stats import rankdata
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.inputs import read_count
+from pymc_exchange.inputs import read_count
 
 # The chances of a false alarm, which add up to 1 in 5,000.
 _SLOPE_LEVEL = 1e-4

@@ -8,8 +8,9 @@ import scipy.sparse.csgraph
 
 from pymc_exchange.diagnostics.traces import group, variable
 from pymc_exchange.families.base import Family
-from pymc_exchange.families.inputs import read_numbers
 from pymc_exchange.graphs import Graph, as_graph
+from pymc_exchange.inputs import read_numbers
+from pymc_exchange.labels import Role, compare, has_labels, labels_of
 
 _SAMPLE = "Pass what pm.sample returned."
 _NEGATIVE, _POSITIVE = "#2166ac", "#b2182b"
@@ -58,6 +59,8 @@ def plot_field(
             f"field has shape {values.shape}. Give a two-dimensional array, or one value for each "
             f"site of a graph{'' if graph is None else f' of shape {shape}'}."
         )
+    if graph is not None:
+        _check_labels(field, ("site", 0), "field", graph)
     ax = _axes(ax)
     if positions is None and len(shape) == 2:
         artist = ax.imshow(values.reshape(shape), **{"interpolation": "nearest"} | style)
@@ -93,7 +96,7 @@ def plot_network(
     var_name : str
         The couplings' name in the trace's posterior.
     labels : sequence of str, optional
-        The items' names.
+        The items' names. By default the graph's.
     positions : array_like of shape (n, 2), optional
         Where to draw each item. By default on a circle.
     ax : matplotlib.axes.Axes, optional
@@ -109,12 +112,13 @@ def plot_network(
         J = J.stack(sample=_sample_dims(J)).transpose("sample", ...)
     draws = read_numbers(J, "J", "Give one number for each edge.")
     draws = draws if has_draws else draws[None]
-    labels = list(range(graph.n) if labels is None else labels)
+    labels = list(graph.sites if labels is None else labels)
     if draws.shape[1:] != (len(graph.edges),) or len(labels) != graph.n:
         raise ValueError(
             f"The graph needs {len(graph.edges)} couplings and {graph.n} labels, but J has shape "
             f"{draws.shape[1:]} and there are {len(labels)} labels."
         )
+    _check_labels(J[0] if has_draws else J, ("edge", 0), "J", graph)
     mean, (low, high) = draws.mean(axis=0), np.quantile(draws, [0.03, 0.97], axis=0)
     is_clear, strongest = low * high > 0, np.abs(mean).max(initial=1e-300)
     angles = 2 * np.pi * np.arange(graph.n) / graph.n
@@ -228,9 +232,20 @@ def _draw_edges(ax: Any, xy: np.ndarray, graph: Graph, **style: Any) -> None:
     ax.set_axis_off()
 
 
+def _check_labels(value: Any, role: Role, name: str, graph: Graph) -> None:
+    """Compare the labels along the first axis with the graph's."""
+    if has_labels(value):
+        given = labels_of(value, [role] + [None] * (value.ndim - 1), name, name)
+        if (labels := given.axes[role].labels) is not None and len(labels):
+            compare(given, graph.edge_labels(labels) if role[0] == "edge" else graph.site_labels())
+
+
 def _positions(positions: Any, graph: Graph) -> np.ndarray:
-    if isinstance(positions, dict):  # as NetworkX's layouts are, in node order
-        positions = list(positions.values())
+    if isinstance(positions, dict):  # as NetworkX's layouts are
+        names = range(graph.n) if graph.names is None else graph.names
+        keys = names if set(positions) == set(names) else positions
+        positions = [positions[key] for key in keys]
+    _check_labels(positions, ("site", 0), "positions", graph)
     xy = read_numbers(positions, "positions", "Give an x and a y for each site.")
     if xy.shape != (graph.n, 2):
         raise ValueError(f"positions has shape {xy.shape}. Give an array of shape ({graph.n}, 2).")

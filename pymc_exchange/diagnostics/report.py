@@ -9,7 +9,7 @@ import arviz as az
 import numpy as np
 
 from pymc_exchange.diagnostics.traces import group
-from pymc_exchange.steps.failures import CURE
+from pymc_exchange.families.rounding import ROUNDING
 
 _R_HAT, _ESS_PER_CHAIN, _ACCEPTANCE = 1.01, 100, 0.05
 #: A chain is stuck if its acceptance stays below the first for as many stored draws as the second.
@@ -97,9 +97,12 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
         )
     if unknown := [name for name in var_names or [] if name not in posterior]:
         raise ValueError(f"var_names holds {unknown}. Choose from {list(posterior.data_vars)}.")
-    ess, r_hat, skipped = {}, {}, []
+    ess, r_hat, skipped, unmoved = {}, {}, [], []
     for name in var_names or list(posterior.data_vars):
         draws = posterior[name].values
+        is_still = (draws == draws[:, :1]).all(axis=1)
+        if is_still.size and (is_still.all() or (draws.dtype.kind == "f" and is_still.any())):
+            unmoved.append((name, bool(is_still.all())))
         if not var_names and draws.dtype.kind != "f" and draws[0, 0].size > _FIELD_SIZE:
             skipped.append(name)
         elif varying := _convergence(draws):
@@ -109,10 +112,25 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
     accept = accept.reshape(*accept.shape[:2], -1)
     failed = int(np.maximum(stats["exchange_failed"], stats.get("exchange_failures", 0)).sum())
     exact, made = bool(stats["exchange_exact"].all()), int(stats["exchange_draws"].sum())
-    problems = _mixing_problems(ess, r_hat, accept)
+    problems = _mixing_problems(ess, r_hat, accept, _slow_cure(posterior, stats))
+    # A trace does not say which of its variables are free, so the step counts those that stay put.
+    if "exchange_unmoved" in stats:
+        is_stuck = bool((stats["exchange_unmoved"].values[:, -1] > 0).all())
+        names = [name for name, _ in unmoved if is_stuck]
+    else:
+        names = [name for name, is_whole in unmoved if is_whole]
+    if names:
+        problems.append(
+            f"{', '.join(names)} never moved, in some or all entries. Unless the data leaves no "
+            "doubt of the value, no proposal can change it: look for a constraint that ties "
+            "entries together, and write the model without it or give a proposal that keeps it."
+        )
+    if "exchange_rounding" in stats and stats["exchange_rounding"].any():
+        problems.append(ROUNDING)
     if failed:
         problems.append(
-            f"{failed} exact draws failed, so the posterior may be missing a region. {CURE}"
+            f"{failed} exact draws failed, so the posterior may be missing a region. The run's "
+            "warning gave the cause and its cures, such as a prior that rules that region out."
         )
     if not exact:
         problems.append(
@@ -141,8 +159,20 @@ def _convergence(draws: np.ndarray) -> tuple[float, float] | None:
     return float(np.min(results, axis=0)[0]), float(np.max(results, axis=0)[1])
 
 
+def _slow_cure(posterior: Any, stats: Any) -> str:
+    """Return what may help a slow chain, besides more draws."""
+    if "field_changed" in stats:
+        imputed = [n for n in posterior if n.endswith("_unobserved")]
+        if names := [name for name in imputed if posterior[name].dtype.kind == "f"]:
+            return f" If {names[0]} holds back the field, observe only the cells that were seen."
+        return ""
+    # Tuning itself never stops below 3 moves for a draw while more would help.
+    is_thin = "exchange_updates" in stats and stats["exchange_updates"].max() < 3
+    return " Or raise updates_per_draw." if is_thin else ""
+
+
 def _mixing_problems(
-    ess: dict[str, float], r_hat: dict[str, float], accept: np.ndarray
+    ess: dict[str, float], r_hat: dict[str, float], accept: np.ndarray, slow_cure: str
 ) -> list[str]:
     problems = []
     if not ess:
@@ -150,18 +180,17 @@ def _mixing_problems(
     if names := [name for name, value in r_hat.items() if not value <= _R_HAT]:
         problems.append(
             f"R-hat is above {_R_HAT} for {', '.join(names)}: the chains disagree. Raise tune and "
-            "draws, and look at az.plot_trace for separate modes."
+            "draws, and look at az.plot_trace for separate modes." + slow_cure
         )
     least = _ESS_PER_CHAIN * len(accept)
     if names := [name for name, value in ess.items() if not value >= least]:
         problems.append(
-            f"Bulk ESS is below {least} for {', '.join(names)}. Raise draws or updates_per_draw."
+            f"Bulk ESS is below {least} for {', '.join(names)}. Raise draws.{slow_cure}"
         )
     if (longest := _longest_run(accept < _STUCK_BELOW)) >= _STUCK_FOR:
         problems.append(
-            f"A chain was stuck for {longest} draws in a row. SAVM and MAVM stick when theta_hat "
-            "is far from the posterior: move it to the posterior mean, add bridges, or use "
-            "ExchangeStep."
+            f"A chain was stuck for {longest} draws in a row. Tune for longer. With SAVM or MAVM, "
+            "move theta_hat to the posterior mean, or use ExchangeStep."
         )
     if (lowest := accept.mean(axis=1).min()) < _ACCEPTANCE:
         problems.append(

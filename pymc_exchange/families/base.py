@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exchange.labels import Labelled, Role, compare, has_labels, labels_of
+
 Params = tuple[Any, ...]
 Size = tuple[int, ...]
 
@@ -50,6 +52,8 @@ class Family(ABC):
 
     #: Whether `move` is a Markov transition of its own, rather than a fresh exact draw.
     has_transition = True
+    #: What messages call the parameters.
+    param_names: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         self._effort = Effort()
@@ -79,14 +83,14 @@ class Family(ABC):
 
     def log_density(self, x: Any, *params: Any) -> float:
         """Return log f(x; params), unnormalised and summed over replicates."""
-        x = self.read_data(x)
+        x = self.checked_data(x)
         params, _ = self.checked(params, self.size_of(x))
         return self.score(self.summarise(x, params), params)
 
     def transition(self, rng: np.random.Generator, x: Any, *params: Any) -> np.ndarray:
         """Return the state after one reversible move from x that leaves f invariant."""
         _require_generator(rng)
-        x = self.read_data(x)
+        x = self.checked_data(x)
         params, _ = self.checked(params, self.size_of(x))
         return self.move(rng, x, params, self._effort)
 
@@ -95,14 +99,62 @@ class Family(ABC):
         """Return the sufficient statistics of x for scalar parameters, by name."""
 
     def checked(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        """Return what `in_domain` does, after a look at how the user laid out the parameters."""
+        result = self.in_domain(params, size)
+        if not all(isinstance(value, float) for value in params):
+            self.warn_of_two_readings(params, size)
+            self.checked_labels(dict(enumerate(params)))
+        return result
+
+    def checked_data(self, x: Any) -> Any:
+        """Return what `read_data` does, after a look at the labels."""
+        data = self.read_data(x)
+        self.checked_labels({None: x})
+        return data
+
+    def in_domain(self, params: Params, size: Size | None) -> tuple[Params, Size]:
         """Return what `read_params` does, refusing values outside the family's domain."""
         params, size = self.read_params(params, size)
         if problem := self.domain_problem(params):
             raise ValueError(problem)
         return params, size
 
+    def checked_labels(self, values: dict[int | None, Any], name: str = "x") -> list[Labelled]:
+        """Read the labels of parameter k, or of the data under None, and check them."""
+        found = []
+        for k, value in values.items():
+            if has_labels(value) and any(roles := self.roles(value.shape, k)):
+                word = name if k is None else self.param_names[k]
+                found.append(labels_of(value, roles, word, word))
+                self.check_labels(found[-1])
+        return found
+
+    def check_labels(self, given: Labelled) -> None:
+        """Compare labels with the names that the family itself has for sites and the like."""
+        for own in self.own_labels(given):
+            compare(given, own)
+
+    def own_labels(self, given: Labelled) -> list[Labelled]:
+        return []
+
+    def roles(self, shape: Size, k: int | None) -> list[Role | None]:
+        """Say what each axis of parameter k runs over, or of the data if k is None."""
+        return replicate_roles(len(shape)) if k is None else [None] * len(shape)
+
+    def warn_of_two_readings(self, params: Params, size: Size | None) -> None:
+        """Warn of a parameter whose shape is legal, but may have been meant another way."""
+        return
+
+    def check_sampling(self, is_approximate: bool) -> None:
+        """Refuse to go on without what exact draws, or approximate ones, need."""
+        return
+
+    def why_impossible(self, x: Any, params: Params) -> str | None:
+        """Name the part of x that has zero density, where the family can tell."""
+        return None
+
     @abstractmethod
-    def read_data(self, x: Any) -> Any:
+    def read_data(self, x: Any, name: str = "x") -> Any:
         """Check complete data, and return it in the form that `draw` gives."""
 
     @abstractmethod
@@ -157,6 +209,10 @@ class Family(ABC):
     def log_pseudo_likelihood(self, x: Any, params: Params) -> float | None:
         """Offer a tractable stand-in for the log likelihood, to start tuning. None declines."""
         return None
+
+
+def replicate_roles(ndim: int) -> list[Role | None]:
+    return [("replicate", axis) for axis in range(-ndim, 0)]
 
 
 def _as_size(size: int | Size) -> Size:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,7 @@ class CallableFamily(Family):
     def statistics(self, x: Any) -> dict[str, float]:
         return {"mean": float(np.mean(x)), "sd": float(np.std(x))}
 
-    def read_data(self, x: Any) -> Any:
+    def read_data(self, x: Any, name: str = "x") -> Any:
         if isinstance(x, np.ndarray) and x.dtype.kind in "iu":
             return x.astype(np.int64)  # so that sums and products do not wrap around
         return x
@@ -51,13 +52,31 @@ class CallableFamily(Family):
                 return f"A parameter is NaN: {value}."
         return None
 
+    def check_sampling(self, is_approximate: bool) -> None:
+        if is_approximate and not self.has_transition:
+            raise TypeError(
+                "approximate needs a transition to run from the data, and none was given. "
+                "Give transition=, or leave out approximate= to use the exact sampler."
+            )
+        if not is_approximate and self.sampler is None:
+            raise TypeError(
+                "sampler is missing. Give an exact sampler, or give transition= and ask for an "
+                "approximation with approximate=n, which predictive draws take from the "
+                "distribution."
+            )
+
     def draw(self, rng: np.random.Generator, params: Params, size: Size, effort: Effort) -> Any:
         if self.sampler is None:
-            raise TypeError(
-                "An exact draw needs a sampler, and none was given. Give sampler=, or give "
-                "transition= and ask for an approximation with ExchangeStep(approximate=n)."
-            )
-        x = self.sampler(rng, *params)
+            self.check_sampling(is_approximate=False)
+        assert self.sampler is not None
+        try:
+            x = self.sampler(rng, *params)
+        except ExactSamplingError as error:
+            raise ExactSamplingError(
+                f"sampler gave up at the parameters {reprlib.repr(params)}: {error}\nGive it more "
+                "room, use a prior that rules such values out, or ask for an approximation by "
+                "transition= and approximate=n."
+            ) from error
         effort.add(_sites(x), _CALL_COST)
         return x
 
@@ -75,7 +94,12 @@ class CallableFamily(Family):
 
     def try_out(self, data: Any, params: Params, uses_sampler: bool) -> None:
         """Call each callable a few times, and raise an error that names any that misbehaves."""
-        self._try_log_density(data, params, "the observed data")
+        values = [self.try_log_density(data, params, "the observed data") for _ in range(3)]
+        if not all(math.isclose(value, values[0], rel_tol=1e-6) for value in values):
+            raise ValueError(
+                f"log_density returned {values} for the same data and parameters. It must not be "
+                "random, nor change x: an estimate in place of log f gives a wrong posterior."
+            )
         if uses_sampler and self.sampler is not None:
             try:
                 self._try_random("sampler", self.sampler, [], data, params)
@@ -84,7 +108,7 @@ class CallableFamily(Family):
         if self.user_transition is not None:
             self._try_random("transition", self.user_transition, [data], data, params)
 
-    def _try_log_density(self, x: Any, params: Params, source: str) -> float:
+    def try_log_density(self, x: Any, params: Params, source: str) -> float:
         value = trial_call("log_density", self.user_log_density, x, *params)
         if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
             found = f"an array of shape {np.shape(value)}" if np.ndim(value) else repr(value)
@@ -120,7 +144,7 @@ class CallableFamily(Family):
                 )
         if isinstance(x, np.ndarray | float) and np.any(x != x):
             raise ValueError(f"{name} returned NaN at the parameters {params}.")
-        log_f = self._try_log_density(x, params, f"what {name} returned")
+        log_f = self.try_log_density(x, params, f"what {name} returned")
         if log_f == -np.inf and not start:
             raise ValueError(
                 f"{name} made a draw at which log_density is -inf, at the parameters {params}. "

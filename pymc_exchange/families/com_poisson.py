@@ -1,15 +1,23 @@
 """The Conway-Maxwell-Poisson family of counts."""
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Family, Params, Size
-from pymc_exchange.families.inputs import read_numbers, read_parameter, refuse_missing, refuse_where
+from pymc_exchange.families.base import Effort, Family, Params, Size, replicate_roles
+from pymc_exchange.inputs import (
+    describe,
+    read_numbers,
+    read_parameter,
+    refuse_missing,
+    refuse_where,
+)
 from pymc_exchange.kernels import com_poisson as kernels
 from pymc_exchange.kernels.random import new_seed
+from pymc_exchange.labels import Role
 
 # Nominal nanoseconds.
 _CALL_COST = 4000.0
@@ -35,7 +43,7 @@ def read_counts(data: Any, name: str) -> np.ndarray:
     cure = "Counts must be whole numbers from 0 to 2**53 - 1. Mark a missing count with NaN."
     counts = read_numbers(data, name, cure)
     bad = (counts < 0) | (counts >= kernels.COUNT_LIMIT) | (counts > np.floor(counts))
-    refuse_where(bad, counts, name, cure)
+    refuse_where(bad, counts, name, cure, data)
     return counts
 
 
@@ -44,10 +52,10 @@ class COMPoissonFamily(Family):
 
     .. math:: \log f(y; \mu, \nu) = \sum_i \nu_i (y_i \log \mu_i - \log y_i!)
 
-    The parameters are ``mu`` and ``nu``, both positive: scalars, or arrays that broadcast to
-    the shape of the counts. ``nu = 1`` is the Poisson distribution, and a smaller ``nu`` gives a
-    larger variance. The mode is ``floor(mu)``, and the rate that some packages take is
-    ``mu**nu``. Draws are int64 arrays.
+    The parameters are ``mu`` and ``nu``: scalars, or arrays that broadcast to the shape of the
+    counts. Both are positive, but ``mu = 0`` makes a count 0 for certain. ``nu = 1`` is the Poisson
+    distribution, and a smaller ``nu`` gives a larger variance. The mode is ``floor(mu)``, and the
+    rate that some packages take is ``mu**nu``. Draws are int64 arrays.
 
     Notes
     -----
@@ -62,15 +70,16 @@ class COMPoissonFamily(Family):
     """
 
     has_transition = False
+    param_names = ("mu", "nu")
 
     def statistics(self, x: Any) -> dict[str, float]:
         """Return the sum of the counts, and the sum of their log factorials."""
         counts = self.read_data(x).astype(np.float64)
         return {"total": float(counts.sum()), "log_factorials": float(gammaln(counts + 1).sum())}
 
-    def read_data(self, x: Any) -> np.ndarray:
-        counts = read_counts(x, "x")
-        refuse_missing(counts, "x")
+    def read_data(self, x: Any, name: str = "x") -> np.ndarray:
+        counts = read_counts(x, name)
+        refuse_missing(counts, name)
         return counts.astype(np.int64)
 
     def size_of(self, x: np.ndarray) -> Size:
@@ -84,15 +93,27 @@ class COMPoissonFamily(Family):
             size = _joint_shape(mu, nu)
         return (_spread(mu, "mu", size), _spread(nu, "nu", size)), size
 
+    def roles(self, shape: Size, k: int | None) -> list[Role | None]:
+        return replicate_roles(len(shape))
+
     def domain_problem(self, params: Params) -> str | None:
-        for name, parameter in (("mu", params[0]), ("nu", params[1])):
-            index = kernels.first_invalid(_flat(parameter))
+        for name, parameter, least in (("mu", params[0], 0.0), ("nu", params[1], math.ulp(0))):
+            index = kernels.first_invalid(_flat(parameter), least)
             if index >= 0:
                 return (
-                    f"{name} must be positive and finite, not {_describe(parameter, index)}. "
-                    f"Give {name} a positive prior, or model its logarithm."
+                    f"{name} must be finite and {'positive' if least else 'at least 0'}, not "
+                    f"{_describe(parameter, index)}. Give {name} a positive prior, or model its "
+                    "logarithm."
                 )
         return None
+
+    def why_impossible(self, x: np.ndarray, params: Params) -> str | None:
+        if not (bad := (x > 0) & (params[0] == 0)).any():
+            return None
+        return (
+            f"The count {describe(x, bad)} has mu = 0, which allows only 0. Check that row's "
+            "exposure, and whatever else multiplies mu."
+        )
 
     def draw(
         self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
@@ -155,7 +176,5 @@ def _flat(parameter: Any) -> np.ndarray:
 
 
 def _describe(parameter: Any, flat_index: int) -> str:
-    if isinstance(parameter, float):
-        return f"{parameter:g}"
-    index = tuple(int(i) for i in np.unravel_index(flat_index, parameter.shape))
-    return f"{parameter[index]:g} (at index {index[0] if len(index) == 1 else index})"
+    at = np.arange(np.size(parameter)).reshape(np.shape(parameter))
+    return describe(parameter, at == flat_index)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exchange.families.base import Family, Params, Size
-from pymc_exchange.families.inputs import read_count, refuse_missing
+from pymc_exchange.families.base import Family, Params, Size, replicate_roles
 from pymc_exchange.graphs import as_graph
+from pymc_exchange.inputs import read_count, refuse_missing
+from pymc_exchange.labels import Labelled, Role
 
 
 class FieldFamily(Family):
@@ -55,10 +56,19 @@ class FieldFamily(Family):
             + (" It may need to be transposed." if is_transposed and 0 not in shape else "")
         )
 
-    def read_data(self, x: Any) -> np.ndarray:
-        values = self.read_values(x, "x")
-        refuse_missing(values, "x")
-        size = self.split_shape(values.shape, "x")
+    def roles(self, shape: Size, k: int | None) -> list[Role | None]:
+        leading = len(self.split_shape(shape, "x"))
+        is_flat = len(shape) - leading < len(self.graph.shape)
+        sites = [("site", -1 if is_flat else axis) for axis in range(len(shape) - leading)]
+        return [*replicate_roles(leading), *sites]
+
+    def own_labels(self, given: Labelled) -> list[Labelled]:
+        return [self.graph.site_labels()]
+
+    def read_data(self, x: Any, name: str = "x") -> np.ndarray:
+        values = self.read_values(x, name)
+        refuse_missing(values, name)
+        size = self.split_shape(values.shape, name)
         return self.decode(values).reshape(size + self.graph.shape)
 
     def size_of(self, x: np.ndarray) -> Size:

@@ -8,12 +8,14 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from pymc_exchange.families.base import Effort, Params, Size
+from pymc_exchange.errors import warn
+from pymc_exchange.families.base import Effort, Params, Size, replicate_roles
 from pymc_exchange.families.fields import FieldFamily
-from pymc_exchange.families.inputs import list_values, read_numbers, read_parameter
 from pymc_exchange.families.ising_methods import METHODS, IsingMethods, as_matrices
+from pymc_exchange.inputs import describe, in_columns, list_values, read_numbers, read_parameter
 from pymc_exchange.kernels import ising_enumeration, ising_scalar
 from pymc_exchange.kernels.random import new_seed
+from pymc_exchange.labels import Labelled, Role
 
 _RECODE = (
     "Binary data must be bool, 0/1 or -1/+1, with NaN for a missing cell. Recode it by comparing "
@@ -42,6 +44,7 @@ class IsingFamily(FieldFamily):
     """
 
     states = np.array([-1, 1], np.int8)
+    param_names = ("J", "h")
 
     def __init__(self, graph: Any, *, method: str = "auto", max_sweeps: int | None = None) -> None:
         super().__init__(graph, max_sweeps)
@@ -60,7 +63,7 @@ class IsingFamily(FieldFamily):
 
     def statistics(self, x: Any) -> dict[str, float]:
         """Return the sum over edges of y_i y_j, and the sum of y_i."""
-        products, sums = self.summarise(self.read_data(x), (0.0, 0.0))
+        products, sums = self.summarise(self.checked_data(x), (0.0, 0.0))
         return {"edge_sum": products, "spin_sum": sums}
 
     def pseudo_likelihood_estimate(self, x: Any) -> tuple[float, float]:
@@ -68,7 +71,7 @@ class IsingFamily(FieldFamily):
 
         Where the maximum is at infinity, as for a constant field, the search stops at 5 in size.
         """
-        spins = self.read_data(x).reshape(-1, self.graph.n)
+        spins = self.checked_data(x).reshape(-1, self.graph.n)
         around = np.zeros(spins.shape)
         for near, far in (self.graph.edges.T, self.graph.edges.T[::-1]):
             np.add.at(around.T, near, spins.T[far])
@@ -84,9 +87,18 @@ class IsingFamily(FieldFamily):
 
     def read_values(self, data: Any, name: str) -> np.ndarray:
         values = read_numbers(data, name, _RECODE)
-        other = values[(values != 1) & ~np.isnan(values)]
-        if not ((other == 0).all() or (other == -1).all()):
-            raise ValueError(f"{name} holds {list_values(values[~np.isnan(values)])}. {_RECODE}")
+        is_present = ~np.isnan(values)
+        bad = is_present & ~np.isin(values, (-1, 0, 1))
+        if not bad.any():  # Of two codings in one data set, the rarer is the slip.
+            bad = min(values == -1, values == 0, key=np.count_nonzero)
+        if bad.any():
+            where = in_columns(data, bad)
+            found = values[:, bad.any(axis=0)] if where and values.ndim == 2 else values
+            if np.isin(values[bad], (-1, 0)).all():
+                found, where = values, where and f", with {values[bad][0]:g}{where}"
+            raise ValueError(
+                f"{name} holds {list_values(found[~np.isnan(found)])}{where}. {_RECODE}"
+            )
         return values
 
     def decode(self, values: np.ndarray) -> np.ndarray:
@@ -101,8 +113,7 @@ class IsingFamily(FieldFamily):
         J, h = read_parameter(J, "J"), read_parameter(h, "h")
         if isinstance(J, float) and isinstance(h, float):
             return (J, h), size or ()
-        J_size = _leading_axes(np.shape(J), [(len(self.graph.edges),)], "J", "edge")
-        h_size = _leading_axes(np.shape(h), [self.graph.shape, (self.graph.n,)], "h", "site")
+        J_size, h_size = self._leading_axes(np.shape(J), 0), self._leading_axes(np.shape(h), 1)
         try:
             size = np.broadcast_shapes(J_size, h_size) if size is None else size
             return (_by_replicate(J, J_size, size), _by_replicate(h, h_size, size)), size
@@ -110,8 +121,49 @@ class IsingFamily(FieldFamily):
             raise ValueError(
                 f"J has shape {np.shape(J)} and h has shape {np.shape(h)}, whose leading axes do "
                 f"not fit each other or the replicates' shape {size or ()}. The graph has shape "
-                f"{self.graph.shape} and {len(self.graph.edges)} edges."
+                f"{self.graph.shape} and {len(self.graph.edges)} edges. A field that varies along "
+                "only some of the graph's axes must be broadcast to its shape."
             ) from None
+
+    def roles(self, shape: Size, k: int | None) -> list[Role | None]:
+        if k == 0 and shape[-1:] == (len(self.graph.edges),):
+            return [*replicate_roles(len(shape) - 1), ("edge", 0)]
+        if k is None or (k == 1 and shape and self._is_by_site(shape)):
+            return super().roles(shape, k)
+        leading = len(self._leading_axes(shape, k))
+        return replicate_roles(leading) + [None] * (len(shape) - leading)
+
+    def own_labels(self, given: Labelled) -> list[Labelled]:
+        edges = given.axes.get(("edge", 0))
+        if edges is None or edges.labels is None or not len(edges.labels):
+            return super().own_labels(given)
+        return [self.graph.edge_labels(edges.labels)]
+
+    def warn_of_two_readings(self, params: Params, size: Size | None) -> None:
+        (J, h), n, own = map(np.asarray, params), self.graph.n, self.graph.shape
+        doubts = []
+        if n > 1 and J.shape == (n, n) and ((J == J.T).all() or not J.diagonal().any()):
+            doubts.append(
+                f"J has shape {J.shape}, and is read as the couplings of {n} replicates. For a "
+                "matrix of couplings give J[tuple(graph.edges.T)], and for replicates J[None]."
+            )
+        tail = zip(h.shape[::-1], own[::-1], strict=False)
+        if h.ndim > 1 and h.shape[-1] == 1 and not self._is_by_site(h.shape):
+            lengths = [length == wanted for length, wanted in tail if length > 1]
+            if lengths and all(lengths):
+                doubts.append(
+                    f"h has shape {h.shape}, and is read as one value for each replicate. For "
+                    f"that give h.reshape({h.shape + (1,) * (len(own) - 1)}), and for a field that "
+                    f"varies by row, broadcast it to {own}."
+                )
+        for name, value, length in (("J", J, len(self.graph.edges)), ("h", h, n)):
+            if size is None and length > 1 and value.shape == (length, 1) != own:
+                doubts.append(
+                    f"{name} has shape {value.shape}, and is read as {length} replicates. For "
+                    f"those give size={length}, and otherwise {name}.ravel()."
+                )
+        for doubt in doubts:
+            warn(doubt)
 
     def domain_problem(self, params: Params) -> str | None:
         J, h = params
@@ -120,7 +172,7 @@ class IsingFamily(FieldFamily):
         for name, value in (("J", J), ("h", h)):
             largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
             if not largest < 1e100:
-                return f"{name} must be finite, but it reaches {largest}."
+                return f"{name} must be finite, not {describe(value, ~(np.abs(value) < 1e100))}."
         return None
 
     def draw(
@@ -182,7 +234,26 @@ class IsingFamily(FieldFamily):
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         return ising_scalar.log_pseudo_likelihood(
-            self.graph._neighbours, *as_matrices(*params), x.reshape(-1, self.graph.n)
+            self.graph.neighbours, *as_matrices(*params), x.reshape(-1, self.graph.n)
+        )
+
+    def _is_by_site(self, shape: Size) -> bool:
+        return shape[-len(self.graph.shape) :] == self.graph.shape or shape[-1] == self.graph.n
+
+    def _leading_axes(self, shape: Size, k: int) -> Size:
+        """Return the replicate axes of J or h, whose last axes fit the graph or are all 1."""
+        if not shape:
+            return ()
+        cores = [self.graph.shape, (self.graph.n,)] if k else [(len(self.graph.edges),)]
+        for core in [*cores, *((1,) * len(core) for core in cores)]:
+            if shape[-len(core) :] == core:
+                return shape[: -len(core)]
+        is_matrix = not k and shape == (self.graph.n,) * 2
+        raise ValueError(
+            f"{self.param_names[k]} has shape {shape}. Give a scalar, or one value for each "
+            f"{'site' if k else 'edge'}, in shape {' or '.join(map(str, dict.fromkeys(cores)))}."
+            + " From a matrix of couplings, take J[tuple(graph.edges.T)]."
+            * is_matrix
         )
 
     def _methods(self, replicates: int) -> IsingMethods:
@@ -195,19 +266,6 @@ class IsingFamily(FieldFamily):
         return methods
 
 
-def _leading_axes(shape: Size, cores: list[Size], name: str, unit: str) -> Size:
-    """Return the replicate axes of a parameter whose last axes are one of `cores`, or all 1."""
-    if not shape:
-        return ()
-    for core in [*cores, *((1,) * len(core) for core in cores)]:
-        if shape[-len(core) :] == core:
-            return shape[: -len(core)]
-    shapes = " or ".join(str(core) for core in dict.fromkeys(cores))
-    raise ValueError(
-        f"{name} has shape {shape}. Give a scalar, or one value for each {unit}, in shape {shapes}."
-    )
-
-
 def _by_replicate(value: Any, leading: Size, size: Size) -> Any:
     """Return a float, or a matrix with a single row or one for each replicate."""
     if isinstance(value, float):
@@ -217,6 +275,6 @@ def _by_replicate(value: Any, leading: Size, size: Size) -> Any:
     if math.prod(leading) == 1:
         return value.reshape(1, value.size)
     value = value.reshape(*leading, -1)
-    if leading != size:
+    if leading not in (size, (1, *size)):
         value = np.broadcast_to(value, (*size, value.shape[-1])).copy()
     return value.reshape(math.prod(size), -1)

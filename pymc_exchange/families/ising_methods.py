@@ -32,10 +32,10 @@ class IsingMethods:
         self.graph, self.replicates = graph, replicates
         self.method, self.max_sweeps = method, max_sweeps
         self.sites = replicates * graph.n
-        self.degree = int(np.diff(graph._neighbours.start).max())
+        self.degree = int(np.diff(graph.neighbours.start).max())
         #: Below this, disagreements between the chains die out on any graph of this degree.
         self.weak_coupling = math.atanh(0.9 / max(self.degree - 1, 2))
-        sizes = np.diff(graph._components.start)
+        sizes = np.diff(graph.components.start)
         self.largest_component = int(sizes.max())
         self.can_enumerate = self.largest_component <= ising_enumeration.MAX_SITES
         self.states = int((2 ** sizes.astype(np.int64)).sum()) if self.can_enumerate else 0
@@ -54,7 +54,7 @@ class IsingMethods:
 
     @cached_property
     def layout(self) -> blocks.Blocks:
-        return blocks.lay_out(self.union._neighbours, self.union._components.order)
+        return blocks.lay_out(self.union.neighbours, self.union.components.order)
 
     @cached_property
     def vector_cost(self) -> float:
@@ -80,7 +80,7 @@ class IsingMethods:
             self._couple_vectors(self._vector_chains(J, h, spins), J, h, seed, effort)
         elif method == "spins":
             arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
-            run = partial(ising_scalar.run_bounding_chains, self.graph._neighbours, *arguments)
+            run = partial(ising_scalar.run_bounding_chains, self.graph.neighbours, *arguments)
             if not self.scalar_coupler.draw(run, "scalar", seed, effort):
                 raise _failure(self.scalar_coupler, J, h)
         elif method == "clusters":
@@ -98,7 +98,7 @@ class IsingMethods:
             graph, table = self.graph, np.empty(1 << self.largest_component)
             arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
             ising_enumeration.draw_by_enumeration(
-                graph._neighbours, graph._components, *arguments, table, seed
+                graph.neighbours, graph.components, *arguments, table, seed
             )
             effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
         return spins
@@ -128,7 +128,7 @@ class IsingMethods:
             space = ising_vector.workspace(self.layout, len(field))
             ising_vector.sweep_spins(self.layout, J, field, *space, spins.ravel(), seed, sweeps)
             return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
-        ising_scalar.sweep_spins(self.graph._neighbours, *as_matrices(J, h), spins, seed, sweeps)
+        ising_scalar.sweep_spins(self.graph.neighbours, *as_matrices(J, h), spins, seed, sweeps)
         return sweeps * self.scalar_cost
 
     def choose(self, J: Any, h: Any) -> str:
@@ -192,7 +192,7 @@ class IsingMethods:
             return np.full(self.sites, -1 if h < 0 else 1, np.int8)
         sign = np.zeros(self.sites, np.int8)
         found = topology.find_gauge(
-            self.union._neighbours,
+            self.union.neighbours,
             self._flat(J, len(self.graph.edges)),
             self._flat(h, self.graph.n),
             sign,
@@ -216,7 +216,7 @@ class IsingMethods:
     def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Run:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
         mass = np.abs(self._flat(h, self.graph.n))
-        return cluster_chains(self.union._neighbours, beta, mass, _PULL_UP, labels)
+        return cluster_chains(self.union.neighbours, beta, mass, _PULL_UP, labels)
 
 
 def _failure(coupler: Coupler, J: Any, h: Any) -> ExactSamplingError:
@@ -224,7 +224,7 @@ def _failure(coupler: Coupler, J: Any, h: Any) -> ExactSamplingError:
         f"No exact Ising draw within {coupler.budget:,} sweeps at J {_describe(J)} and "
         f"h {_describe(h)}. Strong couplings are out of reach when they are frustrated or meet "
         "fields of both signs. Raise max_sweeps, use a prior that keeps J weaker, or ask for an "
-        "approximation: ExchangeStep(approximate=50)."
+        "approximation: give approximate=50 to the distribution."
     )
 
 

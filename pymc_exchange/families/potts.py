@@ -10,9 +10,10 @@ from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params, Size
 from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
 from pymc_exchange.families.fields import FieldFamily
-from pymc_exchange.families.inputs import read_count, read_numbers, read_parameter, refuse_where
+from pymc_exchange.inputs import read_count, read_numbers, read_parameter, refuse_where
 from pymc_exchange.kernels import potts
 from pymc_exchange.kernels.random import new_seed
+from pymc_exchange.labels import Axis, Labelled, Role, as_index
 
 _MAX_LABELS = 127
 
@@ -36,6 +37,8 @@ class PottsFamily(FieldFamily):
         How far back coupling from the past may start. The default is a few seconds' work.
     """
 
+    param_names = ("beta", "h")
+
     def __init__(self, graph: Any, q: int, *, max_sweeps: int | None = None) -> None:
         super().__init__(graph, max_sweeps)
         self.q = read_count(q, "q", least=2)
@@ -45,7 +48,7 @@ class PottsFamily(FieldFamily):
 
     def statistics(self, x: Any) -> dict[str, float]:
         """Return the number of edges with equal labels, and the count of each label."""
-        *counts, equal = self.summarise(self.read_data(x), ()).tolist()
+        *counts, equal = self.summarise(self.checked_data(x), ()).tolist()
         return {"equal_edges": equal} | {f"count_{k}": count for k, count in enumerate(counts)}
 
     def read_values(self, data: Any, name: str) -> np.ndarray:
@@ -54,7 +57,7 @@ class PottsFamily(FieldFamily):
             "Recode them, for example by y - 1 or pandas.factorize, or raise q."
         )
         values = read_numbers(data, name, cure)
-        refuse_where(~np.isin(values, self.states) & ~np.isnan(values), values, name, cure)
+        refuse_where(~np.isin(values, self.states) & ~np.isnan(values), values, name, cure, data)
         return values
 
     def decode(self, values: np.ndarray) -> np.ndarray:
@@ -76,6 +79,15 @@ class PottsFamily(FieldFamily):
                 "There is no exact method here for a field that differs between sites."
             )
         return (beta if isinstance(beta, float) else beta.item(), h), size or ()
+
+    def roles(self, shape: Size, k: int | None) -> list[Role | None]:
+        if k is None:
+            return super().roles(shape, k)
+        return [("label", 0) if k else None] * len(shape)
+
+    def own_labels(self, given: Labelled) -> list[Labelled]:
+        labels = Axis(None, as_index(range(self.q)), f"range({self.q})")
+        return [*super().own_labels(given), Labelled("the field", {("label", 0): labels})]
 
     def domain_problem(self, params: Params) -> str | None:
         beta, h = params
@@ -101,7 +113,8 @@ class PottsFamily(FieldFamily):
                 raise ExactSamplingError(
                     f"No exact Potts draw within {coupler.budget:,} sweeps "
                     f"at beta = {beta:.3g} and h = {h.round(3)}. {reason} Raise max_sweeps, narrow "
-                    "the prior, or ask for an approximation: ExchangeStep(approximate=50)."
+                    "the prior, or ask for an approximation: give approximate=50 to the "
+                    "distribution."
                 )
         return labels.reshape(size + self.graph.shape)
 
@@ -126,17 +139,17 @@ class PottsFamily(FieldFamily):
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         labels = x.reshape(-1, self.graph.n)
-        return potts.log_pseudo_likelihood(self.graph._neighbours, *params, labels)
+        return potts.log_pseudo_likelihood(self.graph.neighbours, *params, labels)
 
     def _sweep(
         self, rng: np.random.Generator, x: np.ndarray, beta: float, field: np.ndarray, sweeps: int
     ) -> np.ndarray:
         labels = x.reshape(-1, self.graph.n).copy()
-        potts.sweep_labels(self.graph._neighbours, beta, field, labels, new_seed(rng), sweeps)
+        potts.sweep_labels(self.graph.neighbours, beta, field, labels, new_seed(rng), sweeps)
         return labels.reshape(x.shape)
 
     def _chains(self, beta: float, h: np.ndarray, labels: np.ndarray) -> tuple[Coupler, Run]:
-        graph, n = self.graph._neighbours, self.graph.n
+        graph, n = self.graph.neighbours, self.graph.n
         if beta >= 0:
             run = cluster_chains(graph, np.array([beta]), np.ones(1), h - h.max(), labels)
             return cluster_coupler(len(self.graph.edges), self.max_sweeps), run

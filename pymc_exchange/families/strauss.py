@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.errors import ExactSamplingError, warn
 from pymc_exchange.families.base import Effort, Family, Params, Size
-from pymc_exchange.families.inputs import read_count, read_numbers, read_parameter
+from pymc_exchange.inputs import read_count, read_numbers, read_parameter
 from pymc_exchange.kernels import strauss as kernels
 from pymc_exchange.kernels.random import new_seed
 
@@ -32,7 +33,7 @@ class StraussFamily(Family):
     .. math:: \log f(x; \beta, \gamma) = n(x) \log \beta + s(x) \log \gamma
 
     Here :math:`n` counts the points and :math:`s` the pairs strictly closer than `radius`. The
-    parameters are the scalars ``beta > 0`` and ``0 <= gamma <= 1``. ``gamma = 1`` is the Poisson
+    parameters are the scalars ``beta >= 0`` and ``0 <= gamma <= 1``. ``gamma = 1`` is the Poisson
     process and ``gamma = 0`` the hard-core process. A pattern is an (n, 2) array, which may end
     in rows of NaN as padding. The process lives on the window: no points lie outside it.
 
@@ -60,6 +61,8 @@ class StraussFamily(Family):
     0.0
     """
 
+    param_names = ("beta", "gamma")
+
     def __init__(self, radius: float, window: Any, *, max_events: int | None = None) -> None:
         super().__init__()
         self.radius = _read_scalar(radius, "radius")
@@ -77,21 +80,33 @@ class StraussFamily(Family):
 
     def statistics(self, x: Any) -> dict[str, float]:
         """Return the numbers of points, and of pairs closer than the radius."""
-        points, close_pairs = self.summarise(self.read_data(x), ())
+        points, close_pairs = self.summarise(self._read_points(x, "The pattern"), ())
         return {"points": float(points), "close_pairs": float(close_pairs)}
 
-    def read_data(self, x: Any) -> np.ndarray:
+    def read_data(self, x: Any, name: str = "The pattern") -> np.ndarray:
+        _warn_of_repeats(points := self._read_points(x, name))
+        return points
+
+    def _read_points(self, x: Any, name: str) -> np.ndarray:
         cure = "Give one row for each point, with its x and y coordinates and nothing else."
-        points = read_numbers(x, "The pattern", cure)
+        if isinstance(x, list | tuple | np.ndarray) and len(x) and np.ndim(x[0]) == 2:
+            raise ValueError(f"{name} holds {len(x)} patterns. Make one variable for each pattern.")
+        points = read_numbers(x, name, cure)
         if points.shape == (0,):
             return np.empty((0, 2))
         if points.ndim != 2 or points.shape[1] != 2:
-            raise ValueError(f"The pattern has shape {points.shape}, not (n, 2). {cure}")
+            raise ValueError(f"{name} has shape {points.shape}, not (n, 2). {cure}")
+        if [str(column).lower() for column in getattr(x, "columns", ())] == ["y", "x"]:
+            warn(
+                f"{name} has its y column first, which is read as x. Swap the columns, or give "
+                "its values alone if the window is swapped too."
+            )
         filled = np.flatnonzero(~np.isnan(points).all(axis=1))
         points = points[: filled.max(initial=-1) + 1]
         _refuse_points(
             np.isnan(points).any(axis=1),
             points,
+            name,
             "with a missing coordinate. Complete or remove it: only whole rows at the end may "
             "be NaN, as padding.",
         )
@@ -99,6 +114,7 @@ class StraussFamily(Family):
         _refuse_points(
             ((points < lower) | (points > upper)).any(axis=1),
             points,
+            name,
             f"outside the window {self.window}. Give the whole region that was surveyed as "
             "window=((x0, x1), (y0, y1)), or remove the point.",
         )
@@ -119,14 +135,25 @@ class StraussFamily(Family):
 
     def domain_problem(self, params: Params) -> str | None:
         beta, gamma = params
-        if not 0 < beta < math.inf:
-            return f"beta must be positive and finite, not {beta:g}. Give it a positive prior."
+        if not 0 <= beta < math.inf:
+            return f"beta must be finite and at least 0, not {beta:g}. Give it a positive prior."
         if not 0 <= gamma <= 1:
             return (
                 f"gamma must be between 0 and 1, not {gamma:g}: the Strauss process cannot "
                 "describe clustering. Give gamma a prior on that range."
             )
         return None
+
+    def why_impossible(self, x: np.ndarray, params: Params) -> str | None:
+        if params[0] == 0:
+            return "beta = 0 allows no points. Check whatever multiplies it."
+        distances, nearest = KDTree(x).query(x, 2)
+        pair = sorted(nearest[distances[:, 1].argmin()].tolist())
+        return (
+            f"The points at the indices {pair[0]} and {pair[1]} are {distances[:, 1].min():.4g} "
+            f"apart, but gamma = 0 allows no pair closer than the radius, {self.radius:g}. Lower "
+            "the radius, or let gamma be positive."
+        )
 
     def draw(
         self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
@@ -135,7 +162,7 @@ class StraussFamily(Family):
         rate = self._rate(params)
         effort.add(0, _DRAW_COST)
         n = rng.poisson(rate)
-        if gamma == 1:
+        if gamma == 1 or beta == 0:
             effort.add(n, n * _EVENT_COST)
             lower, upper = np.transpose(self.window)
             return rng.uniform(lower, upper, (n, 2))
@@ -157,7 +184,7 @@ class StraussFamily(Family):
             f"gamma = {gamma:.4g}, radius = {self.radius:.4g}. The work grows steeply once "
             f"beta * pi * radius**2 * (1 - gamma), here {self._crowding(beta, gamma):.3g}, passes "
             "about 8 at gamma = 0, 5 at gamma = 0.3, or 3 at gamma = 0.8. Raise max_events, narrow "
-            "the prior, or accept approximate draws with ExchangeStep(approximate=20)."
+            "the prior, or ask for an approximation: give approximate=20 to the distribution."
         )
 
     def move(
@@ -181,9 +208,7 @@ class StraussFamily(Family):
 
     def score(self, summary: tuple[int, int], params: Params) -> float:
         (points, close_pairs), (beta, gamma) = summary, params
-        if gamma == 0:
-            return -math.inf if close_pairs else points * math.log(beta)
-        return points * math.log(beta) + close_pairs * math.log(gamma)
+        return _times_log(points, beta) + _times_log(close_pairs, gamma)
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         """Return Besag's log pseudo-likelihood, with its integral taken on a regular grid."""
@@ -274,6 +299,10 @@ class _History:
         return points[rows[labels[rows].argsort()]] if sure[rows].all() else None
 
 
+def _times_log(count: int, value: float) -> float:
+    return count * (math.log(value) if value else -math.inf) if count else 0.0
+
+
 def _read_scalar(value: Any, name: str) -> float:
     number = read_parameter(value, name)
     if not isinstance(number, float):
@@ -294,8 +323,19 @@ def _read_window(window: Any) -> tuple[tuple[float, float], tuple[float, float]]
     raise ValueError(f"window is {window!r}, which is no rectangle. {cure}")
 
 
-def _refuse_points(bad: np.ndarray, points: np.ndarray, problem: str) -> None:
+def _refuse_points(bad: np.ndarray, points: np.ndarray, name: str, problem: str) -> None:
     if bad.any():
         index = int(bad.argmax())
         point = tuple(points[index].tolist())
-        raise ValueError(f"The pattern has the point {point} at index {index}, {problem}")
+        raise ValueError(f"{name} has the point {point} at index {index}, {problem}")
+
+
+def _warn_of_repeats(points: np.ndarray) -> None:
+    _, first, place = np.unique(points @ [1, 1j], return_index=True, return_inverse=True)
+    if len(repeats := np.flatnonzero(first[place] != np.arange(len(points)))):
+        warn(
+            f"The pattern has {len(repeats)} coincident points, the first at the indices "
+            f"{first[place[repeats[0]]]} and {repeats[0]}. They have probability 0 under the "
+            "model, and count as close pairs, which raises gamma. Drop rows that were recorded "
+            "twice, or jitter coordinates that were rounded."
+        )

@@ -40,6 +40,8 @@ def _log_term(y: float, mu: float, log_mu: float, shift: float) -> float:
     For large y the first two terms nearly cancel, so Stirling's series cancels them on paper.
     What is left is about mu, and a shift of that size removes it before anything is rounded.
     """
+    if y == 0:  # mu may be 0 too.
+        return -shift
     if y < _TABLE_SIZE:
         return y * log_mu - _LOG_FACTORIALS[int(y)] - shift
     stirling = 0.5 * math.log(2.0 * math.pi * y) + (1.0 - 1.0 / (30.0 * y * y)) / (12.0 * y)
@@ -66,6 +68,9 @@ def draw_counts(seed: int, mus: np.ndarray, nus: np.ndarray, counts: np.ndarray)
     """
     used = 0
     for i in range(counts.size):
+        if _entry(mus, i) == 0:
+            counts[i] = 0
+            continue
         if i == 0 or mus.size > 1 or nus.size > 1:
             mu, nu = _entry(mus, i), _entry(nus, i)
             log_mu, mode = math.log(mu), np.floor(mu)
@@ -134,9 +139,9 @@ def log_double_poisson(counts: np.ndarray, mus: np.ndarray, nus: np.ndarray) -> 
 
 
 @kernel
-def first_invalid(values: np.ndarray) -> int:
-    """Return the first index of a value that is not positive and finite, or -1."""
+def first_invalid(values: np.ndarray, least: float) -> int:
+    """Return the first index of a value that is below `least` or not finite, or -1."""
     for i in range(values.size):
-        if not 0.0 < values[i] < math.inf:
+        if not least <= values[i] < math.inf:
             return i
     return -1

@@ -4,11 +4,16 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
-from pymc_exchange.families.base import Family, Size
+from pymc_exchange.errors import warn
+from pymc_exchange.families.base import Effort, Family, Params, Size
 from pymc_exchange.families.com_poisson import read_counts
 from pymc_exchange.families.fields import FieldFamily
-from pymc_exchange.families.inputs import read_count, read_numbers, refuse_where
+from pymc_exchange.inputs import in_columns, read_count, read_numbers, refuse_where
+
+#: In fewer rows than this, an item is often constant by chance.
+_FEW_REPLICATES = 20
 
 
 class Coding:
@@ -19,9 +24,36 @@ class Coding:
     states: np.ndarray | None = None
     #: Whether the variable was added to a model, where its log density is a term of a sum.
     in_model = False
+    #: The transitions that stand in for an exact draw, and the data or tensor at which they start.
+    approximate: int | None = None
+    origin: Any = None
 
     def __init__(self, family: Family) -> None:
-        self.family = family
+        self.family, self._effort = family, Effort()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _effort=Effort())
+
+    def draw(self, rng: np.random.Generator, natural: Params, shape: Size, name: str) -> np.ndarray:
+        """Return a value of the variable: an exact draw, unless `approximate` was asked for."""
+        family = self.family
+        params, size = family.in_domain(natural, self.size_of(shape, name))
+        if not self.approximate:
+            return self.encode(family.draw(rng, params, size, self._effort), shape)
+        origin = self.origin
+        origin = origin.eval(mode="FAST_COMPILE") if isinstance(origin, Variable) else origin
+        x = self.blank(rng, shape)
+        if origin is not None and self.stored_shape(np.shape(origin)) == shape:
+            missing = np.isnan(origin)
+            x = np.where(missing, x, origin) if missing.any() else origin
+        x = family.read_data(np.asarray(x, self.dtype))
+        for _ in range(self.approximate):
+            x = family.move(rng, x, params, self._effort)
+        return self.encode(x, shape)
+
+    def blank(self, rng: np.random.Generator, shape: Size) -> np.ndarray:
+        """Return where transitions start, if there is no data."""
+        return np.zeros(shape) if self.states is None else rng.choice(self.states, shape)
 
     def observe(self, data: Any, name: str) -> np.ndarray:
         """Check observed data and adopt its coding. Missing cells come back as NaN."""
@@ -79,6 +111,17 @@ class BinaryCoding(FieldCoding):
         values = super().observe(data, name)
         if not (values == -1).any():
             self.states = np.array([0, 1])
+        n = self.family.graph.n
+        if values.ndim == 2 and len(values) > max(n, _FEW_REPLICATES) and values.shape[1] == n:
+            is_constant = np.fmax.reduce(values) == np.fmin.reduce(values)
+            if is_constant.any():
+                where = in_columns(data, is_constant[None])
+                warn(
+                    f"The {name} never varies"
+                    f"{where or f' in the columns {np.flatnonzero(is_constant).tolist()}'}. Check "
+                    "the coding. The data cannot tell such an item's couplings from its "
+                    "neighbours' fields, so they will follow their priors."
+                )
         return values
 
     def encode(self, x: Any, shape: Size) -> np.ndarray:
@@ -110,7 +153,7 @@ class PatternCoding(Coding):
         self.max_points = 1000 if max_points is None else read_count(max_points, "max_points")
 
     def observe(self, data: Any, name: str) -> np.ndarray:
-        points = self.family.read_data(data)
+        points = self.family.read_data(data, f"The {name}")
         if self.is_default:
             self.max_points = max(self.max_points, 4 * len(points))
         return points
@@ -120,6 +163,9 @@ class PatternCoding(Coding):
 
     def event_shape(self) -> Size:
         return (self.max_points, 2)
+
+    def blank(self, rng: np.random.Generator, shape: Size) -> np.ndarray:
+        return np.empty((0, 2))
 
     def size_of(self, shape: Size, name: str) -> Size:
         if shape != self.event_shape():
@@ -156,7 +202,11 @@ class ArrayCoding(Coding):
         cure = "For data that is no array, give the callables to ExchangeStep itself."
         values = read_numbers(data, name, cure)
         refuse_where(
-            np.isnan(values), values, name, "An Intractable variable cannot have missing cells."
+            np.isnan(values),
+            values,
+            name,
+            "An Intractable variable cannot have missing cells.",
+            data,
         )
         if self.is_default:
             self.dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(

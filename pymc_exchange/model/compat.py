@@ -1,8 +1,13 @@
-"""The places where PyMC offers no hook, and the differences between its release lines."""
+"""The places where PyMC offers no hook, and the differences between its release lines.
 
-import functools
+PyMC does not say who is calling, so that is read from the callers' frames. Nothing is replaced.
+"""
+
+import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+import warnings
+import weakref
+from collections.abc import Iterator
 from types import FrameType
 from typing import Any
 
@@ -18,49 +23,58 @@ def model_being_assigned() -> Any:
     ``competence`` is given a variable but no model, and ``pm.sample(model=...)`` does not enter
     the model's context. Tags on variables would go stale in models cloned by ``pm.do``.
     """
-    for frame in _callers():
-        if frame.f_code.co_name == "assign_step_methods" and "model" in frame.f_locals:
-            return frame.f_locals["model"]
+    for frame in _callers("assign_step_methods"):
+        return frame.f_locals["model"]
     return pm.Model.get_context(error_if_none=False)
 
 
+def sample_call() -> dict[str, Any]:
+    """Return the arguments and local variables of the ``pm.sample`` that is running, if one is."""
+    return next((dict(frame.f_locals) for frame in _callers("sample", "pymc.sampling.mcmc")), {})
+
+
 def moved_by_gibbs_step() -> set[str] | None:
-    """Return the variables' names, if one of PyMC's two Gibbs steps is compiling its function.
+    """Return the variables' names, if one of PyMC's two Gibbs steps is making a move.
 
     Other steps make the variables that they hold fixed into shared variables. These two compile
     the whole log density as a function of every variable, exactly as ``find_MAP`` does.
     """
-    gibbs = pm.BinaryGibbsMetropolis | pm.CategoricalGibbsMetropolis
-    for frame in _callers():
-        if frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), gibbs):
-            return {variable.name for variable in frame.f_locals["vars"]}
+    for frame in _callers("step"):
+        step = frame.f_locals.get("self")
+        if isinstance(step, pm.BinaryGibbsMetropolis | pm.CategoricalGibbsMetropolis):
+            return {variable.name for variable in step.vars}
     return None
 
 
-def _callers() -> Iterator[FrameType]:
+def is_building_joint_density() -> bool:
+    """Return whether a log density is asked for by ``model.logp``, and not by ``pm.logp``."""
+    return any(_callers("logp", "pymc.model.core"))
+
+
+def is_starting_smc() -> bool:
+    return any(_callers("__init__", "pymc.smc.kernels"))
+
+
+def _callers(function: str, module: str = "pymc.") -> Iterator[FrameType]:
     frame = inspect.currentframe()
     while frame is not None:
-        yield frame
+        if frame.f_code.co_name == function and frame.f_globals.get("__name__", "").startswith(
+            module
+        ):
+            yield frame
         frame = frame.f_back
 
 
-@functools.cache
-def after_sampling(report: Callable[[list[Any], int], None]) -> None:
-    """Have ``pm.sample`` call ``report(chains' traces, tune)`` as it returns.
+def quieten_r_hat(for_life_of: Any) -> None:
+    """Hide ArviZ's 0 / 0 warning, which each site that keeps its label would set off."""
+    warnings.filterwarnings("ignore", "(invalid value|divide by zero)", RuntimeWarning, "arviz")
+    filters: Any = warnings.filters
 
-    A step is never told that a run is over, and may live in another process.
-    """
-    module = pm.sampling.mcmc
-    finish = module._sample_return
+    def restore(entry: Any = filters[0]) -> None:
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
 
-    @functools.wraps(finish)
-    def finish_and_report(**kwargs: Any) -> Any:
-        result = finish(**kwargs)
-        traces = kwargs["traces"]
-        report(getattr(traces, "straces", traces), kwargs["tune"])
-        return result
-
-    module._sample_return = finish_and_report
+    weakref.finalize(for_life_of, restore)
 
 
 def new_rng() -> Any:

@@ -1,5 +1,6 @@
 """The distributions that users put in a model."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from pymc_exchange.families.com_poisson import COMPoissonFamily
 from pymc_exchange.families.ising import IsingFamily
 from pymc_exchange.families.potts import PottsFamily
 from pymc_exchange.families.strauss import StraussFamily
+from pymc_exchange.inputs import read_count, refuse_unknown
 from pymc_exchange.model.codings import (
     ArrayCoding,
     BinaryCoding,
@@ -21,6 +23,7 @@ from pymc_exchange.model.codings import (
 from pymc_exchange.model.variables import add_variable, make_variable
 
 _Parts = tuple[Coding, list[Any]]
+_MODEL_OPTIONS = ("observed", "dims", "shape", "size", "initval")
 
 
 class _Distribution(pm.Distribution):
@@ -31,18 +34,32 @@ class _Distribution(pm.Distribution):
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(name, str):
             raise TypeError(f"The first argument of {cls.__name__} is its name, not {name!r}.")
-        options = _take(kwargs, "observed", "dims", "shape", "size", "initval")
-        return add_variable(cls.__name__, *cls._parts(*args, **kwargs), name, **options)
+        coding, params, options = cls._read(args, kwargs, _MODEL_OPTIONS)
+        return add_variable(cls.__name__, coding, params, name, **options)
 
     @classmethod
     def dist(cls, *args: Any, **kwargs: Any) -> Any:
         """Return a variable outside any model, for ``pm.draw``. It has no logp."""
-        options = _take(kwargs, "shape", "size")
-        return make_variable(cls.__name__, *cls._parts(*args, **kwargs), **options)
+        coding, params, options = cls._read(args, kwargs, ("shape", "size"))
+        return make_variable(cls.__name__, coding, params, **options)
 
-
-def _take(kwargs: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: kwargs.pop(name) for name in names if name in kwargs}
+    @classmethod
+    def _read(
+        cls, args: tuple[Any, ...], kwargs: dict[str, Any], names: tuple[str, ...]
+    ) -> tuple[Coding, list[Any], dict[str, Any]]:
+        signature = inspect.signature(cls._parts)
+        refuse_unknown(kwargs, [*signature.parameters, "approximate", *names], cls.__name__)
+        options = {name: kwargs.pop(name) for name in names if name in kwargs}
+        approximate = kwargs.pop("approximate", None)
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{cls.__name__}: {error}.") from None
+        coding, params = cls._parts(*args, **kwargs)
+        if approximate is not None:
+            coding.approximate = read_count(approximate, "approximate")
+            coding.family.check_sampling(is_approximate=True)
+        return coding, params, options
 
 
 class Ising(_Distribution):
@@ -69,6 +86,9 @@ class Ising(_Distribution):
         a -1). An unobserved field is -1/+1.
     method, max_sweeps : optional
         As for `IsingFamily`.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
     """
@@ -102,6 +122,9 @@ class Potts(_Distribution):
         sampled as unknowns.
     max_sweeps : int, optional
         As for `PottsFamily`.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
     """
@@ -124,12 +147,15 @@ class COMPoisson(_Distribution):
     name : str
         The variable's name.
     mu : tensor_like
-        The centre, above 0. The rate of other packages is ``mu ** nu``, and the mean is close to
+        The centre, at least 0. The rate of other packages is ``mu ** nu``, and the mean is close to
         ``mu + 1 / (2 * nu) - 1 / 2``.
     nu : tensor_like
         Above 0: below 1 for overdispersion, 1 for Poisson, above 1 for underdispersion.
     observed : array_like, optional
         Counts. Missing ones are sampled as unknowns.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
     """
@@ -151,7 +177,7 @@ class Strauss(_Distribution):
     name : str
         The variable's name.
     beta : tensor_like
-        The intensity without repulsion, above 0.
+        The intensity without repulsion, at least 0.
     gamma : tensor_like
         From 0, a hard core, to 1, a Poisson process.
     radius : float
@@ -165,6 +191,9 @@ class Strauss(_Distribution):
         1,000, or four times the observed number if that is more.
     max_events : int, optional
         As for `StraussFamily`.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
     """
 
     @staticmethod
@@ -201,6 +230,9 @@ class Intractable(_Distribution):
         The data, with no missing cells.
     dtype : str, optional
         The type of the draws. By default that of the data, or float64.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
     dims, shape, initval : optional
         As for any PyMC distribution. An unobserved variable needs its shape, and starts at 0.
     """

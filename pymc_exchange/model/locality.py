@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pymc.pytensorf import constant_fold
 from pytensor.compile.ops import ViewOp
+from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
@@ -72,9 +74,23 @@ class _Tracer:
         """Return the value variables whose values, and not just shapes, reach this one."""
         if variable not in self.roots:
             node = variable.owner
-            inputs = [] if node is None or isinstance(node.op, Shape | Shape_i) else node.inputs
+            inputs = [] if node is None else node.inputs
+            if node is not None and isinstance(node.op, Shape | Shape_i):
+                inputs = self.shape_sources(variable)
             self.roots[variable] = frozenset().union(*map(self.free_roots, inputs))
         return self.roots[variable]
+
+    def shape_sources(self, shape: Any) -> list[Any]:
+        """Return the tensors whose values decide a shape, as x's do for ``x[x > 0]``."""
+        [folded] = constant_fold([shape], raise_not_constant=False)
+        sources, waiting, seen = [], [folded], set()
+        while waiting:
+            if (node := getattr(part := waiting.pop(), "owner", None)) is None:
+                sources += [part] if isinstance(part, Variable) else []
+            elif not (isinstance(node.op, Shape | Shape_i) and node.inputs[0].owner is None):
+                waiting += [] if node in seen else node.inputs
+                seen.add(node)
+        return sources
 
     def depends(self, variable: Any) -> bool:
         return self.field in self.free_roots(variable)

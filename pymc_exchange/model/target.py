@@ -8,12 +8,14 @@ from pymc.pytensorf import constant_fold
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
 from pymc_exchange.families.base import Params
+from pymc_exchange.families.rounding import overflows
 from pymc_exchange.model.terms import (
     Point,
     Term,
     add_up,
     compile_function,
     inputs_of,
+    intractable_node,
     tractable_factors,
 )
 
@@ -62,7 +64,23 @@ class Target:
             for index in range(where.start, where.stop)
         }
 
-        outputs = [add_up(tractable_factors(model, value_vars))]
+        #: For each entry of a vector of counts, all the entries, between which counts can move.
+        self.partners = {
+            index: row
+            for value, (_, where, shape, _) in zip(value_vars, self._layout, strict=True)
+            if self.discrete.get(where.start, ()) is None
+            and _is_vector(model.values_to_rvs[value])
+            and shape[-1] > 1
+            for row in np.arange(where.start, where.stop).reshape(-1, shape[-1])
+            for index in row.tolist()
+        }
+        parents = inputs_of(model, [param for term in terms for param in term.params])
+        self.has_other_parents = not set(parents) <= set(value_vars)
+        #: How many points were turned down because a parameter was infinite, or as good as.
+        self.overflows = 0
+
+        self.prior = add_up(tractable_factors(model, value_vars))
+        outputs = [self.prior]
         self._param_slices = []
         for term in terms:
             self._param_slices.append(slice(len(outputs), len(outputs) + len(term.params)))
@@ -131,6 +149,7 @@ class Target:
             natural = tuple([p[()] for p in outputs[self._param_slices[k]]])
             params, _ = family.read_params(natural, family.size_of(data))
             if family.domain_problem(params):
+                self.overflows += overflows(params)
                 return None
             if self._summaries[k] is None:
                 self._summaries[k] = family.summarise(data, params)
@@ -154,10 +173,17 @@ class Target:
     def natural_params(self, point: Point) -> list[Params] | None:
         """Return each term's unchecked parameters, or None outside the prior's support."""
         names = self.names + self._other_names
-        outputs = self._function(*(np.array(point[name]) for name in names))
+        values = [np.array(point[name]) for name in names]
+        if self._support and not self._support(*values) > -np.inf:
+            return None
+        outputs = self._function(*values)
         if not math.isfinite(outputs[0]):
             return None
         return [tuple(p[()] for p in outputs[at]) for at in self._param_slices]
+
+
+def _is_vector(rv: Any) -> bool:
+    return rv.owner.op.ndim_supp > 0 and intractable_node(rv) is None
 
 
 def _states_of(model: Any, value: Any, terms: list[Term]) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """Finding a model's intractable terms, and the tractable rest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,12 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable, ancestors, graph_inputs
 from pytensor.scalar import Cast
+from pytensor.tensor.random.type import RandomType
 
 from pymc_exchange.errors import NormaliserError
 from pymc_exchange.families.base import Family
-from pymc_exchange.model.ops import IntractableRV, LogDensity
+from pymc_exchange.model.guard import LogDensity
+from pymc_exchange.model.ops import IntractableRV
 
 Point = dict[str, np.ndarray]
 
@@ -27,6 +30,7 @@ class Term:
     unknown: Any = None  #: the value variable that holds the rest
     mask: np.ndarray | None = None  #: where the rest goes, if x has both parts
     states: np.ndarray | None = None  #: the values that an unknown entry can take, if they are few
+    approximate: int | None = None  #: the transitions that stand in for an exact draw
 
     def parents(self) -> set[Any]:
         """Return the value variables, and data, on which the parameters depend."""
@@ -45,49 +49,92 @@ class Term:
 
     def data(self, point: Point) -> Any:
         """Return x at a point, in the family's form."""
-        return self.family.read_data(self.value(point))
+        holder = getattr(self.observed, "name", None) if self.unknown is None else None
+        held = f", held in {holder!r}," if holder not in (None, self.name) else ""
+        return self.family.read_data(self.value(point), f"The data of {self.name!r}{held}")
 
 
 def find_terms(model: Any) -> list[Term]:
     """Return the intractable terms, in the order in which they were added."""
     terms = []
     for rv in model.basic_RVs:
-        if (node := _intractable_node(rv)) is None:
+        if (node := intractable_node(rv)) is None:
             continue
         coding, value = node.op.coding, model.rvs_to_values[rv]
         params = list(model.replace_rvs_by_values(node.inputs[3:]))
+        refuse_random(params, f"A parameter of {rv.name!r}")
         term = Term(rv.name, coding.family, params, states=coding.states)
+        term.approximate = coding.approximate
         if rv.owner is not node:
-            if rv not in model.free_RVs:
+            if rv is not rv.owner.outputs[0] and rv.owner.outputs[0] in model.basic_RVs:
                 continue
-            term.observed = model.rvs_to_values[rv.owner.outputs[0]].eval(mode="FAST_COMPILE")
-            term.unknown, term.mask = value, rv.owner.inputs[1].eval(mode="FAST_COMPILE")
+            _join_parts(model, term, rv.owner)
         elif rv in model.free_RVs:
             term.unknown = value
         else:
-            # PyMC casts pm.Data to the variable's type, which would hide a fractional value.
-            is_cast = value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)
-            term.observed = value.owner.inputs[0] if is_cast else value
+            term.observed = _data_of(model, rv)
         terms.append(term)
     order = {name: k for k, name in enumerate(model.named_vars)}
     return sorted(terms, key=lambda term: order[term.name])
 
 
-def tractable_factors(model: Any, value_vars: list[Any]) -> list[Any]:
+def _data_of(model: Any, rv: Any) -> Any:
+    value = model.rvs_to_values[rv]
+    refuse_random([value], f"The data of {rv.name!r}")
+    # PyMC casts pm.Data to the variable's type, which would hide a fractional value.
+    is_cast = value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)
+    return value.owner.inputs[0] if is_cast else value
+
+
+def _join_parts(model: Any, term: Term, node: Any) -> None:
+    """Put back together a variable that PyMC has split into its seen and its missing cells."""
+    (seen, missing), mask = node.outputs, node.inputs[1].eval(mode="FAST_COMPILE")
+    name = term.name.removesuffix("_observed").removesuffix("_unobserved")
+    if seen not in model.observed_RVs or missing not in model.basic_RVs:
+        raise ValueError(
+            f"pm.do has replaced only some cells of {name!r}, which share one normalising "
+            "constant with the rest. Fix them by pm.observe, or fill them in in the data."
+        )
+    known = _data_of(model, seen)
+    if missing in model.free_RVs:
+        term.observed = known.eval(mode="FAST_COMPILE")
+        term.unknown, term.mask = model.rvs_to_values[missing], mask
+    else:
+        joined = pt.zeros(mask.shape)[~mask].set(known)
+        term.observed = joined[mask].set(_data_of(model, missing))
+
+
+def refuse_random(tensors: list[Any], what: str) -> None:
+    """Refuse tensors that would change from one evaluation to the next."""
+    if any(isinstance(root.type, RandomType) for root in graph_inputs(tensors)):
+        raise ValueError(
+            f"{what} is random, but is no variable of this model: it involves a pm.Minibatch, a "
+            ".dist(), a pm.Simulator or a variable from another model. Exact sampling needs all "
+            "the data at once, and a name and a prior for every unknown."
+        )
+
+
+def tractable_factors(model: Any, value_vars: list[Any], without: Sequence[Any] = ()) -> list[Any]:
     """Return the elementwise log densities that are tractable and involve these variables."""
-    variables = [rv for rv in model.basic_RVs if _intractable_node(rv) is None] + model.potentials
+    rvs = [rv for rv in model.basic_RVs if intractable_node(rv) is None and rv not in without]
+    variables = rvs + model.potentials
     factors = [
         factor
         for factor in (model.logp(vars=variables, sum=False) if variables else [])
         if not set(value_vars).isdisjoint(graph_inputs([factor]))
     ]
+    refuse_log_densities(factors)
+    refuse_random(factors, f"A likelihood or prior that involves {value_vars}")
+    return factors
+
+
+def refuse_log_densities(factors: list[Any]) -> None:
     if any(v.owner and isinstance(v.owner.op, LogDensity) for v in ancestors(factors)):
         raise NormaliserError(
             "The log density of an intractable variable is used inside a Potential or another "
             "distribution, where ExchangeStep cannot cancel its normalising constant. Add it to "
             "the model as a named variable only."
         )
-    return factors
 
 
 def add_up(factors: list[Any]) -> Any:
@@ -117,7 +164,7 @@ def inputs_of(model: Any, outputs: list[Any]) -> list[Any]:
     return [value for value in model.value_vars if value in roots]
 
 
-def _intractable_node(rv: Any) -> Any:
+def intractable_node(rv: Any) -> Any:
     node = rv.owner
     if isinstance(node.op, PartialObservedRV):
         node = node.inputs[0].owner

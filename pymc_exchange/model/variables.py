@@ -10,10 +10,12 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph import Constant, Variable, graph_inputs
 
 from pymc_exchange.families.base import Size
-from pymc_exchange.families.inputs import read_numbers
+from pymc_exchange.inputs import read_numbers
 from pymc_exchange.model.codings import Coding
 from pymc_exchange.model.compat import new_rng
+from pymc_exchange.model.coords import check_names
 from pymc_exchange.model.ops import IntractableRV
+from pymc_exchange.model.terms import refuse_random
 
 
 class _Ready(pm.Distribution):
@@ -44,8 +46,11 @@ def add_variable(
         if unknown := [dim for dim in dims if dim not in model.dim_lengths]:
             raise ValueError(f"dims of {name!r} names {unknown}. Add them to the model's coords.")
         asked = asked or tuple(model.dim_lengths[dim] for dim in dims)
+    given: dict[int | None, tuple[Any, Size]] = {}
     if observed is not None:
+        data = observed
         observed, own = _read_observed(coding, observed, f"observed data of {name!r}")
+        given[None] = data, _evaluate(tuple(observed.shape))
         if asked is not None and _evaluate(asked) != _evaluate(own):
             raise ValueError(
                 f"The observed data of {name!r} has shape {_evaluate(own)}, but dims or shape ask "
@@ -54,6 +59,13 @@ def add_variable(
         # Dimensions come first, so that predictions follow a change of coords.
         asked, size = asked or own, None
     variable = make_variable(kind, coding, params, shape=asked, size=size)
+    if observed is None and not isinstance(initval, str | Variable | None):
+        coding.origin = np.asarray(initval, float)
+        given[None] = initval, coding.origin.shape
+    tensors = variable.owner.inputs[3:]
+    given |= {k: (params[k], _shape_of(tensor)) for k, tensor in enumerate(tensors)}
+    lengths = _shape_of(variable)
+    check_names(model, coding.family, name, lengths, dims, given)
     return _Ready(name, variable, observed=observed, dims=dims, initval=initval)
 
 
@@ -63,7 +75,7 @@ def make_variable(
     """Make a variable that belongs to no model."""
     if shape is not None and size is not None:
         raise ValueError("Give shape or size, not both.")
-    params = [_as_tensor(value, kind) for value in params]
+    labelled, params = dict(enumerate(params)), [_as_tensor(value, kind) for value in params]
     if size is not None:
         shape = _as_tuple(size) + coding.event_shape()
     replicates = None if shape is None else coding.size_of(_evaluate(_as_tuple(shape)), kind)
@@ -75,6 +87,8 @@ def make_variable(
         for value in params
     )
     _, replicates = coding.family.checked(stand_ins, replicates)
+    if not coding.in_model:
+        coding.family.checked_labels(labelled)  # type: ignore[arg-type]
     shape = _as_tuple(replicates + coding.event_shape() if shape is None else shape)
 
     def core(letter: str, ndim: int) -> str:
@@ -90,8 +104,11 @@ def make_variable(
 def _read_observed(coding: Coding, observed: Any, name: str) -> tuple[Any, tuple[Any, ...]]:
     """Return the data as PyMC should be given it, and the variable's shape."""
     is_symbolic = isinstance(observed, Variable)
+    if is_symbolic:
+        refuse_random([observed], f"The {name}")
     values = coding.observe(observed.eval(mode="FAST_COMPILE") if is_symbolic else observed, name)
     coding.size_of(coding.stored_shape(values.shape), f"The {name}")
+    coding.origin = observed if is_symbolic else values
     if is_symbolic:
         return observed, coding.stored_shape(tuple(observed.shape))
     missing = np.isnan(values)

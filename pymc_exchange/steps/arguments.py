@@ -1,6 +1,5 @@
 """Checking the steps' arguments against the model."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,10 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Variable, ancestors
 
-from pymc_exchange.errors import ExchangeWarning
+from pymc_exchange.errors import warn
 from pymc_exchange.families.callables import CallableFamily
-from pymc_exchange.families.inputs import read_count
-from pymc_exchange.model.terms import Term, inputs_of
+from pymc_exchange.inputs import read_count
+from pymc_exchange.model.terms import Term, inputs_of, refuse_random
 from pymc_exchange.steps.tuning import BRIDGES
 
 
@@ -59,19 +58,12 @@ def callable_term(
     if params is None:
         params = [model.values_to_rvs[value] for value in value_vars or model.value_vars]
     tensors = list(model.replace_rvs_by_values([pt.as_tensor(p) for p in as_list(params)]))
-    for variable in ancestors(tensors):
-        if variable.owner and isinstance(variable.owner.op, pt.random.op.RNGConsumerOp):
-            raise ValueError(
-                f"params depends on {variable}, which is no free variable of this model. Is it "
-                "from another model?"
-            )
+    refuse_random(tensors, "params")
     if outside := [v for v in inputs_of(model, tensors) if value_vars and v not in value_vars]:
         names = ", ".join(model.values_to_rvs[value].name for value in outside)
-        warnings.warn(
+        warn(
             f"params depends on {names}, outside vars. An ordinary step would move that without "
-            "the likelihood, and give a wrong posterior. Add it to vars.",
-            ExchangeWarning,
-            stacklevel=4,
+            "the likelihood, and give a wrong posterior. Add it to vars."
         )
     if isinstance(observed, pd.Series) or hasattr(observed, "coords"):
         observed = np.asarray(observed)
@@ -80,21 +72,6 @@ def callable_term(
 
 def optional_count(value: Any, name: str, least: int = 1) -> int | None:
     return None if value is None else read_count(value, name, least)
-
-
-def check_samplers(terms: list[Term], approximate: int | None) -> None:
-    """Refuse callables that lack what an exact, or an approximate, run needs."""
-    for family in (term.family for term in terms if isinstance(term.family, CallableFamily)):
-        if approximate and not family.has_transition:
-            raise TypeError(
-                "approximate needs a transition to run from the data, and none was given. "
-                "Give transition=, or leave out approximate= to use the exact sampler."
-            )
-        if not approximate and family.sampler is None:
-            raise TypeError(
-                "sampler is missing. Give an exact sampler, or give transition= and ask for "
-                "an approximation with approximate=n."
-            )
 
 
 def bridge_choices(

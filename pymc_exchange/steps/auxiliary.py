@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
 
-from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Params
 from pymc_exchange.families.callables import require_callable, trial_call
 from pymc_exchange.model.target import State
 from pymc_exchange.model.terms import Point, inputs_of
 from pymc_exchange.steps.base import NormaliserStep, same_params
 from pymc_exchange.steps.theta_hat import read_theta_hat
+
+#: The draws kept to test the support. Together they cover about nine tenths of it.
+_WITNESSES = 8
 
 
 @dataclass
@@ -32,6 +34,7 @@ class _Auxiliary:
     refits: int  #: the tuner's count when theta_hat was set
     weights: dict[int, _Weight]
     proposed: dict[int, _Weight]
+    witnesses: dict[int, list[Any]] = field(default_factory=dict)  #: draws at theta_hat
 
 
 class MAVMStep(NormaliserStep):
@@ -83,6 +86,7 @@ class MAVMStep(NormaliserStep):
                 weight = _Weight(self._refresh(k, old, kept.theta_hat[k]), old.params[k], bridges)
                 kept.weights[k] = weight
             if len(new.params) == 1 or not same_params(old.params[k], new.params[k]):
+                self._check_support(k, new, kept)
                 log_w = self._log_weight(k, new, kept.theta_hat[k])
                 kept.proposed[k] = _Weight(log_w, new.params[k], bridges)
                 log_ratio += log_w - weight.log_w
@@ -99,12 +103,20 @@ class MAVMStep(NormaliserStep):
     def _refresh(self, k: int, state: State, theta_hat: Params) -> float:
         """Draw the auxiliary variables from their conditional, by running the bridge backward."""
         log_w = -self._bridge(k, theta_hat, state.params[k], state.data[k])
-        if not math.isfinite(log_w):
-            raise ExactSamplingError(
-                f"A draw at theta_hat = {theta_hat} is impossible at {state.params[k]}. SAVM and "
-                "MAVM need a support that does not depend on the parameters. Use ExchangeStep."
-            )
+        if log_w == math.inf:
+            _refuse_support(state.params[k])
         return log_w
+
+    def _check_support(self, k: int, state: State, kept: _Auxiliary) -> None:
+        """Refuse a theta' at which a draw from theta_hat is impossible: the weight is biased."""
+        family, params = self._target.terms[k].family, state.params[k]
+        if k not in kept.witnesses:
+            draws = (self._draw(k, kept.theta_hat[k], state.data[k]) for _ in range(_WITNESSES))
+            kept.witnesses[k] = [family.summarise(x, params) for x in draws]
+        witnesses = kept.witnesses[k]
+        witnesses.append(witnesses.pop(0))
+        if family.score(witnesses[0], params) == -math.inf:
+            _refuse_support(params)
 
     def _current_auxiliary(self, state: State) -> _Auxiliary:
         chain = self._chain
@@ -160,7 +172,22 @@ class SAVMStep(MAVMStep):
         family, params = self._target.terms[k].family, state.params[k]
         x = self._draw(k, params, state.data[k])
         log_f = family.score(family.summarise(x, params), params)
+        self._chain.auxiliary.witnesses[k] = [x]
         return float(self._auxiliary_density(x, *params)) - log_f
+
+    def _check_support(self, k: int, state: State, kept: _Auxiliary) -> None:
+        if self._auxiliary_density is None:
+            return super()._check_support(k, state, kept)
+        family, params = self._target.terms[k].family, state.params[k]
+        for x in kept.witnesses.get(k, []):
+            is_impossible = family.score(family.summarise(x, params), params) == -math.inf
+            if is_impossible and self._auxiliary_density(x, *params) > -math.inf:
+                _refuse_support(params)
+
+    def objection_to(self, other: Any, point: Point) -> str | None:
+        if self._auxiliary_density is None:
+            return super().objection_to(other, point)
+        return "A weight from auxiliary_density cannot be refreshed after that, as theta_hat's can."
 
     def _refresh(self, k: int, state: State, theta_hat: Params) -> float:
         if self._auxiliary_density is None:
@@ -190,3 +217,10 @@ class SAVMStep(MAVMStep):
                     f"auxiliary_density returned {value!r}. It must return one number: the "
                     "normalised log density of a whole data set."
                 )
+
+
+def _refuse_support(params: Params) -> NoReturn:
+    raise ValueError(
+        f"The auxiliary variable can take values that are impossible at the parameters {params}. "
+        "SAVM and MAVM need a support that does not depend on the parameters. Use ExchangeStep."
+    )

@@ -8,21 +8,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.errors import ExactSamplingError, announce_approximation
 from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.callables import require_callable, with_transition
-from pymc_exchange.model.compat import after_sampling
+from pymc_exchange.families.rounding import rounding_matters
+from pymc_exchange.model import starts as trials
+from pymc_exchange.model.contract import Step
+from pymc_exchange.model.owners import refuse_unmovable
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.model.terms import Point, find_terms
-from pymc_exchange.steps import arguments, trials
+from pymc_exchange.steps import arguments
 from pymc_exchange.steps.bridge import log_weight, log_weight_from
-from pymc_exchange.steps.failures import Failures, log, warn_of_failures
+from pymc_exchange.steps.failures import Incidents
 from pymc_exchange.steps.pseudo import fit_pseudo_posterior, screen
 from pymc_exchange.steps.tuning import Proposal, Tuner
 
@@ -36,8 +39,8 @@ class Chain:
     """All that changes as one chain runs."""
 
     tuner: Tuner
+    failures: Incidents
     effort: Effort = field(default_factory=Effort)
-    failures: Failures = field(default_factory=Failures)
     auxiliary: Any = None  #: what SAVM and MAVM keep between moves
     has_started: bool = False
     stranded: int = 0  #: tuning moves made, from a start where exact draws are out of reach
@@ -51,7 +54,7 @@ class _StepState(StepMethodState):
     _chain: Chain
 
 
-class NormaliserStep(BlockedStep):
+class NormaliserStep(Step):
     """Metropolis-Hastings in which a subclass estimates each ratio Z(theta) / Z(theta')."""
 
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
@@ -63,6 +66,9 @@ class NormaliserStep(BlockedStep):
         "exchange_exact": (bool, []),
         "exchange_bridges": (np.int64, []),
         "exchange_updates": (np.int64, []),
+        "exchange_rounding": (bool, []),
+        "exchange_unmoved": (np.int64, []),
+        "warning": (SamplerWarning, None),
     }
     _state_class = _StepState
     _keeps_weight = False
@@ -95,7 +101,7 @@ class NormaliserStep(BlockedStep):
                 require_callable(function, name)
         self.blocked, self._on_failure, self._proposal = blocked, on_failure, proposal
         self._updates = arguments.optional_count(updates_per_draw, "updates_per_draw")
-        self._approximate = arguments.optional_count(approximate, "approximate")
+        approximate = arguments.optional_count(approximate, "approximate")
 
         value_vars = None if vars is None else arguments.read_vars(model, vars)
         terms = find_terms(model)
@@ -117,10 +123,16 @@ class NormaliserStep(BlockedStep):
             for term in terms:
                 term.family = with_transition(term.family, self._transition)
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
+        refuse_unmovable(model, self.vars, point)
+        self._callable = terms[-1] if is_callable_form else None
         self._target = Target(model, self.vars, terms, point, compile_kwargs)
 
         drawn = [terms[k] for k in self._target.normalised]
-        arguments.check_samplers(drawn, self._approximate)
+        for term in terms:
+            term.approximate = approximate or term.approximate
+        for term in drawn:
+            term.family.check_sampling(bool(term.approximate))
+        self._approximate = max(term.approximate or 0 for term in drawn)
         bridges = arguments.optional_count(bridges, "bridges", least=0)
         self._bridge_choices = arguments.bridge_choices(
             drawn, self.vars, bridges, self._approximate, self._keeps_weight
@@ -131,28 +143,17 @@ class NormaliserStep(BlockedStep):
         elif initial_point is not None:  # Otherwise pm.sample may yet be given better initvals.
             raise ValueError(problem)
         if self._approximate:
-            log.warning(
-                "%s is approximate: %d transitions from the data stand in for each exact draw. "
-                "Double approximate= and compare, to check that it is enough.",
-                type(self).__name__,
-                self._approximate,
-            )
-        after_sampling(warn_of_failures)
+            announce_approximation(type(self).__name__, self._approximate)
         self.set_rng(rng)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        after_sampling(warn_of_failures)  # This may be the first step that the process has seen.
 
     # What PyMC calls.
 
-    def set_rng(self, rng: Any) -> None:
-        """Start a fresh chain."""
-        self.rng, self.tune = get_random_generator(rng, copy=False), True
+    def start_chain(self, draws: int | None) -> None:
         self._target.forget()
         tuner = Tuner(
             self._target.dimension,
             self._target.discrete,
+            self._target.partners,
             self._bridge_choices,
             self._proposal,
             self._updates,
@@ -160,17 +161,39 @@ class NormaliserStep(BlockedStep):
             # A hidden field limits the mixing, however often its parameters move.
             most_updates=3 if self._target.is_mostly_hidden else 16,
         )
-        self._chain = Chain(tuner)
+        self._chain = Chain(tuner, Incidents(draws))
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Start a fresh chain, under the name that PyMC 6 uses."""
-        self.set_rng(rng)
+    def check_start(self, point: Point) -> None:
+        with np.errstate(all="ignore"):
+            if problem := trials.start_problem(self._target, point):
+                raise ValueError(problem)
+        self._try_callables(point)
+
+    def objection_to(self, other: Any, point: Point) -> str | None:
+        if self._callable is None or (
+            isinstance(other, NormaliserStep)
+            and other._fingerprint(point) == self._fingerprint(point)
+        ):
+            return None
+        return (
+            "It does not know that step's log_density, so it would move them without that "
+            "likelihood. px.Intractable puts the likelihood in the model, where every step sees it."
+        )
+
+    def _fingerprint(self, point: Point) -> list[float] | None:
+        """Return the callable form's log f near a point, to tell whether two steps share it."""
+        if (term := self._callable) is None:
+            return None
+        shifted = {name: x + 0.01 * (x.dtype.kind == "f") for name, x in point.items()}
+        points = point, {name: np.asarray(x, point[name].dtype) for name, x in shifted.items()}
+        found = (self._target.natural_params(there) for there in points)
+        return [term.family.score(term.data(point), params[-1]) for params in found if params]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make the moves for one stored draw."""
         chain, effort = self._chain, self._chain.effort
         chain.exact_draws = chain.inexact_draws = effort.work = 0
-        failures = chain.failures.count
+        failures, overflows = chain.failures.failures, self._target.overflows
         effort.budget_share = _TUNING_BUDGET if self.tune else 1.0
         with np.errstate(all="ignore"):
             state = (chain.has_started and self._target.condition(point)) or self._begin(point)
@@ -180,20 +203,33 @@ class NormaliserStep(BlockedStep):
             for _ in range(updates := chain.tuner.updates):
                 state, acceptance = self._move(state)
                 accepted += acceptance
+            is_rounded = not self.tune and (
+                self._target.overflows > overflows
+                or any(
+                    rounding_matters(term.family, self.rng, data, params)
+                    for term, data, params in zip(
+                        self._target.terms, state.data, state.params, strict=True
+                    )
+                )
+            )
+        point = self._target.leave(point, state)
         stats = {
             "exchange_accept": accepted / updates,
             "exchange_draws": chain.exact_draws,
             "exchange_work": effort.work,
-            "exchange_failed": chain.failures.count > failures,
-            "exchange_failures": chain.failures.count - failures,
+            "exchange_failed": chain.failures.failures > failures,
+            "exchange_failures": chain.failures.failures - failures,
             "exchange_exact": not (self._approximate or chain.inexact_draws),
             "exchange_bridges": chain.tuner.bridges,
             "exchange_updates": updates,
+            "exchange_rounding": is_rounded,
+            "exchange_unmoved": 0 if self.tune else chain.failures.count_unmoved(point),
+            "warning": None if self.tune else chain.failures.announcement(is_rounded),
         }
-        return self._target.leave(point, state), [stats]
+        return point, [stats]
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+        super()._progressbar_config(n_chains)
         column = TextColumn(
             "{task.fields[exchange_accept]:0.2f}", table_column=Column("Accept", ratio=1)
         )
@@ -275,7 +311,7 @@ class NormaliserStep(BlockedStep):
         """Return the log of an estimate of term k's Z(end) / Z(start)."""
         chain, family = self._chain, self._target.terms[k].family
         bridges, effort = chain.tuner.bridges, chain.effort
-        if self._stand_in_moves():
+        if self._stand_in_moves(k):
             x = self._draw(k, start, data)
             return log_weight_from(x, family, self.rng, start, end, bridges, effort)
         log_w = log_weight(family, self.rng, start, end, bridges, family.size_of(data), effort)
@@ -285,7 +321,7 @@ class NormaliserStep(BlockedStep):
     def _draw(self, k: int, params: Params, data: Any) -> Any:
         """Return an exact draw from term k, unless a stand-in is called for."""
         chain, family = self._chain, self._target.terms[k].family
-        if not (moves := self._stand_in_moves()):
+        if not (moves := self._stand_in_moves(k)):
             x = family.draw(self.rng, params, family.size_of(data), chain.effort)
             chain.exact_draws += 1
             return x
@@ -294,23 +330,19 @@ class NormaliserStep(BlockedStep):
             data = family.move(self.rng, data, params, chain.effort)
         return data
 
-    def _stand_in_moves(self) -> int:
-        return self._approximate or (_STAND_IN_MOVES if self.tune and self._chain.stranded else 0)
+    def _stand_in_moves(self, k: int) -> int:
+        return self._target.terms[k].approximate or (
+            _STAND_IN_MOVES if self.tune and self._chain.stranded else 0
+        )
 
     # Starting, and tuning, where draws are thrown away and any means will do.
 
     def _begin(self, point: Point) -> State:
         """Check the start, fit the pseudo-posterior and, if this is tuning, jump into it."""
         chain, tuner = self._chain, self._chain.tuner
-        if problem := trials.start_problem(self._target, point):
-            raise ValueError(problem)
-        self._try_callables(point)
+        self.check_start(point)
         state = self._target.condition(point)
-        if state is None or math.isnan(state.log_density):
-            raise ValueError(
-                f"The data has zero or undefined density at the start of {self._target.names}. "
-                "Give initvals at which it is possible."
-            )
+        assert state is not None
         if (fit := fit_pseudo_posterior(self._target, state, tuner.continuous)) is not None:
             tuner.adopt(*fit)
             if self.tune:
@@ -358,9 +390,7 @@ class NormaliserStep(BlockedStep):
     def _try_callables(self, point: Point) -> None:
         if not self._is_tried:
             with np.errstate(all="ignore"):
-                trials.try_callables(
-                    self._target, point, not self._approximate, self._transition, self._proposal
-                )
+                trials.try_callables(self._target, point, self._transition, self._proposal)
             self._is_tried = True
 
 

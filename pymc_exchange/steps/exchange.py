@@ -4,7 +4,8 @@ from typing import Any
 
 from pymc.step_methods.compound import Competence
 
-from pymc_exchange.model.compat import model_being_assigned
+from pymc_exchange.model.compat import model_being_assigned, sample_call
+from pymc_exchange.model.owners import refuse_options
 from pymc_exchange.model.target import State
 from pymc_exchange.model.terms import find_terms
 from pymc_exchange.steps.base import NormaliserStep
@@ -48,10 +49,11 @@ class ExchangeStep(NormaliserStep):
         Moves for each stored draw. By default chosen while tuning; 1 if ``proposal`` is given.
     on_failure : {"flag", "raise"}
         When an exact draw runs out of budget after tuning: reject the move, set
-        ``exchange_failed`` and warn when the run ends; or raise `ExactSamplingError`.
+        ``exchange_failed`` and warn; or raise `ExactSamplingError`.
     approximate : int, optional
         Let this many transitions, started at the data, stand in for each exact draw. This is
-        double Metropolis-Hastings, and its posterior is not exact.
+        double Metropolis-Hastings, and its posterior is not exact. By default as each distribution
+        says.
     model, rng, initial_point, compile_kwargs, blocked : optional
         As for any PyMC step.
     """
@@ -65,6 +67,8 @@ class ExchangeStep(NormaliserStep):
     def competence(var: Any, has_grad: bool = False) -> Competence:
         """Claim every variable on which a normaliser depends."""
         model = model_being_assigned()
+        if call := sample_call():
+            refuse_options(call)
         if model is not None and var in model.free_RVs:
             value = model.rvs_to_values[var]
             if any(value in term.parents() for term in find_terms(model)):

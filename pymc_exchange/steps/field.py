@@ -5,13 +5,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, Competence
-from pymc.util import get_random_generator
+from pymc.step_methods.compound import Competence
 
 from pymc_exchange.families.base import Params
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.model.compat import model_being_assigned
+from pymc_exchange.model.contract import Step
+from pymc_exchange.model.imputed import Imputer, imputed_children
 from pymc_exchange.model.locality import sites_of, split_sums
+from pymc_exchange.model.starts import bad_covariate
 from pymc_exchange.model.terms import (
     Point,
     Term,
@@ -23,12 +25,13 @@ from pymc_exchange.model.terms import (
 from pymc_exchange.steps.arguments import read_vars
 
 
-class FieldStep(BlockedStep):
+class FieldStep(Step):
     """Gibbs sweeps for an unobserved `Ising` or `Potts` field, or for its missing cells.
 
     Plain ``pm.sample()`` chooses this step. Where each observation depends on one site, an update
     evaluates the likelihood once for each label and then sweeps in compiled code. Any other
     likelihood is evaluated anew for each site that would change, which is slower and as exact.
+    Missing observations are left out of the update, and then drawn given the new labels.
 
     Parameters
     ----------
@@ -63,7 +66,10 @@ class FieldStep(BlockedStep):
             )
         assert isinstance(term.family, FieldFamily) and term.states is not None
         self._term, self._family, self._states = term, term.family, term.states
-        self._factors = split_sums(tractable_factors(model, self.vars))
+        imputed = imputed_children(model, self.vars[0])
+        self._imputer = Imputer(model, imputed, compile_kwargs) if imputed else None
+        self.moved_vars = self.vars + [model.rvs_to_values[rv] for rv in imputed]
+        self._factors = split_sums(tractable_factors(model, self.vars, without=imputed))
         self._inputs = inputs_of(model, self._factors + term.params)
         self._params = compile_function(model, self._inputs, term.params, compile_kwargs)
         self._likelihood = self._factors and compile_function(
@@ -71,15 +77,24 @@ class FieldStep(BlockedStep):
         )
         self.set_rng(rng)
 
-    def set_rng(self, rng: Any) -> None:
-        """Start a fresh chain."""
-        self.rng = get_random_generator(rng, copy=False)
+    def start_chain(self, draws: int | None) -> None:
         self._has_started = False
         self._sites: list[np.ndarray] | None = None
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Start a fresh chain, under the name that PyMC 6 uses."""
-        self.set_rng(rng)
+    def check_start(self, point: Point) -> None:
+        name = self.vars[0].name
+        if not np.isin(point[name], self._states).all():
+            raise ValueError(
+                f"The starting value of {name!r} holds {np.unique(point[name])}. Give initvals "
+                f"that hold only {self._states}."
+            )
+        natural = self._params(*(np.array(point[v.name]) for v in self._inputs))
+        pairs = zip(self._term.params, natural, strict=True)
+        tensors = [tensor for tensor, value in pairs if not np.isfinite(value).all()]
+        pairs = zip(self._factors, self._log_factors(point, point[name]), strict=True)
+        tensors += [tensor for tensor, value in pairs if np.isnan(value).any()]
+        if problem := bad_covariate(tensors):
+            raise ValueError(f"{self._term.name!r} cannot be sampled. {problem}")
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update every unknown site."""
@@ -90,7 +105,7 @@ class FieldStep(BlockedStep):
         value = self._term.value(point)
         x = family.decode(value).reshape(family.split_shape(value.shape, name) + family.graph.shape)
         natural = self._params(*(point[v.name] for v in self._inputs))
-        params, _ = family.checked(tuple(natural), family.size_of(x))
+        params, _ = family.in_domain(tuple(natural), family.size_of(x))
         unknown = slice(None) if mask is None else np.flatnonzero(mask)
 
         table = self._tabulate(point)
@@ -102,7 +117,10 @@ class FieldStep(BlockedStep):
                 clamped[:, unknown], table = table, clamped
             labels = family.resample(self.rng, x, params, table).ravel()[unknown]
             new = np.maximum(labels, self._states[0], dtype=old.dtype).reshape(old.shape)
-        return {**point, name: new}, [{"field_changed": np.count_nonzero(new != old) / old.size}]
+        moved = {**point, name: new}
+        if self._imputer is not None:
+            moved = self._imputer.redraw(self.rng, moved) or point
+        return moved, [{"field_changed": np.count_nonzero(moved[name] != old) / old.size}]
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
@@ -114,12 +132,7 @@ class FieldStep(BlockedStep):
         return Competence.INCOMPATIBLE
 
     def _start(self, point: Point) -> None:
-        name = self.vars[0].name
-        if not np.isin(point[name], self._states).all():
-            raise ValueError(
-                f"The starting value of {name!r} holds {np.unique(point[name])}. Give initvals "
-                f"that hold only {self._states}."
-            )
+        self.check_start(point)
         self._sites = sites_of(self._model, self.vars[0], self._factors, point)
         self._has_started = True
 

@@ -65,6 +65,7 @@ class Tuner:
         self,
         dimension: int,
         discrete: dict[int, np.ndarray | None],
+        partners: dict[int, np.ndarray],
         bridges: tuple[int, ...],
         proposal: Proposal | None,
         updates: int | None,
@@ -72,7 +73,7 @@ class Tuner:
         most_updates: int,
     ) -> None:
         self.continuous = np.setdiff1d(np.arange(dimension), list(discrete))
-        self.discrete = list(discrete.items())
+        self.discrete, self.partners = list(discrete.items()), partners
         d = len(self.continuous)
         self.discrete_share = min(max(len(discrete) / dimension, 0.25), 0.75) if d else 1.0
         self.discrete_share *= bool(discrete)
@@ -132,6 +133,9 @@ class Tuner:
             self.was_bold = False
             index, states = self.discrete[rng.integers(len(self.discrete))]
             new[index] = discrete_step(rng, z[index], states)
+            if index in self.partners and rng.random() < 0.8:
+                row = self.partners[index]
+                new[rng.choice(row[row != index])] -= new[index] - z[index]
         else:
             new[self.continuous], log_q_ratio = self._propose_continuous(rng, z[self.continuous])
         return new, log_q_ratio

@@ -1,9 +1,14 @@
 """Turning what users bring into checked arrays."""
 
+import difflib
+import reprlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_NUMBERS = int | float | np.integer | np.floating | np.bool_
 
 
 def read_numbers(data: Any, name: str, cure: str) -> np.ndarray:
@@ -23,11 +28,12 @@ def read_numbers(data: Any, name: str, cure: str) -> np.ndarray:
     if values.dtype.kind not in "biuf":
         values = values.astype(object)
         missing = missing | pd.isna(values)
-        present = values[~missing]
-        if not all(
-            isinstance(v, int | float | np.integer | np.floating | np.bool_) for v in present
-        ):
-            raise ValueError(f"{name} holds {list_values(present)}, not numbers. {cure}")
+        is_number = np.vectorize(lambda value: isinstance(value, _NUMBERS), otypes=[bool])(values)
+        if (bad := ~missing & ~is_number).any():
+            raise ValueError(
+                f"{name} holds {list_values(values[bad])}{in_columns(data, bad)}, not numbers. "
+                + cure
+            )
         values = np.where(missing, np.nan, values)
     numbers = np.array(values, dtype=np.float64, order="C")
     numbers[np.broadcast_to(missing, numbers.shape)] = np.nan
@@ -39,16 +45,49 @@ def list_values(values: np.ndarray, most: int = 8) -> str:
     if values.dtype.kind == "f":
         names = [f"{value:g}" for value in np.unique(values)[: most + 1]]
     else:
-        names = sorted({repr(value) for value in values.ravel().tolist()})
+        names = sorted({reprlib.repr(value) for value in values.ravel().tolist()})
     return "the values " + ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
-def refuse_where(bad: np.ndarray, values: np.ndarray, name: str, cure: str) -> None:
-    """Raise an error that gives the first index at which `bad` is true, if there is one."""
+def in_columns(data: Any, bad: np.ndarray) -> str:
+    """Name the columns of a DataFrame, or the Series, in which `bad` is true."""
+    if isinstance(data, pd.DataFrame):
+        names = data.columns[bad.any(axis=0)].tolist()
+    else:
+        names = [data.name] if isinstance(data, pd.Series) and data.name is not None else []
+    listed = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
+    return f" in the column{'s' * (len(names) > 1)} {listed}" if names else ""
+
+
+def first_index(bad: np.ndarray) -> Any:
+    """Return the first index at which `bad` is true, as a user would type it."""
+    index = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+    return index[0] if len(index) == 1 else index
+
+
+def describe(values: Any, bad: Any) -> str:
+    """Give the first value at which `bad` is true, with its index if there are several."""
+    if np.ndim(values) == 0:
+        return f"{values:g}"
+    if values.ndim == 2 and len(values) == 1:
+        values, bad = values[0], bad[0]
+    return f"{values[first_index(bad)]:g} (at index {first_index(bad)})"
+
+
+def refuse_where(
+    bad: np.ndarray, values: np.ndarray, name: str, cure: str, source: Any = None
+) -> None:
+    """Raise an error that gives the first place at which `bad` is true, if there is one.
+
+    `source` is what `values` was read from, and may have names for its columns.
+    """
     if bad.any():
-        index = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
-        where = index[0] if len(index) == 1 else index
-        raise ValueError(f"{name} has the value {values[index]:g} at index {where}. {cure}")
+        index, first = first_index(bad), np.zeros_like(bad)
+        first[index] = True
+        raise ValueError(
+            f"{name} has the value {values[index]:g} at index {index}"
+            f"{in_columns(source, first)}. {cure}"
+        )
 
 
 def refuse_missing(values: np.ndarray, name: str) -> None:
@@ -82,3 +121,12 @@ def read_count(value: Any, name: str, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+def refuse_unknown(given: Iterable[str], known: Iterable[str], owner: str) -> None:
+    """Refuse a keyword argument that `owner` does not take."""
+    known = list(dict.fromkeys(known))
+    for name in (name for name in given if name not in known):
+        close = difflib.get_close_matches(name, known, 1)
+        cure = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+        raise TypeError(f"{owner} has no argument {name!r}. {cure}")

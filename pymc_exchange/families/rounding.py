@@ -1,0 +1,44 @@
+"""Noticing that a chain has come near the end of floating point, where it would be cut off."""
+
+import numpy as np
+
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.base import Effort, Family, Params
+
+#: A parameter that gets this far has a logarithm on its way to underflow, or to the families' limit
+#: of 1e100. No scale of measurement comes near either.
+_TINY, _HUGE = 1e-100, 1e50
+
+ROUNDING = (
+    "A parameter came near the end of floating point (below 1e-100, above 1e50 or infinite), where "
+    "underflow or overflow cuts off part of the posterior. Use a prior that keeps it away, or a "
+    "large finite value in place of infinity."
+)
+
+
+def overflows(params: Params) -> bool:
+    return any(np.any(np.abs(value) > _HUGE) for value in params)
+
+
+def rounding_matters(
+    family: Family, rng: np.random.Generator, data: object, params: Params
+) -> bool:
+    """Return whether a parameter is huge, or is tiny and yet does not act as 0 would."""
+    if all(_TINY < abs(v) < _HUGE or not v for v in params if isinstance(v, float)) and not any(
+        _is_extreme(value) for value in params if not isinstance(value, float)
+    ):
+        return False
+    rounded = tuple(value * (abs(value) > _TINY) for value in params)
+    if overflows(params) or family.domain_problem(rounded):
+        return True
+    try:
+        samples = data, family.move(rng, data, params, Effort())
+    except ExactSamplingError:
+        return True
+    summaries = [family.summarise(x, params) for x in samples]
+    return not all(np.isclose(family.score(s, rounded), family.score(s, params)) for s in summaries)
+
+
+def _is_extreme(value: np.ndarray) -> bool:
+    sizes = np.abs(value)
+    return bool(np.any((sizes > _HUGE) | ((sizes <= _TINY) & (sizes > 0))))

@@ -1,0 +1,76 @@
+"""Checking a variable's data and parameters against each other, the graph and the model's dims."""
+
+from typing import Any
+
+from pytensor.graph import Variable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from pymc_exchange.errors import warn
+from pymc_exchange.families.base import Family, Size
+from pymc_exchange.labels import Axis, Labelled, Role, as_index, compare, is_shuffled_count
+
+
+def check_names(
+    model: Any,
+    family: Family,
+    name: str,
+    shape: Size,
+    dims: Any,
+    values: dict[int | None, tuple[Any, Size]],
+) -> None:
+    """Compare all the labels on a variable. `values` has its data under None, and parameter k."""
+    given = family.checked_labels({k: value for k, (value, _) in values.items()}, name)
+    roles = family.roles(shape, None)
+    own = _from_dims(model, dims, roles, f"dims of {name!r}")
+    for k, (value, own_shape) in values.items():
+        if isinstance(value, Variable):
+            given += _named_parts(model, value, family.roles(own_shape, k))
+    for position, labelled in enumerate([own, *given]):
+        family.check_labels(labelled)
+        compare(labelled, own)
+        for earlier in given[: max(position - 1, 0)]:
+            compare(labelled, earlier, needs_same_names=False)
+
+    names = getattr(getattr(family, "graph", None), "names", None)
+    sites = (labelled.axes.get(("site", 0)) for labelled in [own, *given])
+    is_labelled = any(axis and axis.labels is not None for axis in sites)
+    if names is not None and is_shuffled_count(names) and not is_labelled:
+        warn(
+            f"The graph of {name!r} lists its nodes as {names[:5].tolist()}..., and values are "
+            "matched to them by position, not by number. If that is meant, label the data by "
+            "px.as_graph(graph).sites, or give those as coords for dims. If not, sort the graph: "
+            "graph = networkx.to_pandas_adjacency(graph, sorted(graph))."
+        )
+
+
+def _from_dims(model: Any, dims: Any, roles: list[Role | None], what: str) -> Labelled:
+    axes = {}
+    for role, dim in zip(roles[::-1], (dims or ())[::-1], strict=False):
+        if role and dim:
+            coords = model.coords.get(dim)
+            labels = None if coords is None else as_index(coords)
+            axes[role] = Axis(
+                dim, labels, f"list(model.coords[{dim!r}])", f"coords[{dim!r}] = {{}}"
+            )
+    return Labelled(what, dict(reversed(axes.items())), "give it dims=({})")
+
+
+def _named_parts(model: Any, tensor: Any, roles: list[Role | None]) -> list[Labelled]:
+    """Return the labels of each variable with dims that a tensor is made of, entry by entry."""
+    found, seen, waiting = [], set(), [(tensor, tuple(roles))]
+    while waiting:
+        if (item := waiting.pop()) in seen:
+            continue
+        seen.add(item)
+        part, own = item
+        op = part.owner and part.owner.op
+        if model.named_vars.get(part.name) is part and part.name in model.named_vars_to_dims:
+            dims = model.named_vars_to_dims[part.name]
+            found.append(_from_dims(model, dims, list(own), f"dims of {part.name!r}"))
+        elif isinstance(op, Elemwise):
+            waiting += [(source, own) for source in part.owner.inputs]
+        elif isinstance(op, DimShuffle):
+            [source], order = part.owner.inputs, list(op.new_order)
+            moved = (own[order.index(k)] if k in order else None for k in range(source.ndim))
+            waiting.append((source, tuple(moved)))
+    return found
