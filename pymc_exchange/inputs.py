@@ -114,6 +114,13 @@ def read_parameter(value: Any, name: str) -> Any:
     return array if array.ndim else float(array)
 
 
+def read_scalar(value: Any, name: str) -> float:
+    number = read_parameter(value, name)
+    if not isinstance(number, float):
+        raise ValueError(f"{name} must be a scalar, not an array of shape {number.shape}.")
+    return number
+
+
 def read_count(value: Any, name: str, least: int = 1) -> int:
     """Return an option that must be a whole number."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

@@ -9,6 +9,7 @@ from tests import oracles
 GRID = px.lattice((3, 4))
 FIELD = np.array([[1, 1, -1, -1], [1, 1, 1, -1], [-1, 1, 1, 1]])
 J_GRID, H_GRID = np.meshgrid(oracles.midpoints(0, 1), oracles.midpoints(-1, 1), indexing="ij")
+UNIT = {"radius": 0.1, "window": ((0, 1), (0, 1))}
 STEPS = [px.ExchangeStep, px.SAVMStep, px.MAVMStep]
 
 

@@ -42,6 +42,7 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_manuals_code_runs(page, short_runs, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}
@@ -61,6 +62,7 @@ def test_the_api_page_is_the_docstrings():
     assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == render(), "run make docs"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_a_notebook_runs_and_has_its_outputs_saved(path):
     notebook = nbformat.read(path, as_version=4)
@@ -84,6 +86,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_chains_from_a_cluster_join_into_one_trace(client):
     with ising_model() as model:
         step = px.MAVMStep()
@@ -94,6 +97,7 @@ def test_chains_from_a_cluster_join_into_one_trace(client):
     assert_ising_posterior(idata)
 
 
+@pytest.mark.slow
 def test_calibration_runs_through_the_client(client):
     results = calibration.calibrate(client, simulations=2, tasks=1)
     assert [ranks.shape for ranks in results.values()] == [(2, 2)] * 3

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.optimize import brentq
 from scipy.special import expit, ndtr
 from scipy.stats import rankdata
@@ -90,7 +91,7 @@ def check_sampler(
     params_b: Any,
     *,
     transition: Callable[..., Any] | None = None,
-    rng: np.random.Generator | int | None = None,
+    rng: Generator | int | None = None,
     draws: int | None = None,
 ) -> SamplerCheck:
     r"""Test whether a sampler draws from an unnormalised density.
@@ -187,7 +188,7 @@ class _Subject:
     sampler: Callable[..., Any]
     transition: Callable[..., Any] | None
     settings: list[tuple[Any, ...]]
-    rng: np.random.Generator
+    rng: Generator
 
     def paths(self, side: int, count: int) -> np.ndarray:
         """Return features by draw, time and feature.

@@ -5,11 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
+from pymc_exchange.inputs import describe, read_numbers, read_scalar, refuse_missing
 from pymc_exchange.labels import Labelled, Role, compare, has_labels, labels_of
 
 Params = tuple[Any, ...]
 Size = tuple[int, ...]
+
+#: Parameters stay below this, so that sums of their products cannot overflow.
+_LARGEST = 1e100
 
 
 @dataclass
@@ -18,8 +23,8 @@ class Effort:
 
     Attributes
     ----------
-    work
-        Site updates made, or the family's nearest equivalent.
+    draws, work
+        Exact draws made; and site updates, or the family's nearest equivalent.
     cost
         The same work in nominal nanoseconds: counts times fixed weights, never a clock reading.
         Tuning weighs exact draws against transitions by it.
@@ -32,6 +37,7 @@ class Effort:
         never its result.
     """
 
+    draws: int = 0
     work: int = 0
     cost: float = 0.0
     bridge_cost: float = 0.0
@@ -47,20 +53,19 @@ class Family(ABC):
     """An unnormalised density f(x; params) with an exact sampler and a reversible transition.
 
     Users call `sample`, `log_density`, `transition` and `statistics`, which check their input.
-    The steps check once, then call the unchecked methods that a subclass supplies.
+    The steps check once, then call the unchecked methods. A subclass supplies the abstract ones.
+    The others suit scalar parameters and any array of numbers as data, until it overrides them.
     """
 
     #: Whether `move` is a Markov transition of its own, rather than a fresh exact draw.
-    has_transition = True
+    has_transition = False
     #: What messages call the parameters.
     param_names: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         self._effort = Effort()
 
-    def sample(
-        self, rng: np.random.Generator, *params: Any, size: int | Size | None = None
-    ) -> np.ndarray:
+    def sample(self, rng: Generator, *params: Any, size: int | Size | None = None) -> np.ndarray:
         """Make one exact draw.
 
         Parameters
@@ -85,9 +90,9 @@ class Family(ABC):
         """Return log f(x; params), unnormalised and summed over replicates."""
         x = self.checked_data(x)
         params, _ = self.checked(params, self.size_of(x))
-        return self.score(self.summarise(x, params), params)
+        return self.log_f(x, params)
 
-    def transition(self, rng: np.random.Generator, x: Any, *params: Any) -> np.ndarray:
+    def transition(self, rng: Generator, x: Any, *params: Any) -> np.ndarray:
         """Return the state after one reversible move from x that leaves f invariant."""
         _require_generator(rng)
         x = self.checked_data(x)
@@ -145,41 +150,50 @@ class Family(ABC):
         """Warn of a parameter whose shape is legal, but may have been meant another way."""
         return
 
-    def check_sampling(self, is_approximate: bool) -> None:
-        """Refuse to go on without what exact draws, or approximate ones, need."""
-        return
-
-    def why_impossible(self, x: Any, params: Params) -> str | None:
+    def why_impossible(self, x: Any, params: Params) -> str:
         """Name the part of x that has zero density, where the family can tell."""
-        return None
+        return f"Give initvals at which it is possible: the parameters start at {params}."
 
-    @abstractmethod
     def read_data(self, x: Any, name: str = "x") -> Any:
         """Check complete data, and return it in the form that `draw` gives."""
+        refuse_missing(values := read_numbers(x, name, "Give an array of numbers."), name)
+        return values
 
-    @abstractmethod
     def size_of(self, x: Any) -> Size:
         """Return the shape of the independent replicates in data that has been read."""
+        return ()
 
-    @abstractmethod
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
         """Check the parameters' number and shapes against `size`, or infer `size` from them.
 
         Returns the floats and float64 arrays that the unchecked methods take. This runs for
         every proposal, so it has to be quick.
         """
+        self.count_params(params)
+        return tuple(map(read_scalar, params, self.param_names)), size or ()
 
-    @abstractmethod
+    def count_params(self, params: Params) -> None:
+        if len(params) != len(names := self.param_names):
+            raise TypeError(
+                f"{type(self).__name__} takes {len(names)} parameters, {' and '.join(names)}, but "
+                f"got {len(params)}."
+            )
+
     def domain_problem(self, params: Params) -> str | None:
         """Say why f is no density at these values, if it is not. Steps reject such proposals."""
+        for name, value in zip(self.param_names, params, strict=True):
+            largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
+            if not largest < _LARGEST:
+                return f"{name} must be finite, not {describe(value, ~(np.abs(value) < _LARGEST))}."
+        return None
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, params: Params, size: Size, effort: Effort) -> Any:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Any:
         """Make one exact draw, or raise `ExactSamplingError`. Either way, add to `effort`."""
 
-    @abstractmethod
-    def move(self, rng: np.random.Generator, x: Any, params: Params, effort: Effort) -> Any:
+    def move(self, rng: Generator, x: Any, params: Params, effort: Effort) -> Any:
         """Make one reversible move of about a sweep's work, leaving x itself unchanged."""
+        return self.draw(rng, params, self.size_of(x), effort)
 
     @abstractmethod
     def summarise(self, x: Any, params: Params) -> Any:
@@ -189,26 +203,13 @@ class Family(ABC):
     def score(self, summary: Any, params: Params) -> float:
         """Return log f(x; params) from the summary of x."""
 
-    def draw_and_walk(
-        self,
-        rng: np.random.Generator,
-        start: Params,
-        end: Params,
-        moves: int,
-        size: Size,
-        effort: Effort,
-    ) -> Any:
-        """Offer a compiled draw and bridge, where log f is linear in parameters and summary.
+    def log_f(self, x: Any, params: Params) -> float:
+        return self.score(self.summarise(x, params), params)
 
-        Draw at `start`, make one move at each of `moves` evenly spaced points strictly between
-        `start` and `end`, and return the mean summary of all those states. Add the
-        moves' cost to `effort.bridge_cost` too. None declines.
-        """
-        return None
-
-    def log_pseudo_likelihood(self, x: Any, params: Params) -> float | None:
-        """Offer a tractable stand-in for the log likelihood, to start tuning. None declines."""
-        return None
+    def log_ratio(self, x: Any, start: Params, end: Params) -> float:
+        """Return log f(x; end) - log f(x; start)."""
+        summary = self.summarise(x, start)
+        return self.score(summary, end) - self.score(summary, start)
 
 
 def replicate_roles(ndim: int) -> list[Role | None]:

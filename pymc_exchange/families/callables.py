@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Family, Params, Size
@@ -40,9 +41,6 @@ class CallableFamily(Family):
             return x.astype(np.int64)  # so that sums and products do not wrap around
         return x
 
-    def size_of(self, x: Any) -> Size:
-        return ()
-
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
         return params, ()
 
@@ -52,22 +50,9 @@ class CallableFamily(Family):
                 return f"A parameter is NaN: {value}."
         return None
 
-    def check_sampling(self, is_approximate: bool) -> None:
-        if is_approximate and not self.has_transition:
-            raise TypeError(
-                "approximate needs a transition to run from the data, and none was given. "
-                "Give transition=, or leave out approximate= to use the exact sampler."
-            )
-        if not is_approximate and self.sampler is None:
-            raise TypeError(
-                "sampler is missing. Give an exact sampler, or give transition= and ask for an "
-                "approximation with approximate=n, which predictive draws take from the "
-                "distribution."
-            )
-
-    def draw(self, rng: np.random.Generator, params: Params, size: Size, effort: Effort) -> Any:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Any:
         if self.sampler is None:
-            self.check_sampling(is_approximate=False)
+            check_sampling(self, self.has_transition, is_approximate=False)
         assert self.sampler is not None
         try:
             x = self.sampler(rng, *params)
@@ -80,9 +65,9 @@ class CallableFamily(Family):
         effort.add(_sites(x), _CALL_COST)
         return x
 
-    def move(self, rng: np.random.Generator, x: Any, params: Params, effort: Effort) -> Any:
+    def move(self, rng: Generator, x: Any, params: Params, effort: Effort) -> Any:
         if self.user_transition is None:
-            return self.draw(rng, params, (), effort)
+            return super().move(rng, x, params, effort)
         effort.add(_sites(x), _CALL_COST)
         return self.user_transition(rng, copy.deepcopy(x), *params)
 
@@ -164,16 +149,20 @@ class CallableFamily(Family):
             )
 
 
-def with_transition(family: Family, transition: Callable[..., Any]) -> Family:
-    """Return a copy of a family that moves by a user's transition."""
-    mover = CallableFamily(family.log_density, None, transition)
-    twin = copy.copy(family)
-    vars(twin).update(
-        has_transition=True,
-        move=lambda *args: family.read_data(mover.move(*args)),
-        draw_and_walk=mover.draw_and_walk,
-    )
-    return twin
+def check_sampling(family: Family, has_transition: bool, is_approximate: bool) -> None:
+    """Refuse callables that lack what exact draws, or approximate ones, need."""
+    if not isinstance(family, CallableFamily):
+        return
+    if is_approximate and not has_transition:
+        raise TypeError(
+            "approximate needs a transition to run from the data, and none was given. "
+            "Give transition=, or leave out approximate= to use the exact sampler."
+        )
+    if not is_approximate and family.sampler is None:
+        raise TypeError(
+            "sampler is missing. Give an exact sampler, or give transition= and ask for an "
+            "approximation with approximate=n, which predictive draws take from the distribution."
+        )
 
 
 def require_callable(function: Any, name: str) -> None:

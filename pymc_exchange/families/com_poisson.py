@@ -4,10 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import gammaln
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Family, Params, Size, replicate_roles
+from pymc_exchange.families.exponential import HasPseudoLikelihood
 from pymc_exchange.inputs import (
     describe,
     read_numbers,
@@ -47,7 +49,7 @@ def read_counts(data: Any, name: str) -> np.ndarray:
     return counts
 
 
-class COMPoissonFamily(Family):
+class COMPoissonFamily(Family, HasPseudoLikelihood):
     r"""Independent counts that vary more, or less, than Poisson counts do.
 
     .. math:: \log f(y; \mu, \nu) = \sum_i \nu_i (y_i \log \mu_i - \log y_i!)
@@ -69,7 +71,6 @@ class COMPoissonFamily(Family):
     (4, 2)
     """
 
-    has_transition = False
     param_names = ("mu", "nu")
 
     def statistics(self, x: Any) -> dict[str, float]:
@@ -86,8 +87,7 @@ class COMPoissonFamily(Family):
         return x.shape
 
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        if len(params) != 2:
-            raise TypeError(f"COM-Poisson takes 2 parameters, mu and nu, but got {len(params)}.")
+        self.count_params(params)
         mu, nu = read_parameter(params[0], "mu"), read_parameter(params[1], "nu")
         if size is None:
             size = _joint_shape(mu, nu)
@@ -107,17 +107,15 @@ class COMPoissonFamily(Family):
                 )
         return None
 
-    def why_impossible(self, x: np.ndarray, params: Params) -> str | None:
+    def why_impossible(self, x: np.ndarray, params: Params) -> str:
         if not (bad := (x > 0) & (params[0] == 0)).any():
-            return None
+            return super().why_impossible(x, params)
         return (
             f"The count {describe(x, bad)} has mu = 0, which allows only 0. Check that row's "
             "exposure, and whatever else multiplies mu."
         )
 
-    def draw(
-        self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
-    ) -> np.ndarray:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         mu, nu = _flat(params[0]), _flat(params[1])
         counts = np.empty(size, np.int64)
         failed = kernels.draw_counts(new_seed(rng), mu, nu, counts.ravel())
@@ -131,13 +129,8 @@ class COMPoissonFamily(Family):
             )
         return counts
 
-    def move(
-        self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
-    ) -> np.ndarray:
-        return self.draw(rng, params, x.shape, effort)
-
     def summarise(self, x: np.ndarray, params: Params) -> np.ndarray:
-        # The two sufficient statistics would lose the digits that cancel between them.
+        # This is an exponential family, but its two statistics would lose the digits that cancel.
         return x.flatten()
 
     def score(self, summary: np.ndarray, params: Params) -> float:

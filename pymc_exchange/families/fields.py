@@ -4,16 +4,19 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_exchange.families.base import Family, Params, Size, replicate_roles
+from pymc_exchange.families.base import Params, Size, replicate_roles
+from pymc_exchange.families.exponential import ExponentialFamily, HasPseudoLikelihood
 from pymc_exchange.graphs import as_graph
 from pymc_exchange.inputs import read_count, refuse_missing
 from pymc_exchange.labels import Labelled, Role
 
 
-class FieldFamily(Family):
+class FieldFamily(ExponentialFamily, HasPseudoLikelihood):
     """Fields are int8 arrays in the graph's shape, with replicates on leading axes."""
 
+    has_transition = True
     #: The values that a site can take, in increasing order.
     states: np.ndarray
 
@@ -32,7 +35,7 @@ class FieldFamily(Family):
 
     @abstractmethod
     def resample(
-        self, rng: np.random.Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
+        self, rng: Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
     ) -> np.ndarray:
         """Return x after Gibbs sweeps for f times a likelihood that factorises over the sites.
 

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import scipy.special
+from numpy.random import Generator
 
 from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Effort, Params, Size, replicate_roles
+from pymc_exchange.families.exponential import HasCompiledBridge
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.families.ising_methods import METHODS, IsingMethods, as_matrices
-from pymc_exchange.inputs import describe, in_columns, list_values, read_numbers, read_parameter
+from pymc_exchange.inputs import in_columns, list_values, read_numbers, read_parameter
 from pymc_exchange.kernels import ising_enumeration, ising_scalar
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Labelled, Role
@@ -23,7 +25,7 @@ _RECODE = (
 )
 
 
-class IsingFamily(FieldFamily):
+class IsingFamily(FieldFamily, HasCompiledBridge):
     r"""Spins of -1 and +1 on a graph, with parameters ``(J, h)``.
 
     .. math:: \log f(y) = \sum_{(i, j)} J_{ij} y_i y_j + \sum_i h_i y_i
@@ -44,7 +46,7 @@ class IsingFamily(FieldFamily):
     """
 
     states = np.array([-1, 1], np.int8)
-    param_names = ("J", "h")
+    param_names, statistic_names = ("J", "h"), ("edge_sum", "spin_sum")
 
     def __init__(self, graph: Any, *, method: str = "auto", max_sweeps: int | None = None) -> None:
         super().__init__(graph, max_sweeps)
@@ -60,11 +62,6 @@ class IsingFamily(FieldFamily):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}
-
-    def statistics(self, x: Any) -> dict[str, float]:
-        """Return the sum over edges of y_i y_j, and the sum of y_i."""
-        products, sums = self.summarise(self.checked_data(x), (0.0, 0.0))
-        return {"edge_sum": products, "spin_sum": sums}
 
     def pseudo_likelihood_estimate(self, x: Any) -> tuple[float, float]:
         """Return the scalar ``(J, h)`` that maximise Besag's pseudo-likelihood of x.
@@ -105,8 +102,7 @@ class IsingFamily(FieldFamily):
         return 2 * np.ascontiguousarray(values > 0).view(np.int8) - 1
 
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        if len(params) != 2:
-            raise TypeError(f"The Ising family has 2 parameters, J and h, but got {len(params)}.")
+        self.count_params(params)
         J, h = params
         if isinstance(J, float) and isinstance(h, float):
             return (float(J), float(h)), size or ()
@@ -165,32 +161,18 @@ class IsingFamily(FieldFamily):
         for doubt in doubts:
             warn(doubt)
 
-    def domain_problem(self, params: Params) -> str | None:
-        J, h = params
-        if isinstance(J, float) and isinstance(h, float) and abs(J) + abs(h) < 1e100:
-            return None
-        for name, value in (("J", J), ("h", h)):
-            largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
-            if not largest < 1e100:
-                return f"{name} must be finite, not {describe(value, ~(np.abs(value) < 1e100))}."
-        return None
-
-    def draw(
-        self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
-    ) -> np.ndarray:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         spins = self._methods(math.prod(size)).draw(params[0], params[1], new_seed(rng), effort)
         return spins.reshape(size + self.graph.shape)
 
-    def move(
-        self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
-    ) -> np.ndarray:
+    def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
         spins = x.reshape(-1, self.graph.n).copy()
         cost = self._methods(len(spins)).sweep(params[0], params[1], spins, new_seed(rng), 1)
         effort.add(x.size, cost)
         return spins.reshape(x.shape)
 
     def resample(
-        self, rng: np.random.Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
+        self, rng: Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
     ) -> np.ndarray:
         spins = x.reshape(-1, self.graph.n).copy()
         methods = self._methods(len(spins))
@@ -207,30 +189,21 @@ class IsingFamily(FieldFamily):
             for total, value in zip(totals, params, strict=True)
         )
 
-    def score(self, summary: Params, params: Params) -> float:
-        J, h = params
-        coupling = J * summary[0] if isinstance(J, float) else np.vdot(J, summary[0])
-        return float(
-            coupling + (h * summary[1] if isinstance(h, float) else np.vdot(h, summary[1]))
-        )
-
-    def draw_and_walk(
-        self,
-        rng: np.random.Generator,
-        start: Params,
-        end: Params,
-        moves: int,
-        size: Size,
-        effort: Effort,
-    ) -> Params | None:
+    def mean_along(
+        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
+    ) -> Params:
         methods = self._methods(math.prod(size))
-        if (
-            isinstance(start[1], float)
-            and methods.is_vectorised(start[0])
-            and methods.is_vectorised(end[0])
-        ):
+        if isinstance(start[1], float) and all(map(methods.is_vectorised, (start[0], end[0]))):
             return methods.draw_and_walk(start, end, moves, rng, effort)
-        return None
+        x = self.draw(rng, start, size, effort)
+        totals, cost = self.summarise(x, start), effort.cost
+        for along in np.arange(1, moves + 1) / (moves + 1):
+            here = tuple(a + along * (b - a) for a, b in zip(start, end, strict=True))
+            x = self.move(rng, x, here, effort)
+            totals = tuple(map(np.add, totals, self.summarise(x, here)))
+            effort.add(0, 12_000.0)
+        effort.bridge_cost += effort.cost - cost
+        return tuple(total / (moves + 1) for total in totals)
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         return ising_scalar.log_pseudo_likelihood(

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params
@@ -81,18 +82,16 @@ class IsingMethods:
         elif method == "spins":
             arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
             run = partial(ising_scalar.run_bounding_chains, self.graph.neighbours, *arguments)
-            if not self.scalar_coupler.draw(run, "scalar", seed, effort):
-                raise _failure(self.scalar_coupler, J, h)
+            _couple(self.scalar_coupler, run, "scalar", J, h, seed, effort)
         elif method == "clusters":
             if (sign := self._gauge(J, h)) is None:
                 raise ValueError(
                     "method='clusters' needs couplings and fields that a change of signs makes all "
                     "positive, and these are frustrated. Use method='auto'."
                 )
-            if not self.cluster_coupler.draw(
-                self._cluster_chains(J, h, spins), method, seed, effort
-            ):
-                raise _failure(self.cluster_coupler, J, h)
+            _couple(
+                self.cluster_coupler, self._cluster_chains(J, h, spins), method, J, h, seed, effort
+            )
             return (2 * spins - 1) * sign
         else:
             graph, table = self.graph, np.empty(1 << self.largest_component)
@@ -104,7 +103,7 @@ class IsingMethods:
         return spins
 
     def draw_and_walk(
-        self, start: Params, end: Params, moves: int, rng: np.random.Generator, effort: Effort
+        self, start: Params, end: Params, moves: int, rng: Generator, effort: Effort
     ) -> Params:
         """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
         (J, h), line = start, np.array((*start, *end, 0.0, 0.0))
@@ -210,8 +209,7 @@ class IsingMethods:
         return partial(ising_vector.run_bounding_chains, self.layout, J, field, *space, spins)
 
     def _couple_vectors(self, run: Run, J: float, h: Any, seed: int, effort: Effort) -> None:
-        if not self.vector_coupler.draw(run, int(8 * J * self.degree), seed, effort):
-            raise _failure(self.vector_coupler, J, h)
+        _couple(self.vector_coupler, run, int(8 * J * self.degree), J, h, seed, effort)
 
     def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Run:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
@@ -219,8 +217,12 @@ class IsingMethods:
         return cluster_chains(self.union.neighbours, beta, mass, _PULL_UP, labels)
 
 
-def _failure(coupler: Coupler, J: Any, h: Any) -> ExactSamplingError:
-    return ExactSamplingError(
+def _couple(
+    coupler: Coupler, run: Run, case: Any, J: Any, h: Any, seed: int, effort: Effort
+) -> None:
+    if coupler.draw(run, case, seed, effort):
+        return
+    raise ExactSamplingError(
         f"No exact Ising draw within {coupler.budget:,} sweeps at J {_describe(J)} and "
         f"h {_describe(h)}. Strong couplings are out of reach when they are frustrated or meet "
         "fields of both signs. Raise max_sweeps, use a prior that keeps J weaker, or ask for an "

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params, Size
@@ -45,11 +46,7 @@ class PottsFamily(FieldFamily):
         if self.q > _MAX_LABELS:
             raise ValueError(f"q must be at most {_MAX_LABELS}, not {q}. Merge some labels.")
         self.states = np.arange(self.q, dtype=np.int8)
-
-    def statistics(self, x: Any) -> dict[str, float]:
-        """Return the number of edges with equal labels, and the count of each label."""
-        *counts, equal = self.summarise(self.checked_data(x), ()).tolist()
-        return {"equal_edges": equal} | {f"count_{k}": count for k, count in enumerate(counts)}
+        self.statistic_names = ("equal_edges", *(f"count_{k}" for k in range(self.q)))
 
     def read_values(self, data: Any, name: str) -> np.ndarray:
         cure = (
@@ -89,15 +86,7 @@ class PottsFamily(FieldFamily):
         labels = Axis(None, as_index(range(self.q)), f"range({self.q})")
         return [*super().own_labels(given), Labelled("the field", {("label", 0): labels})]
 
-    def domain_problem(self, params: Params) -> str | None:
-        beta, h = params
-        if abs(beta) < 1e100 and np.abs(h).max() < 1e100:
-            return None
-        return f"beta and h must be finite, but beta = {beta} and h = {h}."
-
-    def draw(
-        self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
-    ) -> np.ndarray:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         beta, h = params
         labels = np.empty((math.prod(size), self.graph.n), np.int8)
         for replicate in labels:
@@ -118,31 +107,26 @@ class PottsFamily(FieldFamily):
                 )
         return labels.reshape(size + self.graph.shape)
 
-    def move(
-        self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
-    ) -> np.ndarray:
+    def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
         effort.add(x.size, (10.0 + 6.0 * self.q) * x.size)
         return self._sweep(rng, x, params[0], params[1][None], 1)
 
     def resample(
-        self, rng: np.random.Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
+        self, rng: Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
     ) -> np.ndarray:
         return self._sweep(rng, x, params[0], np.add(log_likelihood.T, params[1], order="C"), 3)
 
-    def summarise(self, x: np.ndarray, params: Params) -> np.ndarray:
+    def summarise(self, x: np.ndarray, params: Params) -> Params:
         totals = np.zeros(self.q + 1)
         potts.add_statistics(self.graph.edges, x.reshape(-1, self.graph.n), totals)
-        return totals
-
-    def score(self, summary: np.ndarray, params: Params) -> float:
-        return float(params[0] * summary[-1] + params[1] @ summary[:-1])
+        return totals[-1], totals[:-1]
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         labels = x.reshape(-1, self.graph.n)
         return potts.log_pseudo_likelihood(self.graph.neighbours, *params, labels)
 
     def _sweep(
-        self, rng: np.random.Generator, x: np.ndarray, beta: float, field: np.ndarray, sweeps: int
+        self, rng: Generator, x: np.ndarray, beta: float, field: np.ndarray, sweeps: int
     ) -> np.ndarray:
         labels = x.reshape(-1, self.graph.n).copy()
         potts.sweep_labels(self.graph.neighbours, beta, field, labels, new_seed(rng), sweeps)

@@ -1,6 +1,7 @@
 """Noticing that a chain has come near the end of floating point, where it would be cut off."""
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Family, Params
@@ -20,9 +21,7 @@ def overflows(params: Params) -> bool:
     return any(np.any(np.abs(value) > _HUGE) for value in params)
 
 
-def rounding_matters(
-    family: Family, rng: np.random.Generator, data: object, params: Params
-) -> bool:
+def rounding_matters(family: Family, rng: Generator, data: object, params: Params) -> bool:
     """Return whether a parameter is huge, or is tiny and yet does not act as 0 would."""
     if all(_TINY < abs(v) < _HUGE or not v for v in params if isinstance(v, float)) and not any(
         _is_extreme(value) for value in params if not isinstance(value, float)
@@ -35,8 +34,7 @@ def rounding_matters(
         samples = data, family.move(rng, data, params, Effort())
     except ExactSamplingError:
         return True
-    summaries = [family.summarise(x, params) for x in samples]
-    return not all(np.isclose(family.score(s, rounded), family.score(s, params)) for s in summaries)
+    return not all(abs(family.log_ratio(x, params, rounded)) < 1e-6 for x in samples)
 
 
 def _is_extreme(value: np.ndarray) -> bool:

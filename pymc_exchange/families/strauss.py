@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial import KDTree
 
 from pymc_exchange.errors import ExactSamplingError, warn
-from pymc_exchange.families.base import Effort, Family, Params, Size
-from pymc_exchange.inputs import read_count, read_numbers, read_parameter
+from pymc_exchange.families.base import Effort, Params, Size
+from pymc_exchange.families.exponential import ExponentialFamily, HasPseudoLikelihood
+from pymc_exchange.inputs import read_count, read_numbers, read_scalar
 from pymc_exchange.kernels import strauss as kernels
 from pymc_exchange.kernels.random import new_seed
 
@@ -27,7 +29,7 @@ _DEFAULT_MOST_EVENTS = 2**26
 _MOST_EVENTS = 2**30  # Labels are int32.
 
 
-class StraussFamily(Family):
+class StraussFamily(ExponentialFamily, HasPseudoLikelihood):
     r"""Patterns of points that repel each other within a fixed distance.
 
     .. math:: \log f(x; \beta, \gamma) = n(x) \log \beta + s(x) \log \gamma
@@ -61,11 +63,12 @@ class StraussFamily(Family):
     0.0
     """
 
-    param_names = ("beta", "gamma")
+    has_transition = True
+    param_names, statistic_names = ("beta", "gamma"), ("points", "close_pairs")
 
     def __init__(self, radius: float, window: Any, *, max_events: int | None = None) -> None:
         super().__init__()
-        self.radius = _read_scalar(radius, "radius")
+        self.radius = read_scalar(radius, "radius")
         if not 0 < self.radius < math.inf:
             raise ValueError(f"radius must be a positive, finite distance, not {self.radius:g}.")
         self.window = _read_window(window)
@@ -78,10 +81,8 @@ class StraussFamily(Family):
         self._searched_area = min(3 * self.radius, x1 - x0) * min(3 * self.radius, y1 - y0)
         self._quadrature: tuple[np.ndarray, tuple[int, int], np.ndarray] | None = None
 
-    def statistics(self, x: Any) -> dict[str, float]:
-        """Return the numbers of points, and of pairs closer than the radius."""
-        points, close_pairs = self.summarise(self._read_points(x, "The pattern"), ())
-        return {"points": float(points), "close_pairs": float(close_pairs)}
+    def checked_data(self, x: Any) -> np.ndarray:
+        return self._read_points(x, "The pattern")
 
     def read_data(self, x: Any, name: str = "The pattern") -> np.ndarray:
         _warn_of_repeats(points := self._read_points(x, name))
@@ -120,18 +121,13 @@ class StraussFamily(Family):
         )
         return points
 
-    def size_of(self, x: np.ndarray) -> Size:
-        return ()
-
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        if len(params) != 2:
-            raise TypeError(f"Strauss takes 2 parameters, beta and gamma, but got {len(params)}.")
         if size:
             raise ValueError(
                 f"size must be empty, not {size}, because Strauss patterns differ in length. "
                 "Draw or observe them one at a time."
             )
-        return (_read_scalar(params[0], "beta"), _read_scalar(params[1], "gamma")), ()
+        return super().read_params(params, size)
 
     def domain_problem(self, params: Params) -> str | None:
         beta, gamma = params
@@ -144,7 +140,7 @@ class StraussFamily(Family):
             )
         return None
 
-    def why_impossible(self, x: np.ndarray, params: Params) -> str | None:
+    def why_impossible(self, x: np.ndarray, params: Params) -> str:
         if params[0] == 0:
             return "beta = 0 allows no points. Check whatever multiplies it."
         distances, nearest = KDTree(x).query(x, 2)
@@ -155,9 +151,7 @@ class StraussFamily(Family):
             "the radius, or let gamma be positive."
         )
 
-    def draw(
-        self, rng: np.random.Generator, params: Params, size: Size, effort: Effort
-    ) -> np.ndarray:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         beta, gamma = params
         rate = self._rate(params)
         effort.add(0, _DRAW_COST)
@@ -187,9 +181,7 @@ class StraussFamily(Family):
             "the prior, or ask for an approximation: give approximate=20 to the distribution."
         )
 
-    def move(
-        self, rng: np.random.Generator, x: np.ndarray, params: Params, effort: Effort
-    ) -> np.ndarray:
+    def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
         beta, gamma = params
         rate = self._rate(params)
         # A number of proposals that depended on the pattern would not be reversible.
@@ -206,9 +198,8 @@ class StraussFamily(Family):
         neighbours = int(kernels.count_neighbours(x, x, self._geometry).sum())
         return len(x), (neighbours - len(x)) // 2
 
-    def score(self, summary: tuple[int, int], params: Params) -> float:
-        (points, close_pairs), (beta, gamma) = summary, params
-        return _times_log(points, beta) + _times_log(close_pairs, gamma)
+    def natural(self, params: Params) -> Params:
+        return tuple(math.log(value) if value else -math.inf for value in params)
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         """Return Besag's log pseudo-likelihood, with its integral taken on a regular grid."""
@@ -266,7 +257,7 @@ class _History:
     It is kept in pieces of at most `piece` events, each the work of one call of a kernel.
     """
 
-    def __init__(self, rng: np.random.Generator, n: int, rate: float, piece: int) -> None:
+    def __init__(self, rng: Generator, n: int, rate: float, piece: int) -> None:
         self._event_seed, self._point_seed = new_seed(rng), new_seed(rng)
         self._first_label, self._rate, self._piece = n, rate, piece
         self._alive = np.arange(n, dtype=np.int32)
@@ -297,20 +288,6 @@ class _History:
         rows = np.flatnonzero(labels >= 0)
         # The order of the rows depends on the starting time, but that of the labels does not.
         return points[rows[labels[rows].argsort()]] if sure[rows].all() else None
-
-
-def _times_log(count: int, value: float) -> float:
-    return count * (math.log(value) if value else -math.inf) if count else 0.0
-
-
-def _read_scalar(value: Any, name: str) -> float:
-    number = read_parameter(value, name)
-    if not isinstance(number, float):
-        raise ValueError(
-            f"{name} must be a scalar, not an array of shape {number.shape}. "
-            "The Strauss process is the same all over its window."
-        )
-    return float(number)
 
 
 def _read_window(window: Any) -> tuple[tuple[float, float], tuple[float, float]]:

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import logit
 
 from pymc_exchange.kernels.jit import inline
@@ -15,7 +16,7 @@ from pymc_exchange.kernels.jit import inline
 _LOGIT_EDGES = logit(np.arange(1025) / 1024)
 
 
-def new_seed(rng: np.random.Generator) -> int:
+def new_seed(rng: Generator) -> int:
     """Draw a seed that fits an int64, so that a kernel is compiled for one type only."""
     return int(rng.random() * 2.0**53)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_exchange.errors import warn
@@ -34,7 +35,7 @@ class Coding:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _effort=Effort())
 
-    def draw(self, rng: np.random.Generator, natural: Params, shape: Size, name: str) -> np.ndarray:
+    def draw(self, rng: Generator, natural: Params, shape: Size, name: str) -> np.ndarray:
         """Return a value of the variable: an exact draw, unless `approximate` was asked for."""
         family = self.family
         params, size = family.in_domain(natural, self.size_of(shape, name))
@@ -51,7 +52,7 @@ class Coding:
             x = family.move(rng, x, params, self._effort)
         return self.encode(x, shape)
 
-    def blank(self, rng: np.random.Generator, shape: Size) -> np.ndarray:
+    def blank(self, rng: Generator, shape: Size) -> np.ndarray:
         """Return where transitions start, if there is no data."""
         return np.zeros(shape) if self.states is None else rng.choice(self.states, shape)
 
@@ -164,7 +165,7 @@ class PatternCoding(Coding):
     def event_shape(self) -> Size:
         return (self.max_points, 2)
 
-    def blank(self, rng: np.random.Generator, shape: Size) -> np.ndarray:
+    def blank(self, rng: Generator, shape: Size) -> np.ndarray:
         return np.empty((0, 2))
 
     def size_of(self, shape: Size, name: str) -> Size:

@@ -1,16 +1,20 @@
-"""What PyMC asks of a step on both of its release lines, and how a step gets a word to the user."""
+"""What PyMC asks of a step on both of its release lines."""
 
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
-from pymc.stats.convergence import SamplerWarning, WarningType
+import numpy as np
 from pymc.step_methods.compound import BlockedStep, flatten_steps
 from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
 
-from pymc_exchange.errors import warn
 from pymc_exchange.inputs import refuse_unknown
 from pymc_exchange.model.compat import quieten_r_hat, sample_call
 from pymc_exchange.model.owners import refuse_options, refuse_rivals
+from pymc_exchange.model.starts import start_problem, try_callables
+from pymc_exchange.model.target import State, Target
 from pymc_exchange.model.terms import Point
 
 
@@ -21,14 +25,14 @@ class Step(BlockedStep):
         signatures = (inspect.signature(c.__init__) for c in cls.__mro__ if issubclass(c, Step))  # type: ignore[misc]
         known = [name for signature in signatures for name in signature.parameters]
         if cls.__module__.startswith("pymc_exchange"):
-            hidden = ("self", "args", "kwargs", "options")
+            hidden = ("self", "args", "kwargs", "options", "target")
             refuse_unknown(kwargs, (name for name in known if name not in hidden), cls.__name__)
         return super().__new__(cls, *args, **kwargs)
 
     def start_chain(self, draws: int | None) -> None:
         """Forget the last chain. PyMC 5 does not say how many draws will be stored."""
 
-    def check_start(self, point: Point) -> None:
+    def check_start(self, point: Point) -> Any:
         """Raise an error if a chain cannot start here."""
 
     def objection_to(self, other: Any, point: Point) -> str | None:
@@ -61,19 +65,56 @@ class Step(BlockedStep):
         quieten_r_hat(call["traces"][0])
 
 
-class Announcement(SamplerWarning):
-    """A sampler statistic that becomes an `ExchangeWarning` in the main process.
+class TargetStep(Step):
+    """A step for the parameters of intractable terms."""
 
-    A worker's own warnings never reach the user's filters. PyMC sends this statistic to the main
-    process and logs it there, which is the one time that it reads `level`.
-    """
+    def __init__(
+        self, target: Target, proposal: Any, initial_point: Point | None, rng: Any, blocked: bool
+    ) -> None:
+        self.vars, self.blocked, self._target = target.vars, blocked, target
+        self._proposal, self._is_tried = proposal, False
+        # Without an initial point, pm.sample may yet be given better initvals.
+        if initial_point is not None or not start_problem(target, target.point):
+            self.check_start(target.point)
+        self.set_rng(rng)
 
-    def __init__(self, message: str) -> None:
-        self.kind, self.message, self._is_due = WarningType.BAD_PARAMS, message, True
+    def check_start(self, point: Point) -> State:
+        with np.errstate(all="ignore"):
+            if problem := start_problem(self._target, point):
+                raise ValueError(problem)
+            if not self._is_tried:
+                try_callables(self._target, point, self._proposal)
+                self._is_tried = True
+            return cast(State, self._target.condition(point))
 
-    @property
-    def level(self) -> str:
-        if self._is_due:
-            self._is_due = False
-            warn(self.message)
-        return "error"
+    def objection_to(self, other: Any, point: Point) -> str | None:
+        own = self.callable_densities(point)
+        if not own or (isinstance(other, TargetStep) and other.callable_densities(point) == own):
+            return None
+        return (
+            "It does not know that step's log_density, so it would move them without that "
+            "likelihood. px.Intractable puts the likelihood in the model, where every step sees it."
+        )
+
+    def callable_densities(self, point: Point) -> list[float]:
+        """Return the callable form's log f near a point, to tell whether two steps share it."""
+        if (term := self._target.terms[-1]).is_in_model:
+            return []
+        nudged = {name: x + 0.01 if x.dtype.kind == "f" else x for name, x in point.items()}
+        found = filter(None, map(self._target.natural_params, (point, nudged)))
+        return [round(term.family.log_f(term.data(point), params[-1]), 8) for params in found]
+
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+        super()._progressbar_config(n_chains)
+        text, column = "{task.fields[exchange_accept]:0.2f}", Column("Accept", ratio=1)
+        return [TextColumn(text, table_column=column)], {"exchange_accept": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            return {
+                "exchange_accept": stats["exchange_accept"],
+                "failing": stats["exchange_failed"],
+            }
+
+        return (update,)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_exchange.families.callables import CallableFamily
+from pymc_exchange.families.callables import CallableFamily, check_sampling
 from pymc_exchange.families.com_poisson import COMPoissonFamily
 from pymc_exchange.families.ising import IsingFamily
 from pymc_exchange.families.potts import PottsFamily
@@ -58,7 +58,7 @@ class _Distribution(pm.Distribution):
         coding, params = cls._parts(*args, **kwargs)
         if approximate is not None:
             coding.approximate = read_count(approximate, "approximate")
-            coding.family.check_sampling(is_approximate=True)
+            check_sampling(coding.family, coding.family.has_transition, is_approximate=True)
         return coding, params, options
 
 

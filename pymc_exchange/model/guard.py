@@ -95,7 +95,7 @@ class _WithoutNormaliser(LogDensity):
         theta, _ = family.read_params(natural(params), family.size_of(data))
         if family.domain_problem(theta):
             return -np.inf
-        return family.score(family.summarise(data, theta), theta)
+        return family.log_f(data, theta)
 
 
 @_logprob.register(IntractableRV)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import ancestors, graph_inputs
 from pytensor.tensor.random.op import RandomVariable
@@ -46,7 +47,7 @@ class Imputer:
         self._inputs = inputs_of(model, draws)
         self._draw = compile_function(model, generators + self._inputs, draws, compile_kwargs)
 
-    def redraw(self, rng: np.random.Generator, point: Point) -> Point | None:
+    def redraw(self, rng: Generator, point: Point) -> Point | None:
         """Return the point with new values, or None if one is beyond floating point."""
         generators = [np.random.default_rng(rng.integers(2**63)) for _ in self.vars]
         draws = self._draw(*generators, *(point[value.name] for value in self._inputs))

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pymc.distributions.distribution import _support_point
 from pytensor.compile import optdb
 from pytensor.graph import Apply, Op
@@ -52,7 +53,7 @@ class IntractableRV(RandomVariable):
     def _supp_shape_from_params(self, params: Any, param_shapes: Any = None) -> list[Any]:
         return [params[0][..., axis].squeeze() for axis in range(self.ndim_supp)]
 
-    def rng_fn(self, rng: np.random.Generator, shape: np.ndarray, *params_and_size: Any) -> Any:
+    def rng_fn(self, rng: Generator, shape: np.ndarray, *params_and_size: Any) -> Any:
         return self.coding.draw(
             rng, natural(params_and_size[:-1]), tuple(shape.tolist()), self.name
         )

@@ -9,8 +9,25 @@ from pymc.step_methods.compound import Competence
 from pytensor.graph import ancestors
 
 from pymc_exchange.errors import NormaliserError
+from pymc_exchange.model.compat import model_being_assigned, sample_call
 from pymc_exchange.model.guard import refuse_log_density
-from pymc_exchange.model.terms import Point, evaluate_once, intractable_node, refuse_log_densities
+from pymc_exchange.model.terms import (
+    Point,
+    evaluate_once,
+    find_terms,
+    intractable_node,
+    refuse_log_densities,
+)
+
+
+def is_parent_of_normaliser(rv: Any) -> bool:
+    """Answer PyMC as it chooses steps. Every variable comes by, so its options are checked here."""
+    if call := sample_call():
+        refuse_options(call)
+    model = model_being_assigned()
+    if model is None or rv not in model.free_RVs:
+        return False
+    return any(model.rvs_to_values[rv] in term.parents() for term in find_terms(model))
 
 
 def refuse_unmovable(model: Any, value_vars: list[Any], point: Point) -> None:

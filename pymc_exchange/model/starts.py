@@ -47,13 +47,8 @@ def _problem(target: Target, point: Point) -> str | None:
             return f"The parameters do not suit {term.name!r}. {bad_covariate(tensors) or problem}"
         if isinstance(family, CallableFamily):
             family.try_log_density(data, params, "the observed data")
-        if family.score(family.summarise(data, params), params) == -np.inf:
-            if reason := family.why_impossible(data, params):
-                return f"The data of {term.name!r} is impossible. {reason}"
-            return (
-                f"The data of {term.name!r} has zero density at the {_describe(target, point)}. "
-                f"{_INITVALS} at which it is possible."
-            )
+        if family.log_f(data, params) == -np.inf:
+            return f"The data of {term.name!r} is impossible. {family.why_impossible(data, params)}"
     return None
 
 
@@ -90,19 +85,13 @@ def bad_covariate(tensors: list[Any]) -> str | None:
     return None
 
 
-def try_callables(
-    target: Target,
-    point: Point,
-    transition: Callable[..., Any] | None,
-    proposal: Callable[..., Any] | None,
-) -> None:
-    """Call the user's functions at a valid start. `transition` replaces the terms' own."""
+def try_callables(target: Target, point: Point, proposal: Callable[..., Any] | None) -> None:
+    """Call the user's functions at a valid start."""
     for term, params in zip(target.terms, target.natural_params(point) or [], strict=True):
         if isinstance(term.family, CallableFamily):
             term.family.try_out(term.data(point), params, uses_sampler=not term.approximate)
-        if transition is not None:
-            trial = CallableFamily(term.family.log_density, None, transition)
-            trial.try_out(term.data(point), params, uses_sampler=False)
+        if term.transition is not None:
+            term.transition.try_out(term.data(point), params, uses_sampler=False)
     if proposal is not None:
         _try_proposal(proposal, target.flatten(point), list(target.discrete))
 

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.pytensorf import constant_fold
+from pytensor.graph import graph_inputs
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
 from pymc_exchange.families.base import Params
+from pymc_exchange.families.callables import CallableFamily
+from pymc_exchange.families.exponential import HasPseudoLikelihood
 from pymc_exchange.families.rounding import overflows
 from pymc_exchange.model.terms import (
     Point,
@@ -41,13 +44,15 @@ class Target:
         point: Point,
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
-        self.terms, self.names = terms, [value.name for value in value_vars]
+        self.terms, self.vars, self.point = terms, value_vars, point
+        self.names = [value.name for value in value_vars]
         self.is_mostly_hidden = any(
             term.unknown is not None and (term.mask is None or term.mask.mean() > 0.5)
             for term in terms
         )
         #: The terms whose normalisers depend on the variables.
         self.normalised = [k for k, term in enumerate(terms) if term.parents() & set(value_vars)]
+        self.is_exact = not any(terms[k].approximate for k in self.normalised)
         self._moves_data = [term.unknown in value_vars for term in terms]
         self._layout, end = [], 0
         for value in value_vars:
@@ -63,7 +68,7 @@ class Target:
             for states in [_states_of(model, value, terms)]
             for index in range(where.start, where.stop)
         }
-
+        self.continuous = np.setdiff1d(np.arange(end), list(self.discrete))
         #: For each entry of a vector of counts, all the entries, between which counts can move.
         self.partners = {
             index: row
@@ -159,6 +164,24 @@ class Target:
         if log_density == -np.inf:
             return None
         return State(z, log_prior, log_density, all_params, all_data)
+
+    def log_pseudo_posterior(self, state: State) -> float:
+        """Return the log prior plus each log pseudo-likelihood, or -inf if a term has none."""
+        total = state.log_prior
+        for term, data, params in zip(self.terms, state.data, state.params, strict=True):
+            if not isinstance(term.family, HasPseudoLikelihood):
+                return -np.inf
+            total += term.family.log_pseudo_likelihood(data, params)
+        return total if math.isfinite(total) else -np.inf
+
+    def integer_params(self) -> list[Any]:
+        """Return the integers that move and go to a user's callables, which allow no bridge."""
+        return [
+            param
+            for term in self.terms
+            for param in (term.params if isinstance(term.family, CallableFamily) else [])
+            if "float" not in param.dtype and set(self.vars) & set(graph_inputs([param]))
+        ]
 
     def flatten(self, point: Point) -> np.ndarray:
         return np.concatenate([point[name] for name in self.names], axis=None, dtype=np.float64)

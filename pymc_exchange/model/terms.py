@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable, ancestors, graph_inputs
 from pytensor.scalar import Cast
 from pytensor.tensor.random.type import RandomType
 
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.families.base import Family
+from pymc_exchange.families.base import Effort, Family, Params
+from pymc_exchange.families.callables import CallableFamily
 from pymc_exchange.model.guard import LogDensity
 from pymc_exchange.model.ops import IntractableRV
 
@@ -31,6 +33,29 @@ class Term:
     mask: np.ndarray | None = None  #: where the rest goes, if x has both parts
     states: np.ndarray | None = None  #: the values that an unknown entry can take, if they are few
     approximate: int | None = None  #: the transitions that stand in for an exact draw
+    transition: CallableFamily | None = None  #: a user's, in place of the family's
+    is_in_model: bool = True  #: false in the callable form
+
+    @property
+    def has_transition(self) -> bool:
+        return self.transition is not None or self.family.has_transition
+
+    def draw(self, rng: Generator, params: Params, data: Any, effort: Effort) -> Any:
+        """Return an exact draw in the shape of the data, unless `approximate` was asked for."""
+        if self.approximate:
+            return self.run(rng, data, params, self.approximate, effort)
+        x = self.family.draw(rng, params, self.family.size_of(data), effort)
+        effort.draws += 1
+        return x
+
+    def run(self, rng: Generator, x: Any, params: Params, moves: int, effort: Effort) -> Any:
+        """Return the state after some transitions from x."""
+        for _ in range(moves):
+            if self.transition is None:
+                x = self.family.move(rng, x, params, effort)
+            else:
+                x = self.family.read_data(self.transition.move(rng, x, params, effort))
+        return x
 
     def parents(self) -> set[Any]:
         """Return the value variables, and data, on which the parameters depend."""

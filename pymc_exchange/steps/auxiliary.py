@@ -1,133 +1,105 @@
 """The single and multiple auxiliary variable methods."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-import numpy as np
 import pymc as pm
 
 from pymc_exchange.families.base import Params
-from pymc_exchange.families.callables import require_callable, trial_call
+from pymc_exchange.model.arguments import check_auxiliary_density
 from pymc_exchange.model.target import State
-from pymc_exchange.model.terms import Point, inputs_of
-from pymc_exchange.steps.base import NormaliserStep, same_params
-from pymc_exchange.steps.theta_hat import read_theta_hat
+from pymc_exchange.model.terms import Point
+from pymc_exchange.model.theta_hat import read_theta_hat
+from pymc_exchange.steps.base import Chain, NormaliserStep
+from pymc_exchange.steps.bridge import log_weight, same_params
+from pymc_exchange.steps.exchange import log_exchange_ratio
 
 #: The draws kept to test the support. Together they cover about nine tenths of it.
 _WITNESSES = 8
 
 
 @dataclass
-class _Weight:
-    """All that the chain needs of one term's auxiliary variables."""
-
-    log_w: float  #: the log of an estimate of Z(theta_hat) / Z(theta)
-    params: Params
-    bridges: int
-
-
-@dataclass
 class _Auxiliary:
+    """All that the chain needs of each term's auxiliary variables."""
+
     theta_hat: list[Params]
-    refits: int  #: the tuner's count when theta_hat was set
-    weights: dict[int, _Weight]
-    proposed: dict[int, _Weight]
-    witnesses: dict[int, list[Any]] = field(default_factory=dict)  #: draws at theta_hat
+    #: The theta that they belong to, and the log of their estimate of Z(theta_hat) / Z(theta).
+    kept: dict[int, tuple[Params, float]] = field(default_factory=dict)
+    proposed: dict[int, tuple[Params, float]] = field(default_factory=dict)
+    witnesses: dict[int, list[Any]] = field(default_factory=dict)
 
 
-class MAVMStep(NormaliserStep):
-    r"""The multiple auxiliary variable method of Murray, Ghahramani and MacKay (2006), equation 18.
+class _AuxiliaryStep(NormaliserStep):
+    """Equations 9 and 18 both divide a new weight at theta' by the one kept for theta."""
 
-    A move makes an exact draw at :math:`\theta'` and bridges to a fixed :math:`\hat\theta`, which
-    estimates :math:`Z(\hat\theta) / Z(\theta')`. The estimate for the current :math:`\theta` is
-    kept from the move that reached it, and drawn afresh if another step changes :math:`\theta`.
-
-    Parameters
-    ----------
-    vars : list of variables, optional
-        The free variables to update. By default all that the intractable terms depend on.
-    theta_hat : list, optional
-        Values for the parameters, in their order: ``[J, h]`` for an Ising term, ``params`` in the
-        callable form, and term after term if there are several. Values for ``vars`` also do. By
-        default the pseudo-likelihood estimate, moved to the posterior mean while tuning.
-    **options
-        As for `ExchangeStep`.
-    """
-
-    name = "mavm"
     _keeps_weight = _can_refresh = True
 
-    def __init__(self, vars: Any = None, *, theta_hat: Any = None, **options: Any) -> None:
+    def __init__(self, vars: Any, theta_hat: Any, **options: Any) -> None:
         super().__init__(vars, **options)
-        self._theta_hat = None
-        if theta_hat is not None:
-            model = pm.modelcontext(options.get("model"))
-            self._theta_hat = read_theta_hat(model, self.vars, self._target.terms, theta_hat)
+        model, terms = pm.modelcontext(options.get("model")), self._target.terms
+        is_given = theta_hat is not None
+        self._theta_hat = read_theta_hat(model, self.vars, terms, theta_hat) if is_given else None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make the moves for one stored draw."""
-        # A lucky weight can hold a chain for long. Where tuning chose to make many moves for each
-        # stored draw, one exact refresh among them costs little, and ends that.
-        chain = self._chain
-        if chain.auxiliary and self._can_refresh and not self._updates and chain.tuner.updates > 3:
-            chain.auxiliary.weights.clear()
+        # A lucky weight can hold a chain for long. Tuning makes several moves for each stored
+        # draw, so one exact refresh among them costs little, and ends that.
+        is_chosen = not (self._settings.updates or self._settings.proposal)
+        if self._chain and self._chain.auxiliary and self._can_refresh and is_chosen:
+            self._chain.auxiliary.kept.clear()
         return super().step(point)
 
-    def _log_normaliser_ratio(self, old: State, new: State) -> float:
-        kept, bridges = self._current_auxiliary(old), self._chain.tuner.bridges
-        kept.proposed, log_ratio = {}, 0.0
+    def _log_z_ratio(self, chain: Chain, old: State, new: State) -> float:
+        if self.tune:  # A chain that sticks says little about its proposal.
+            return log_exchange_ratio(self.rng, self._target, chain, old, new)
+        if chain.auxiliary is None:
+            centre = self._target.evaluate(chain.tuner.centre(old.z)) or old
+            chain.auxiliary = _Auxiliary(self._theta_hat or centre.params)
+        auxiliary, log_ratio = chain.auxiliary, 0.0
+        auxiliary.proposed = {}
         for k in self._target.normalised:
-            weight = kept.weights.get(k)
-            if not (
-                weight and weight.bridges == bridges and same_params(weight.params, old.params[k])
-            ):
-                weight = _Weight(self._refresh(k, old, kept.theta_hat[k]), old.params[k], bridges)
-                kept.weights[k] = weight
-            if len(new.params) == 1 or not same_params(old.params[k], new.params[k]):
-                self._check_support(k, new, kept)
-                log_w = self._log_weight(k, new, kept.theta_hat[k])
-                kept.proposed[k] = _Weight(log_w, new.params[k], bridges)
-                log_ratio += log_w - weight.log_w
+            theta, theta_new = old.params[k], new.params[k]
+            if k not in auxiliary.kept or not same_params(auxiliary.kept[k][0], theta):
+                auxiliary.kept[k] = theta, self._refresh(chain, k, old)
+            if len(new.params) == 1 or not same_params(theta, theta_new):
+                self._check_support(chain, k, new)
+                auxiliary.proposed[k] = theta_new, self._log_weight(chain, k, new)
+                log_ratio += auxiliary.proposed[k][1] - auxiliary.kept[k][1]
         return log_ratio
 
-    def _accept(self) -> None:
-        if (kept := self._chain.auxiliary) is not None:
-            kept.weights |= kept.proposed
-            kept.proposed = {}
+    def _accept(self, chain: Chain) -> None:
+        if chain.auxiliary is not None:
+            chain.auxiliary.kept |= chain.auxiliary.proposed
 
-    def _log_weight(self, k: int, state: State, theta_hat: Params) -> float:
-        return self._bridge(k, state.params[k], theta_hat, state.data[k])
+    @abstractmethod
+    def _log_weight(self, chain: Chain, k: int, state: State) -> float:
+        """Draw term k's auxiliary variables at a proposal, and return their log weight."""
 
-    def _refresh(self, k: int, state: State, theta_hat: Params) -> float:
-        """Draw the auxiliary variables from their conditional, by running the bridge backward."""
-        log_w = -self._bridge(k, theta_hat, state.params[k], state.data[k])
+    def _refresh(self, chain: Chain, k: int, state: State) -> float:
+        """Draw them from their conditional instead, by running the bridge backward."""
+        term, y, theta = self._target.terms[k], state.data[k], state.params[k]
+        theta_hat, K = chain.auxiliary.theta_hat[k], chain.tuner.bridges
+        log_w = -log_weight(self.rng, term, y, theta_hat, theta, K, chain.effort)
         if log_w == math.inf:
-            _refuse_support(state.params[k])
+            _refuse_support(theta)
         return log_w
 
-    def _check_support(self, k: int, state: State, kept: _Auxiliary) -> None:
+    def _check_support(self, chain: Chain, k: int, state: State) -> None:
         """Refuse a theta' at which a draw from theta_hat is impossible: the weight is biased."""
-        family, params = self._target.terms[k].family, state.params[k]
-        if k not in kept.witnesses:
-            draws = (self._draw(k, kept.theta_hat[k], state.data[k]) for _ in range(_WITNESSES))
-            kept.witnesses[k] = [family.summarise(x, params) for x in draws]
-        witnesses = kept.witnesses[k]
+        term, theta, auxiliary = self._target.terms[k], state.params[k], chain.auxiliary
+        witnesses = auxiliary.witnesses.setdefault(k, [])
+        while len(witnesses) < _WITNESSES:
+            x = term.draw(self.rng, auxiliary.theta_hat[k], state.data[k], chain.effort)
+            witnesses.append(term.family.summarise(x, theta))
         witnesses.append(witnesses.pop(0))
-        if family.score(witnesses[0], params) == -math.inf:
-            _refuse_support(params)
-
-    def _current_auxiliary(self, state: State) -> _Auxiliary:
-        chain = self._chain
-        refits = 0 if self._theta_hat else chain.tuner.refits
-        if chain.auxiliary is None or chain.auxiliary.refits != refits:
-            centre = self._target.evaluate(chain.tuner.centre(state.z)) or state
-            chain.auxiliary = _Auxiliary(self._theta_hat or centre.params, refits, {}, {})
-        return chain.auxiliary
+        if term.family.score(witnesses[0], theta) == -math.inf:
+            _refuse_support(theta)
 
 
-class SAVMStep(MAVMStep):
+class SAVMStep(_AuxiliaryStep):
     r"""The single auxiliary variable method of Møller et al. (2006), as the paper's equation 9.
 
     The chain keeps an auxiliary data set :math:`x`, whose target density is either
@@ -161,62 +133,69 @@ class SAVMStep(MAVMStep):
             raise TypeError("SAVMStep has no bridges. Use MAVMStep, which is SAVM with bridges.")
         if theta_hat is not None and auxiliary_density is not None:
             raise ValueError("Give theta_hat or auxiliary_density, not both.")
-        super().__init__(vars, theta_hat=theta_hat, bridges=0, **options)
-        self._auxiliary_density, self._can_refresh = auxiliary_density, auxiliary_density is None
+        super().__init__(vars, theta_hat, bridges=0, **options)
+        self._density, self._can_refresh = auxiliary_density, auxiliary_density is None
         if auxiliary_density is not None:
-            self._check_auxiliary_density(pm.modelcontext(options.get("model")), auxiliary_density)
+            check_auxiliary_density(options.get("model"), self._target, auxiliary_density)
 
-    def _log_weight(self, k: int, state: State, theta_hat: Params) -> float:
-        if self._auxiliary_density is None:
-            return super()._log_weight(k, state, theta_hat)
-        family, params = self._target.terms[k].family, state.params[k]
-        x = self._draw(k, params, state.data[k])
-        log_f = family.score(family.summarise(x, params), params)
-        self._chain.auxiliary.witnesses[k] = [x]
-        return float(self._auxiliary_density(x, *params)) - log_f
+    def _log_weight(self, chain: Chain, k: int, state: State) -> float:
+        """Equation 9: p(x' | theta', y) / f(x'; theta'), for an exact draw x' at theta'."""
+        term, theta = self._target.terms[k], state.params[k]
+        x = term.draw(self.rng, theta, state.data[k], chain.effort)
+        if self._density is None:
+            return term.family.log_ratio(x, theta, chain.auxiliary.theta_hat[k])
+        chain.auxiliary.witnesses[k] = [x]
+        return float(self._density(x, *theta)) - term.family.log_f(x, theta)
 
-    def _check_support(self, k: int, state: State, kept: _Auxiliary) -> None:
-        if self._auxiliary_density is None:
-            return super()._check_support(k, state, kept)
-        family, params = self._target.terms[k].family, state.params[k]
-        for x in kept.witnesses.get(k, []):
-            is_impossible = family.score(family.summarise(x, params), params) == -math.inf
-            if is_impossible and self._auxiliary_density(x, *params) > -math.inf:
-                _refuse_support(params)
+    def _refresh(self, chain: Chain, k: int, state: State) -> float:
+        if self._density is None:
+            return super()._refresh(chain, k, state)
+        # Only a chain's first move comes here, and any x will do for that.
+        return max(self._log_weight(chain, k, state), -1e300)
+
+    def _check_support(self, chain: Chain, k: int, state: State) -> None:
+        if self._density is None:
+            return super()._check_support(chain, k, state)
+        family, theta = self._target.terms[k].family, state.params[k]
+        for x in chain.auxiliary.witnesses.get(k, []):
+            if family.log_f(x, theta) == -math.inf and self._density(x, *theta) > -math.inf:
+                _refuse_support(theta)
 
     def objection_to(self, other: Any, point: Point) -> str | None:
-        if self._auxiliary_density is None:
+        if self._density is None:
             return super().objection_to(other, point)
         return "A weight from auxiliary_density cannot be refreshed after that, as theta_hat's can."
 
-    def _refresh(self, k: int, state: State, theta_hat: Params) -> float:
-        if self._auxiliary_density is None:
-            return super()._refresh(k, state, theta_hat)
-        # Only a chain's start and its tuning come here, and any x will do for those.
-        return max(self._log_weight(k, state, theta_hat), -1e300)
 
-    def _check_auxiliary_density(self, model: Any, density: Callable[..., float]) -> None:
-        require_callable(density, "auxiliary_density")
-        terms = self._target.terms
-        if len(terms) > 1:
-            raise ValueError(
-                f"auxiliary_density serves one term, but vars reaches {[t.name for t in terms]}. "
-                "Use theta_hat, or ExchangeStep."
-            )
-        if outside := [v for v in inputs_of(model, terms[0].params) if v not in self.vars]:
-            raise ValueError(
-                "auxiliary_density cannot be refreshed when another step moves a parameter, and "
-                f"{[model.values_to_rvs[v].name for v in outside]} is outside vars. Add it to "
-                "vars, or use theta_hat."
-            )
-        point = model.initial_point(random_seed=0)
-        if (natural := self._target.natural_params(point)) is not None:
-            value = trial_call("auxiliary_density", density, terms[0].data(point), *natural[0])
-            if np.ndim(value) != 0 or not value < np.inf:
-                raise ValueError(
-                    f"auxiliary_density returned {value!r}. It must return one number: the "
-                    "normalised log density of a whole data set."
-                )
+class MAVMStep(_AuxiliaryStep):
+    r"""The multiple auxiliary variable method of Murray, Ghahramani and MacKay (2006), equation 18.
+
+    A move makes an exact draw at :math:`\theta'` and bridges to a fixed :math:`\hat\theta`, which
+    estimates :math:`Z(\hat\theta) / Z(\theta')`. The estimate for the current :math:`\theta` is
+    kept from the move that reached it, and drawn afresh if another step changes :math:`\theta`.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The free variables to update. By default all that the intractable terms depend on.
+    theta_hat : list, optional
+        Values for the parameters, in their order: ``[J, h]`` for an Ising term, ``params`` in the
+        callable form, and term after term if there are several. Values for ``vars`` also do. By
+        default the posterior mean, as found while tuning.
+    **options
+        As for `ExchangeStep`.
+    """
+
+    name = "mavm"
+
+    def __init__(self, vars: Any = None, *, theta_hat: Any = None, **options: Any) -> None:
+        super().__init__(vars, theta_hat, **options)
+
+    def _log_weight(self, chain: Chain, k: int, state: State) -> float:
+        """Equation 18: the product of f_{k+1}(x'_k) / f_k(x'_k), from theta' to theta_hat."""
+        term, y, theta = self._target.terms[k], state.data[k], state.params[k]
+        theta_hat, K = chain.auxiliary.theta_hat[k], chain.tuner.bridges
+        return log_weight(self.rng, term, y, theta, theta_hat, K, chain.effort)
 
 
 def _refuse_support(params: Params) -> NoReturn:

@@ -4,57 +4,46 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_exchange.families.base import Effort, Family, Params, Size
+from pymc_exchange.families.base import Effort, Params
+from pymc_exchange.families.exponential import HasCompiledBridge
+from pymc_exchange.model.terms import Term
 
 #: Nominal nanoseconds that Python spends on a level of the bridge.
 _LEVEL_COST = 12_000.0
 
 
 def log_weight(
-    family: Family,
-    rng: np.random.Generator,
-    start: Params,
-    end: Params,
-    bridges: int,
-    size: Size,
-    effort: Effort,
+    rng: Generator, term: Term, y: Any, start: Params, end: Params, bridges: int, effort: Effort
 ) -> float:
-    """Return the log of an unbiased estimate of Z(end) / Z(start).
+    """Return the log of an unbiased estimate of Z(end) / Z(start), for data in the shape of y.
 
     This is annealed importance sampling: the product over k = 0..K of f_{k+1}(x_k) / f_k(x_k),
     where x_0 is an exact draw at `start` and x_k comes from a reversible move under f_k. The f_k
     lie evenly on the straight line between the parameters, which is the geometric bridge of
     equation 14 wherever log f is linear in them.
     """
-    mean_summary = family.draw_and_walk(rng, start, end, bridges, size, effort)
-    if mean_summary is not None:
-        return family.score(mean_summary, end) - family.score(mean_summary, start)
-    x = family.draw(rng, start, size, effort)
-    return log_weight_from(x, family, rng, start, end, bridges, effort)
-
-
-def log_weight_from(
-    x: Any,
-    family: Family,
-    rng: np.random.Generator,
-    start: Params,
-    end: Params,
-    bridges: int,
-    effort: Effort,
-) -> float:
-    """Return `log_weight`, given x_0."""
-    log_w, here, cost = 0.0, start, effort.cost
+    family = term.family
+    if isinstance(family, HasCompiledBridge) and not (term.approximate or term.transition):
+        return family.log_weight(rng, start, end, bridges, family.size_of(y), effort)
+    x, here = term.draw(rng, start, y, effort), start
+    log_w, cost = 0.0, effort.cost
     for k in range(1, bridges + 2):
         there = end if k > bridges else _between(start, end, k / (bridges + 1))
-        summary = family.summarise(x, here)
-        log_w += family.score(summary, there) - family.score(summary, here)
+        log_w += family.log_ratio(x, here, there)
         if k > bridges or not math.isfinite(log_w):
             break
-        x, here = family.move(rng, x, there, effort), there
+        x, here = term.run(rng, x, there, 1, effort), there
         effort.add(0, _LEVEL_COST)
     effort.bridge_cost += effort.cost - cost
     return log_w
+
+
+def same_params(a: Params, b: Params) -> bool:
+    return all(
+        x == y if isinstance(x, float) else np.array_equal(x, y) for x, y in zip(a, b, strict=True)
+    )
 
 
 def _between(start: Params, end: Params, along: float) -> Params:

@@ -2,13 +2,31 @@
 
 from typing import Any
 
+from numpy.random import Generator
 from pymc.step_methods.compound import Competence
 
-from pymc_exchange.model.compat import model_being_assigned, sample_call
-from pymc_exchange.model.owners import refuse_options
-from pymc_exchange.model.target import State
-from pymc_exchange.model.terms import find_terms
-from pymc_exchange.steps.base import NormaliserStep
+from pymc_exchange.model.owners import is_parent_of_normaliser
+from pymc_exchange.model.target import State, Target
+from pymc_exchange.steps.base import Chain, NormaliserStep
+from pymc_exchange.steps.bridge import log_weight, same_params
+
+
+def log_exchange_ratio(
+    rng: Generator, target: Target, chain: Chain, old: State, new: State
+) -> float:
+    """Return the last factor of equation 24, which stands in for Z(theta) / Z(theta').
+
+    Draw w exactly at theta', and offer it to theta in exchange for the data. With no bridges the
+    factor is f(w; theta) / f(w; theta'), as in equation 22. With K bridges, w passes through the
+    densities f_1 to f_K between the two, and it is the product of f_{k+1}(x_k) / f_k(x_k).
+    Independent terms each make an exchange of their own.
+    """
+    log_ratio, K = 0.0, chain.tuner.bridges
+    for k in target.normalised:
+        term, y, theta, theta_new = target.terms[k], new.data[k], old.params[k], new.params[k]
+        if len(target.terms) == 1 or not same_params(theta, theta_new):
+            log_ratio += log_weight(rng, term, y, theta_new, theta, K, chain.effort)
+    return log_ratio
 
 
 class ExchangeStep(NormaliserStep):
@@ -18,6 +36,9 @@ class ExchangeStep(NormaliserStep):
 
     .. math:: a = \frac{q(\theta | \theta') p(\theta') f(y; \theta')}
         {q(\theta' | \theta) p(\theta) f(y; \theta)} \frac{f(w; \theta)}{f(w; \theta')}
+
+    Bridges make the last factor less noisy. The paper's equation 24 has a misprint: its numerator
+    too is :math:`f(y; \theta')`.
 
     Plain ``pm.sample()`` chooses this step for the parameters of the package's distributions. For
     the callable form give ``log_density``, ``sampler`` and ``observed``; the model then holds only
@@ -60,17 +81,10 @@ class ExchangeStep(NormaliserStep):
 
     name = "exchange"
 
-    def _log_normaliser_ratio(self, old: State, new: State) -> float:
-        return self._log_exchange_ratio(old, new)
+    def _log_z_ratio(self, chain: Chain, old: State, new: State) -> float:
+        return log_exchange_ratio(self.rng, self._target, chain, old, new)
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
         """Claim every variable on which a normaliser depends."""
-        model = model_being_assigned()
-        if call := sample_call():
-            refuse_options(call)
-        if model is not None and var in model.free_RVs:
-            value = model.rvs_to_values[var]
-            if any(value in term.parents() for term in find_terms(model)):
-                return Competence.IDEAL
-        return Competence.INCOMPATIBLE
+        return Competence.IDEAL if is_parent_of_normaliser(var) else Competence.INCOMPATIBLE

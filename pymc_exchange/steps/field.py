@@ -9,6 +9,7 @@ from pymc.step_methods.compound import Competence
 
 from pymc_exchange.families.base import Params
 from pymc_exchange.families.fields import FieldFamily
+from pymc_exchange.model.arguments import read_vars
 from pymc_exchange.model.compat import model_being_assigned
 from pymc_exchange.model.contract import Step
 from pymc_exchange.model.imputed import Imputer, imputed_children
@@ -22,7 +23,6 @@ from pymc_exchange.model.terms import (
     inputs_of,
     tractable_factors,
 )
-from pymc_exchange.steps.arguments import read_vars
 
 
 class FieldStep(Step):
@@ -170,20 +170,20 @@ class FieldStep(Step):
         family, field = self._family, point[self.vars[0].name].copy()
         flat_x, flat_field = x.reshape(-1), field.reshape(-1)
 
-        def log_prior() -> float:
-            return family.score(family.summarise(x, params), params)
-
         def log_likelihood() -> float:
             total = sum(float(factor.sum()) for factor in self._log_factors(point, field))
             return -np.inf if math.isnan(total) else total
 
-        prior, likelihood = log_prior(), log_likelihood()
+        prior, likelihood = family.log_f(x, params), log_likelihood()
         labels = self.rng.integers(len(self._states), size=field.size)
         margins = -self.rng.standard_exponential((field.size, 2))
         for i in self.rng.permutation(field.size):
             before = flat_x[positions[i]], flat_field[i]
             flat_x[positions[i]], flat_field[i] = family.states[labels[i]], self._states[labels[i]]
-            if flat_field[i] != before[1] and (new_prior := log_prior()) > prior + margins[i, 0]:
+            if (
+                flat_field[i] != before[1]
+                and (new_prior := family.log_f(x, params)) > prior + margins[i, 0]
+            ):
                 new_likelihood = log_likelihood()
                 if new_likelihood >= likelihood + margins[i, 1]:
                     prior, likelihood = new_prior, new_likelihood

@@ -7,7 +7,10 @@ import scipy.optimize
 
 _LogDensity = Callable[[np.ndarray], float]
 
-_PASSES = 12
+#: Each pass can mend a scale by a factor of 100, and a well-behaved problem needs two or three.
+_PASSES, _LEAST_CURVATURE = 12, 1e-4
+#: The passes end once the coordinates are right to this factor in curvature, at this slope.
+_SETTLED, _FLAT = 30.0, 0.1
 #: The step of finite differences, in standard deviations.
 _STEP = 0.02
 
@@ -26,8 +29,8 @@ def approximate(log_density: _LogDensity, z: np.ndarray) -> tuple[np.ndarray, np
         if not np.isfinite(hessian).all():
             return None
         curvature, directions = np.linalg.eigh(-hessian)
-        basis = basis @ directions / np.sqrt(np.clip(curvature, 1e-4, None))
-        if curvature[0] > 0.03 and curvature[-1] < 30 and np.abs(gradient).max() < 0.1:
+        basis = basis @ directions / np.sqrt(np.maximum(curvature, _LEAST_CURVATURE))
+        if curvature[0] > 1 / _SETTLED and curvature[-1] < _SETTLED and abs(gradient).max() < _FLAT:
             return z, basis
     return None
 

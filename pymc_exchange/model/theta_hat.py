@@ -6,8 +6,8 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 
 from pymc_exchange.families.base import Params
+from pymc_exchange.model.arguments import as_list
 from pymc_exchange.model.terms import Term, evaluate_once
-from pymc_exchange.steps.arguments import as_list
 
 
 def read_theta_hat(

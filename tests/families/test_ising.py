@@ -264,6 +264,7 @@ def test_lattices_run_on_the_vector_kernel(monkeypatch):
     assert calls
 
 
+@pytest.mark.slow
 def test_a_cpu_without_wide_vectors_gives_the_same_draw(tmp_path):
     code = (
         "import numpy as np, pymc_exchange as px;"

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import pymc_exchange as px
-from pymc_exchange.steps import pseudo
+from pymc_exchange.proposals import screen
 from tests import oracles
 from tests.models import GAUSSIAN, assert_ising_posterior, gaussian_model, ising_model
 
@@ -130,8 +130,8 @@ def test_everything_is_frozen_after_tuning():
         for _ in range(draws):
             point, [stats] = step.step(point)
         tuner = step.sampling_state._chain.tuner
-        sizes = [(rung.walk.log_size, rung.student.log_size) for rung in tuner.rungs]
-        fit = (tuner.fit.mean.tolist(), tuner.fit.basis.tolist(), tuner.student_share)
+        sizes = [(r.proposal.walk.size, r.proposal.student.size) for r in tuner.ladder.rungs]
+        fit = (tuner.fit.mean.tolist(), tuner.fit.basis.tolist(), tuner.fit.degrees)
         return copy.deepcopy((stats["exchange_bridges"], stats["exchange_updates"], sizes, fit))
 
     assert run(100) != run(100)
@@ -169,11 +169,12 @@ def test_a_proposal_outside_the_support_costs_no_draw():
 
 
 def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact(monkeypatch):
-    monkeypatch.setattr(pseudo, "_FAR_DOWN", 0.3)  # so that it acts on most moves
+    monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
     with ising_model() as model:
         step = px.ExchangeStep(rng=5, updates_per_draw=4)
-    step._chain.tuner.saw_failure = True
     step.stop_tuning()
+    step.step(model.initial_point())
+    step._chain.tuner.screen.has_seen_failure = True
     points, draws = [model.initial_point()], 0
     for _ in range(4000):
         point, [stats] = step.step(points[-1])

@@ -95,6 +95,7 @@ def test_two_fields_with_a_shared_and_separate_parameters(step):
 
 
 @pytest.mark.parametrize("step", [None, px.SAVMStep])
+@pytest.mark.slow
 def test_a_hierarchy_with_nuts_and_a_random_prior_bound(step):
     with pm.Model():
         centre, top = pm.Normal("centre", 0, 0.5), pm.Uniform("top", 0.5, 1)
@@ -183,6 +184,7 @@ def test_cloned_models_outside_their_context():
 
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("q", [3, 6])
+@pytest.mark.slow
 def test_a_potts_posterior_matches_a_transfer_matrix(q, step):
     graph = px.lattice((3, 8))
     y = px.PottsFamily(graph, q).sample(np.random.default_rng(1), 0.9)
@@ -201,6 +203,7 @@ def test_a_potts_posterior_matches_a_transfer_matrix(q, step):
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.slow
 def test_a_com_poisson_posterior_with_a_missing_count_matches_the_summed_series(step):
     y = np.array([3, 5, 4, 4, 2, 6, 4, 3])
     with pm.Model():

@@ -45,6 +45,7 @@ def test_lambdas_run_in_workers_and_a_seed_repeats_them(context):
     assert not np.array_equal(*parallel)
 
 
+@pytest.mark.slow
 def test_a_hidden_field_runs_in_workers():
     with pm.Model():
         x = px.Ising("x", pm.Uniform("J", 0, 1), 0.0, graph=px.lattice((6, 6)))

@@ -7,7 +7,8 @@ import pytest
 
 import pymc_exchange as px
 from pymc_exchange.families.base import Effort
-from pymc_exchange.steps.bridge import log_weight, log_weight_from
+from pymc_exchange.model.terms import Term
+from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
 
 GRAPH = px.lattice((5, 7), periodic=True)
@@ -59,11 +60,12 @@ def test_sampler_and_transition_match_the_density(case):
 @pytest.mark.parametrize("bridges", [1, 5])
 def test_a_bridge_estimates_the_same_ratio_as_no_bridge(case, bridges):
     family, a, b = case
-    (a, size), (b, _) = family.checked(a, None), family.checked(b, None)
+    y, term = family.sample(np.random.default_rng(0), *a), Term("y", family, [])
+    (a, _), (b, _) = family.checked(a, None), family.checked(b, None)
     rng, effort = np.random.default_rng(5), Effort()
 
     def weights(bridges):
-        return np.exp([log_weight(family, rng, a, b, bridges, size, effort) for _ in range(3000)])
+        return np.exp([log_weight(rng, term, y, a, b, bridges, effort) for _ in range(3000)])
 
     plain, bridged = weights(0), weights(bridges)
     error = np.sqrt((plain.var() + bridged.var()) / 3000)
@@ -78,8 +80,8 @@ def test_reversing_an_exchange_negates_its_log_ratio(case):
     x = family.sample(rng, *a)
     right = family.log_density(x, *b) - family.log_density(x, *a)
     (a, _), (b, _) = family.checked(a, None), family.checked(b, None)
-    assert log_weight_from(x, family, rng, a, b, 0, Effort()) == pytest.approx(right)
-    assert log_weight_from(x, family, rng, b, a, 0, Effort()) == pytest.approx(-right)
+    assert family.log_ratio(x, a, b) == pytest.approx(right)
+    assert family.log_ratio(x, b, a) == pytest.approx(-right)
 
 
 def test_a_seed_in_place_of_a_generator_is_refused(case):

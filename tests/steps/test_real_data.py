@@ -12,6 +12,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import STEPS, ising_model
 
+pytestmark = pytest.mark.slow
+
 
 def check(idata, right, slack=0.0, **options):
     for name, values in right.items():

@@ -114,6 +114,7 @@ def test_a_local_likelihood_is_evaluated_once_for_each_label(monkeypatch):
 
 
 @pytest.mark.parametrize("step", [None, px.MAVMStep])
+@pytest.mark.slow
 def test_the_parameters_of_a_hidden_field_and_its_noise(step):
     with pm.Model():
         x = px.Ising("x", pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1), graph=GRID)
@@ -169,6 +170,7 @@ def test_a_hidden_potts_field_and_its_coupling():
     assert_marginals(idata["posterior"]["x"], states, joint.sum(axis=0))
 
 
+@pytest.mark.slow
 def test_a_hidden_field_that_drives_another_intractable_term():
     graph, y, states = px.lattice(4), np.array([1, 1, -1, 1]), oracles.all_states(4)
     with pm.Model():

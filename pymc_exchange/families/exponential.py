@@ -1,0 +1,69 @@
+"""What all exponential families share, and what only some families offer."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_exchange.families.base import Effort, Family, Params, Size
+
+
+class ExponentialFamily(Family):
+    """log f(x; params) is the inner product of natural parameters with statistics of x.
+
+    `summarise` returns the statistics, one in the shape of each natural parameter.
+    """
+
+    #: What users call the statistics for scalar parameters.
+    statistic_names: tuple[str, ...]
+
+    def natural(self, params: Params) -> Params:
+        """Return the natural parameters. They may be -inf, where their statistic has to be 0."""
+        return params
+
+    def score(self, summary: Params, params: Params) -> float:
+        total = 0.0
+        for eta, statistic in zip(self.natural(params), summary, strict=True):
+            if isinstance(eta, float):
+                total += eta * statistic if statistic else 0.0
+            else:
+                total += np.vdot(eta, statistic)
+        return float(total)
+
+    def statistics(self, x: Any) -> dict[str, float]:
+        """Return the sufficient statistics of x for scalar parameters, by name."""
+        summary = self.summarise(self.checked_data(x), (0.0,) * len(self.param_names))
+        return dict(
+            zip(self.statistic_names, np.hstack(summary).astype(float).tolist(), strict=True)
+        )
+
+
+class HasCompiledBridge(ExponentialFamily):
+    """A family whose parameters are the natural ones, and that can run a whole bridge itself."""
+
+    @abstractmethod
+    def mean_along(
+        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
+    ) -> Params:
+        """Return the mean statistics of the states on a bridge.
+
+        Those are an exact draw at `start`, and the state after a move at each of `moves` evenly
+        spaced points strictly between `start` and `end`. The moves' cost goes in
+        `effort.bridge_cost` too.
+        """
+
+    def log_weight(
+        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
+    ) -> float:
+        """Return the bridge's log weight, whose levels all take the same step in the parameters."""
+        mean = self.mean_along(rng, start, end, moves, size, effort)
+        effort.draws += 1
+        return self.score(mean, end) - self.score(mean, start)
+
+
+class HasPseudoLikelihood(ABC):
+    """A family with a tractable stand-in for its likelihood, which starts and screens a chain."""
+
+    @abstractmethod
+    def log_pseudo_likelihood(self, x: Any, params: Params) -> float: ...

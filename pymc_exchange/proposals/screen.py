@@ -1,0 +1,52 @@
+"""Dropping hopeless proposals before their exact draw, which might be slow or fail."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_exchange.model.target import State, Target
+from pymc_exchange.proposals.base import Move
+from pymc_exchange.proposals.fit import Fit
+
+#: A fall in log density that is rare within the posterior of one parameter, and how it grows.
+_FAR_DOWN, _GROWTH = 12.0, 0.3
+#: A log q ratio beyond this marks a move to or from a tail. Screening every move would cost more
+#: than it saves.
+_BOLD = 3.5
+
+
+class Screen:
+    """Keeps a proposal with a probability that is below 1 only if a rough posterior falls far.
+
+    That is the pseudo-posterior, for bold moves. Once a draw has failed it is tried on every move,
+    and so is the Gaussian fit, which otherwise would only slow the return from a heavy tail.
+    """
+
+    def __init__(self) -> None:
+        self.has_seen_failure = False
+
+    def log_factor(
+        self,
+        rng: Generator,
+        target: Target,
+        fit: Fit,
+        old: State,
+        z: np.ndarray,
+        log_q_ratio: float,
+    ) -> float:
+        """Return what the thinning adds to the log q ratio: -inf for a dropped proposal."""
+        if abs(log_q_ratio) < _BOLD and not self.has_seen_failure:
+            return 0.0
+        if (new := target.evaluate(z)) is None:
+            return -np.inf
+        changes = [target.log_pseudo_posterior(new) - target.log_pseudo_posterior(old)]
+        if self.has_seen_failure and fit.has_mean:
+            changes.append(fit.log_gaussian(z) - fit.log_gaussian(old.z))
+        far, changes = _FAR_DOWN * len(z) ** _GROWTH, [c for c in changes if math.isfinite(c)]
+        log_forward = sum(min(far + change, 0.0) for change in changes)
+        log_backward = sum(min(far - change, 0.0) for change in changes)
+        return log_backward - log_forward if rng.random() < math.exp(log_forward) else -np.inf
+
+    def learn(self, move: Move) -> None:
+        self.has_seen_failure |= move.has_failed

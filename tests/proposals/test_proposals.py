@@ -1,0 +1,63 @@
+"""Each proposal's log q ratio is right: Metropolis-Hastings with it leaves a target invariant."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pymc_exchange.proposals import screen
+from pymc_exchange.proposals.axes import AxisSearch
+from pymc_exchange.proposals.fit import Fit
+from pymc_exchange.proposals.fitted import RandomWalk, StudentT
+from tests import oracles
+
+POOR_FIT = Fit(np.arange(2), np.array([0.5, -0.3]), np.array([[0.8, 0.3], [0, 1.4]]), 0.0, True)
+
+
+def drift(propose, weight=1.0):
+    """Move draws of a standard Normal once, and return the z-score of the change in their norm."""
+    rng, changes = np.random.default_rng(0), []
+    for z in rng.standard_normal((40_000, 2)):
+        new, log_q_ratio = propose(rng, None, SimpleNamespace(z=z))
+        is_accepted = np.log(rng.random()) < weight * log_q_ratio + (z @ z - new @ new) / 2
+        changes.append(is_accepted * (new @ new - z @ z))
+    return abs(np.mean(changes)) / np.std(changes) * np.sqrt(len(changes))
+
+
+def sized(kind, size):
+    proposal = kind(POOR_FIT)
+    proposal.size = size
+    return proposal.propose
+
+
+@pytest.mark.parametrize("size", [0.3, 0.8, 1.0])
+@pytest.mark.parametrize("kind", [RandomWalk, StudentT])
+def test_a_proposal_leaves_the_target_invariant_however_poor_the_fit(kind, size):
+    assert drift(sized(kind, size)) < oracles.Z_LIMIT
+
+
+def test_the_axis_search_does_too():
+    assert drift(AxisSearch(np.arange(2)).propose) < oracles.Z_LIMIT
+
+
+def test_a_wrong_proposal_ratio_fails_that_test():
+    assert drift(sized(StudentT, 1.0), weight=0.7) > oracles.Z_LIMIT
+
+
+def test_screening_drops_proposals_and_leaves_the_target_invariant(monkeypatch):
+    monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
+    sieve, dropped = screen.Screen(), []
+    sieve.has_seen_failure = True
+    rough = SimpleNamespace(
+        evaluate=lambda z: SimpleNamespace(z=z),
+        log_pseudo_posterior=lambda state: -(state.z[0] ** 4),
+    )
+
+    def propose(rng, target, state):
+        z, log_q_ratio = sized(StudentT, 1.0)(rng, target, state)
+        factor = sieve.log_factor(rng, rough, POOR_FIT, state, z, log_q_ratio)
+        dropped.append(factor == -np.inf)
+        return z, log_q_ratio + factor
+
+    assert drift(propose) < oracles.Z_LIMIT
+    assert np.mean(dropped) > 0.3
