@@ -14,6 +14,7 @@ from scipy.special import expit, ndtr
 from scipy.stats import rankdata
 
 from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.callables import gradient_problem, require_callable
 from pymc_exchange.inputs import read_count
 
 # The chances of a false alarm, which add up to 1 in 5,000.
@@ -91,6 +92,7 @@ def check_sampler(
     params_b: Any,
     *,
     transition: Callable[..., Any] | None = None,
+    gradient: Callable[..., Any] | None = None,
     rng: Generator | int | None = None,
     draws: int | None = None,
 ) -> SamplerCheck:
@@ -108,6 +110,9 @@ def check_sampler(
     transition : callable, optional
         ``transition(rng, x, *params)`` returns the next state, and may change ``x`` in place.
         It is tested for leaving f invariant, and for being reversible.
+    gradient : callable, optional
+        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. It is
+        compared with finite differences, at a few draws.
     rng : numpy.random.Generator or int, optional
         The source of randomness, or a seed for it.
     draws : int, optional
@@ -161,6 +166,8 @@ def check_sampler(
         )
     if transition is not None:
         problems += _transition_problems(paths, trust_sampler=not problems)
+    if gradient is not None:
+        problems += subject.gradient_problems(gradient)
     return SamplerCheck(
         fit.slope, fit.error, count, tuple(problems), _doubt(fit), transition is not None
     )
@@ -215,6 +222,20 @@ class _Subject:
         if len({shape for shape, _ in cells}) == 1:
             features = np.hstack([features, np.nan_to_num([values for _, values in cells])])
         return features.reshape(count, -1, features.shape[1])
+
+    def gradient_problems(self, gradient: Callable[..., Any]) -> list[str]:
+        require_callable(gradient, "gradient")
+        for side in (0, 1) * _MOVES:
+            x, params = self._call("sampler", side, self.rng), self.settings[side]
+            # A setting such as 2 or [1, 2] is a value of a real parameter, unless it cannot be.
+            real = tuple(np.asarray(value, float)[()] for value in params)
+            try:
+                problem = gradient_problem(self.log_density, gradient, x, real)
+            except (TypeError, IndexError, ValueError):
+                problem = gradient_problem(self.log_density, gradient, x, params)
+            if problem:
+                return [f"At {_SETTINGS[side]}, {problem}"]
+        return []
 
     def _call(self, name: str, side: int, *first: Any) -> Any:
         try:

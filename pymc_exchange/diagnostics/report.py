@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_exchange.diagnostics.traces import group
 from pymc_exchange.families.rounding import ROUNDING
+from pymc_exchange.model.incidents import DIVERGENCE
 
 _R_HAT, _ESS_PER_CHAIN, _ACCEPTANCE = 1.01, 100, 0.05
 #: A chain is stuck if its acceptance stays below the first for as many stored draws as the second.
@@ -137,6 +138,8 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
             "The run is approximate. Double approximate= and sample again; trust the result only "
             "if it moves by no more than its Monte Carlo error."
         )
+    if "exchange_divergences" in stats and (count := int(stats["exchange_divergences"].sum())):
+        problems.append(f"{DIVERGENCE} In all, {count} did.")
     if "diverging" in stats and (divergences := int(stats["diverging"].sum())):
         problems.append(f"NUTS had {divergences} divergences. Raise its target_accept.")
     efficiency = min(ess.values(), default=0.0) / made if made else np.nan

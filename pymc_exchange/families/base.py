@@ -29,7 +29,9 @@ class Effort:
         The same work in nominal nanoseconds: counts times fixed weights, never a clock reading.
         Tuning weighs exact draws against transitions by it.
     bridge_cost
-        The part of `cost` that went on bridges.
+        The part of `cost` that went on bridges, and on simulated forces.
+    divergences
+        Hamiltonian paths that blew up.
     budget_share
         The fraction of its usual budget that an exact draw may use. It is below 1 while tuning.
     memory
@@ -41,6 +43,7 @@ class Effort:
     work: int = 0
     cost: float = 0.0
     bridge_cost: float = 0.0
+    divergences: int = 0
     budget_share: float = 1.0
     memory: dict[Any, Any] = field(default_factory=dict)
 

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Family, Params, Size
+from pymc_exchange.families.protocols import HasGradient
 
 # Nothing is known of a callable's cost, so a call of either kind counts the same.
 _CALL_COST = 10_000.0
@@ -147,6 +148,65 @@ class CallableFamily(Family):
                 f"{name} ignores its rng, or has another source of randomness: one seed must give "
                 "one result. Take all random numbers from the numpy.random.Generator it is given."
             )
+
+
+class DifferentiableFamily(CallableFamily, HasGradient):
+    """The same, with a user's ``gradient``."""
+
+    def __init__(self, *callables: Any) -> None:
+        super().__init__(*callables[:-1])
+        require_callable(callables[-1], "gradient")
+        self.user_gradient = callables[-1]
+
+    def gradient(self, summary: Any, params: Params) -> Params:
+        pairs = zip(self.user_gradient(summary, *params), params, strict=True)
+        return tuple(np.asarray(g, float) if _is_real(p) else 0.0 * p for g, p in pairs)
+
+
+def callable_family(log_density: Any, sampler: Any, transition: Any, gradient: Any) -> Family:
+    if gradient is None:
+        return CallableFamily(log_density, sampler, transition)
+    return DifferentiableFamily(log_density, sampler, transition, gradient)
+
+
+def gradient_problem(log_density: Any, gradient: Any, x: Any, params: Params) -> str | None:
+    """Compare a gradient with finite differences of log f. A malformed one raises."""
+    found, rng = trial_call("gradient", gradient, x, *params), np.random.default_rng(0)
+    if not isinstance(found, tuple | list) or len(found) != len(params):
+        raise ValueError(
+            f"gradient returned {reprlib.repr(found)}. It must return a tuple, with the derivative "
+            f"of log f by each of the {len(params)} parameters."
+        )
+    for k, (derivative, value) in enumerate(zip(found, params, strict=True)):
+        if not _is_real(value):
+            continue
+        if np.shape(derivative) != np.shape(value) or np.isnan(derivative).any():
+            raise ValueError(
+                f"gradient returned {reprlib.repr(derivative)} for parameter {k}. It must return "
+                f"numbers in that parameter's shape, {np.shape(value)}."
+            )
+        direction = rng.uniform(0.5, 1, np.shape(value)) * rng.choice([-1, 1], np.shape(value))
+        direction = direction * np.where(value == np.zeros(1), 1.0, np.abs(value)).reshape(
+            np.shape(value)
+        )
+        slope, quotients = float(np.vdot(derivative, direction)), []
+        for step in (1e-3, 1e-5, 1e-7):  # One of these suits the curvature and the rounding.
+            sides = ((*params[:k], value + s * direction, *params[k + 1 :]) for s in (step, -step))
+            up, down = (float(log_density(x, *side)) for side in sides)
+            quotients.append((up - down) / (2 * step))
+            slack = 1e-3 * np.linalg.norm(derivative * direction) + 1e-6 + 1e-14 * abs(up) / step
+            if not abs(quotients[-1] - slope) > slack:
+                break
+        else:
+            return (
+                f"gradient does not match log_density in parameter {k}: along one direction it "
+                f"gives the slope {slope:.4g}, where log f has {quotients[1]:.4g}."
+            )
+    return None
+
+
+def _is_real(value: Any) -> bool:
+    return np.asarray(value).dtype.kind == "f"
 
 
 def check_sampling(family: Family, has_transition: bool, is_approximate: bool) -> None:

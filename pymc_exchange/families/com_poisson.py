@@ -8,8 +8,8 @@ from numpy.random import Generator
 from scipy.special import gammaln
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Family, Params, Size, replicate_roles
-from pymc_exchange.families.exponential import HasPseudoLikelihood
+from pymc_exchange.families.base import Effort, Params, Size, replicate_roles
+from pymc_exchange.families.protocols import HasNormaliser, HasPseudoLikelihood
 from pymc_exchange.inputs import (
     describe,
     read_numbers,
@@ -18,6 +18,7 @@ from pymc_exchange.inputs import (
     refuse_where,
 )
 from pymc_exchange.kernels import com_poisson as kernels
+from pymc_exchange.kernels import com_poisson_series as series
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Role
 
@@ -25,6 +26,7 @@ from pymc_exchange.labels import Role
 _CALL_COST = 4000.0
 _COUNT_COST = 40.0
 _ENVELOPE_COST = 95.0
+_TERM_COST = 8.0
 
 
 def read_counts(data: Any, name: str) -> np.ndarray:
@@ -49,7 +51,7 @@ def read_counts(data: Any, name: str) -> np.ndarray:
     return counts
 
 
-class COMPoissonFamily(Family, HasPseudoLikelihood):
+class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood):
     r"""Independent counts that vary more, or less, than Poisson counts do.
 
     .. math:: \log f(y; \mu, \nu) = \sum_i \nu_i (y_i \log \mu_i - \log y_i!)
@@ -72,6 +74,7 @@ class COMPoissonFamily(Family, HasPseudoLikelihood):
     """
 
     param_names = ("mu", "nu")
+    _least = (0.0, math.ulp(0))
 
     def statistics(self, x: Any) -> dict[str, float]:
         """Return the sum of the counts, and the sum of their log factorials."""
@@ -88,27 +91,29 @@ class COMPoissonFamily(Family, HasPseudoLikelihood):
 
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
         self.count_params(params)
-        mu, nu = read_parameter(params[0], "mu"), read_parameter(params[1], "nu")
+        values = list(map(read_parameter, params, self.param_names))
         if size is None:
-            size = _joint_shape(mu, nu)
-        return (_spread(mu, "mu", size), _spread(nu, "nu", size)), size
+            size = _joint_shape(self.param_names[0], *values)
+        return tuple(map(_spread, values, self.param_names, (size, size))), size
 
     def roles(self, shape: Size, k: int | None) -> list[Role | None]:
         return replicate_roles(len(shape))
 
     def domain_problem(self, params: Params) -> str | None:
-        for name, parameter, least in (("mu", params[0], 0.0), ("nu", params[1], math.ulp(0))):
+        for name, parameter, least in zip(self.param_names, params, self._least, strict=True):
             index = kernels.first_invalid(_flat(parameter), least)
             if index >= 0:
+                rule = "finite and positive" if least > 0 else "finite and at least 0"
+                if least < 0:
+                    return f"{name} must be below infinity, not {_describe(parameter, index)}."
                 return (
-                    f"{name} must be finite and {'positive' if least else 'at least 0'}, not "
-                    f"{_describe(parameter, index)}. Give {name} a positive prior, or model its "
-                    "logarithm."
+                    f"{name} must be {rule}, not {_describe(parameter, index)}. Give {name} a "
+                    "positive prior, or model its logarithm."
                 )
         return None
 
     def why_impossible(self, x: np.ndarray, params: Params) -> str:
-        if not (bad := (x > 0) & (params[0] == 0)).any():
+        if not (bad := (x > 0) & (params[0] == self._least[0])).any():
             return super().why_impossible(x, params)
         return (
             f"The count {describe(x, bad)} has mu = 0, which allows only 0. Check that row's "
@@ -116,16 +121,17 @@ class COMPoissonFamily(Family, HasPseudoLikelihood):
         )
 
     def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
-        mu, nu = _flat(params[0]), _flat(params[1])
+        mu, log_mu, nu = self._centre(params)
         counts = np.empty(size, np.int64)
-        failed = kernels.draw_counts(new_seed(rng), mu, nu, counts.ravel())
+        failed = kernels.draw_counts(new_seed(rng), mu, log_mu, nu, counts.ravel())
         cost = _CALL_COST + _COUNT_COST * counts.size + _ENVELOPE_COST * max(mu.size, nu.size)
         effort.add(counts.size, cost)
         if failed >= 0:
             raise ExactSamplingError(
-                f"COM-Poisson counts could reach 2**53 at mu = {_describe(params[0], failed)} and "
-                f"nu = {_describe(params[1], failed)}, and floats do not hold such counts exactly. "
-                "Use a prior that keeps mu smaller or nu larger, or rescale the covariates."
+                f"COM-Poisson counts could reach 2**53 at {self.param_names[0]} = "
+                f"{_describe(params[0], failed)} and nu = {_describe(params[1], failed)}, and "
+                "floats do not hold such counts exactly. Use a prior that keeps the first smaller "
+                "or nu larger, or rescale the covariates."
             )
         return counts
 
@@ -134,19 +140,79 @@ class COMPoissonFamily(Family, HasPseudoLikelihood):
         return x.flatten()
 
     def score(self, summary: np.ndarray, params: Params) -> float:
-        return kernels.log_density(summary, _flat(params[0]), _flat(params[1]))
+        return kernels.log_density(summary, *self._centre(params))
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         """Return Efron's double Poisson log likelihood, up to a constant."""
-        return kernels.log_double_poisson(x.flatten(), _flat(params[0]), _flat(params[1]))
+        return kernels.log_double_poisson(x.flatten(), *self._centre(params))
+
+    def gradient(self, summary: np.ndarray, params: Params) -> Params:
+        return self._chain_rule(summary, gammaln(summary + 1.0), params)
+
+    def normaliser_cost(self, params: Params, size: Size) -> float:
+        mu, _, nu = self._centre(params)
+        terms = np.minimum(30 + 20 * np.sqrt((mu + 1) / nu), 2000)
+        return _CALL_COST + _TERM_COST * float(terms.sum())
+
+    def log_normaliser(
+        self, params: Params, size: Size, with_gradient: bool
+    ) -> tuple[float, Params]:
+        _, log_mu, nu = self._centre(params)
+        log_rate = nu * log_mu
+        parts = series.log_normalisers(log_rate, nu + np.zeros_like(log_rate))
+        log_z, means, log_factorials = (np.broadcast_to(part, math.prod(size)) for part in parts)
+        return float(log_z.sum()), self._chain_rule(means, log_factorials, params)
+
+    def _centre(self, params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return mu, log mu and nu, flat."""
+        with np.errstate(divide="ignore"):
+            return (mu := _flat(params[0])), np.log(mu), _flat(params[1])
+
+    def _chain_rule(self, counts: Any, log_factorials: Any, params: Params) -> Params:
+        """Return the gradient of log f, given its two statistics for each count."""
+        mu, nu = _flat(params[0]), _flat(params[1])
+        mu = np.where(mu > 0, mu, 1.0)  # The count is 0 there.
+        return _like((nu * counts / mu, counts * np.log(mu) - log_factorials), params)
 
 
-def _joint_shape(mu: Any, nu: Any) -> Size:
+class COMPoissonByRate(COMPoissonFamily):
+    """The same counts with the parameters ``log_rate``, which is nu log mu, and ``nu``."""
+
+    param_names = ("log_rate", "nu")
+    _least = (-math.inf, 0.0)
+
+    def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
+        """Return the log likelihood itself, since Efron's is poor where mu is tiny."""
+        return self.log_f(x, params) - self.log_normaliser(params, x.shape, False)[0]
+
+    def _centre(self, params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nu = np.maximum(_flat(params[1]), series.LEAST_NU)
+        with np.errstate(over="ignore"):
+            return np.exp(log_mu := _flat(params[0]) / nu), log_mu, nu
+
+    def _chain_rule(self, counts: Any, log_factorials: Any, params: Params) -> Params:
+        return _like((counts, -log_factorials), params)
+
+
+class COMPoissonByMean(COMPoissonFamily):
+    """Checks a mean, which has mu's domain, before it is turned into a log rate."""
+
+    param_names = ("mean", "nu")
+
+
+def _like(parts: tuple[np.ndarray, ...], params: Params) -> Params:
+    return tuple(
+        float(part.sum()) if isinstance(value, float) else part.reshape(value.shape)
+        for part, value in zip(parts, params, strict=True)
+    )
+
+
+def _joint_shape(name: str, mu: Any, nu: Any) -> Size:
     try:
         return np.broadcast_shapes(np.shape(mu), np.shape(nu))
     except ValueError:
         raise ValueError(
-            f"mu has shape {np.shape(mu)} and nu has shape {np.shape(nu)}, which do not "
+            f"{name} has shape {np.shape(mu)} and nu has shape {np.shape(nu)}, which do not "
             "broadcast together. Give each as a scalar, or with one value for each count."
         ) from None
 

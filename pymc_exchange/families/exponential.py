@@ -1,15 +1,16 @@
-"""What all exponential families share, and what only some families offer."""
+"""What all exponential families share."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_exchange.families.base import Effort, Family, Params, Size
+from pymc_exchange.families.base import Effort, Params, Size
+from pymc_exchange.families.protocols import HasGradient
 
 
-class ExponentialFamily(Family):
+class ExponentialFamily(HasGradient):
     """log f(x; params) is the inner product of natural parameters with statistics of x.
 
     `summarise` returns the statistics, one in the shape of each natural parameter.
@@ -21,6 +22,13 @@ class ExponentialFamily(Family):
     def natural(self, params: Params) -> Params:
         """Return the natural parameters. They may be -inf, where their statistic has to be 0."""
         return params
+
+    def natural_slopes(self, params: Params) -> Params:
+        """Return the derivative of each natural parameter by its own parameter."""
+        return (1.0,) * len(params)
+
+    def gradient(self, summary: Params, params: Params) -> Params:
+        return tuple(s * t for s, t in zip(self.natural_slopes(params), summary, strict=True))
 
     def score(self, summary: Params, params: Params) -> float:
         total = 0.0
@@ -60,10 +68,3 @@ class HasCompiledBridge(ExponentialFamily):
         mean = self.mean_along(rng, start, end, moves, size, effort)
         effort.draws += 1
         return self.score(mean, end) - self.score(mean, start)
-
-
-class HasPseudoLikelihood(ABC):
-    """A family with a tractable stand-in for its likelihood, which starts and screens a chain."""
-
-    @abstractmethod
-    def log_pseudo_likelihood(self, x: Any, params: Params) -> float: ...

@@ -1,19 +1,22 @@
 """What the families of labelled fields on a graph have in common."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_exchange.families.base import Params, Size, replicate_roles
-from pymc_exchange.families.exponential import ExponentialFamily, HasPseudoLikelihood
+from pymc_exchange.families.exponential import ExponentialFamily
+from pymc_exchange.families.listing import Listing
+from pymc_exchange.families.protocols import HasNormaliser, HasPseudoLikelihood
 from pymc_exchange.graphs import as_graph
 from pymc_exchange.inputs import read_count, refuse_missing
 from pymc_exchange.labels import Labelled, Role
 
 
-class FieldFamily(ExponentialFamily, HasPseudoLikelihood):
+class FieldFamily(ExponentialFamily, HasNormaliser, HasPseudoLikelihood):
     """Fields are int8 arrays in the graph's shape, with replicates on leading axes."""
 
     has_transition = True
@@ -41,6 +44,20 @@ class FieldFamily(ExponentialFamily, HasPseudoLikelihood):
 
         `log_likelihood` has a row for each of `states`, and a column for each entry of x.
         """
+
+    @abstractmethod
+    def as_potts(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        """Return the couplings and fields that `Listing` takes."""
+
+    @cached_property
+    def listing(self) -> Listing:
+        return Listing(self.graph, len(self.states))
+
+    def limit_problem(self) -> str | None:
+        return self.listing.limit_problem()
+
+    def normaliser_cost(self, params: Params, size: Size) -> float:
+        return np.inf if self.limit_problem() else self.listing.cost(*self.as_potts(params))
 
     def split_shape(self, shape: Size, name: str) -> Size:
         """Return the replicate axes of data that is in the graph's shape, or flat."""

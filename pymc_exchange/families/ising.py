@@ -13,9 +13,11 @@ from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Effort, Params, Size, replicate_roles
 from pymc_exchange.families.exponential import HasCompiledBridge
 from pymc_exchange.families.fields import FieldFamily
-from pymc_exchange.families.ising_methods import METHODS, IsingMethods, as_matrices
+from pymc_exchange.families.ising_methods import METHODS, IsingMethods, as_matrices, as_potts
+from pymc_exchange.families.ising_sweeps import like
+from pymc_exchange.families.protocols import BURN_IN, sum_to
 from pymc_exchange.inputs import in_columns, list_values, read_numbers, read_parameter
-from pymc_exchange.kernels import ising_enumeration, ising_scalar
+from pymc_exchange.kernels import ising_scalar
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Labelled, Role
 
@@ -23,6 +25,8 @@ _RECODE = (
     "Binary data must be bool, 0/1 or -1/+1, with NaN for a missing cell. Recode it by comparing "
     "with the value that means 'present', as in y == 2 or y == 'Y'."
 )
+#: A hidden field's likelihood costs about as much to evaluate as this many sweeps do.
+_FIELD_SWEEPS = 32
 
 
 class IsingFamily(FieldFamily, HasCompiledBridge):
@@ -40,7 +44,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         The sites and edges.
     method : {"auto", "spins", "clusters", "enumeration"}
         The exact sampler: coupling from the past on spins or on random clusters, or enumeration
-        of components of up to 20 sites. By default the quickest for the parameters.
+        of components of up to 30 sites. By default the quickest for the parameters.
     max_sweeps : int, optional
         How far back coupling from the past may start. The default is a few seconds' work.
     """
@@ -54,11 +58,8 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
             raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
         self.method = method
         self._cache: dict[tuple[int, int], IsingMethods] = {}
-        if method == "enumeration" and not self._methods(1).can_enumerate:
-            raise ValueError(
-                f"method='enumeration' needs components of at most {ising_enumeration.MAX_SITES} "
-                f"sites, but one has {self._methods(1).largest_component}. Use method='auto'."
-            )
+        if method == "enumeration" and (problem := self.limit_problem()):
+            raise ValueError(f"method='enumeration' {problem}. Use method='auto'.")
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}
@@ -109,7 +110,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         J, h = read_parameter(J, "J"), read_parameter(h, "h")
         if isinstance(J, float) and isinstance(h, float):
             return (J, h), size or ()
-        J_size, h_size = self._leading_axes(np.shape(J), 0), self._leading_axes(np.shape(h), 1)
+        J_size, h_size = self.leading_axes(np.shape(J), 0), self.leading_axes(np.shape(h), 1)
         try:
             size = np.broadcast_shapes(J_size, h_size) if size is None else size
             return (_by_replicate(J, J_size, size), _by_replicate(h, h_size, size)), size
@@ -126,7 +127,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
             return [*replicate_roles(len(shape) - 1), ("edge", 0)]
         if k is None or (k == 1 and shape and self._is_by_site(shape)):
             return super().roles(shape, k)
-        leading = len(self._leading_axes(shape, k))
+        leading = len(self.leading_axes(shape, k))
         return replicate_roles(leading) + [None] * (len(shape) - leading)
 
     def own_labels(self, given: Labelled) -> list[Labelled]:
@@ -178,7 +179,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         methods = self._methods(len(spins))
         J, h = params
         h = h + 0.5 * (log_likelihood[1] - log_likelihood[0]).reshape(spins.shape)
-        methods.sweep(J, h, spins, new_seed(rng), 32 if methods.is_vectorised(J) else 4)
+        methods.sweep(J, h, spins, new_seed(rng), _FIELD_SWEEPS)
         return spins.reshape(x.shape)
 
     def summarise(self, x: np.ndarray, params: Params) -> Params:
@@ -196,14 +197,43 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         if isinstance(start[1], float) and all(map(methods.is_vectorised, (start[0], end[0]))):
             return methods.draw_and_walk(start, end, moves, rng, effort)
         x = self.draw(rng, start, size, effort)
-        totals, cost = self.summarise(x, start), effort.cost
-        for along in np.arange(1, moves + 1) / (moves + 1):
-            here = tuple(a + along * (b - a) for a, b in zip(start, end, strict=True))
-            x = self.move(rng, x, here, effort)
-            totals = tuple(map(np.add, totals, self.summarise(x, here)))
-            effort.add(0, 12_000.0)
-        effort.bridge_cost += effort.cost - cost
-        return tuple(total / (moves + 1) for total in totals)
+        first = self.summarise(x, start)
+        if not moves:
+            return first
+        spins = x.reshape(-1, self.graph.n)
+        rest, cost = methods.sweeper.sweep(spins, start, end, moves, 0, new_seed(rng))
+        effort.add(moves * x.size, cost)
+        effort.bridge_cost += cost
+        return tuple((a + b) / (moves + 1) for a, b in zip(first, rest, strict=True))
+
+    def mean_gradient(
+        self, rng: Generator, x: np.ndarray, params: Params, moves: int, effort: Effort
+    ) -> Params:
+        spins, skipped = x.reshape(-1, self.graph.n).copy(), moves // BURN_IN
+        sweeper = self._methods(len(spins)).sweeper
+        totals, cost = sweeper.sweep(spins, params, None, moves, skipped, new_seed(rng))
+        effort.add(moves * x.size, cost)
+        return tuple(total / (moves - skipped) for total in totals)
+
+    def as_given(self, gradient: Any, k: int, shape: Size, size: Size) -> np.ndarray:
+        if np.size(gradient) != math.prod(shape):
+            gradient = gradient.reshape(*size, -1)
+            gradient = sum_to(gradient, (*self.leading_axes(shape, k), gradient.shape[-1]))
+        return np.asarray(gradient, np.float64).reshape(shape)
+
+    def as_potts(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        return as_potts(self.graph, *params)
+
+    def log_normaliser(
+        self, params: Params, size: Size, with_gradient: bool
+    ) -> tuple[float, Params]:
+        coupling, field = self.as_potts(params)
+        log_z, agree, shares = self.listing.log_normalisers(coupling, field, with_gradient)
+        count = math.prod(size) / len(field)
+        means = count * (2 * agree - 1), count * (2 * shares[..., 1] - 1)
+        return count * (log_z.sum() - coupling.sum() / 2), like(
+            means, params
+        ) if with_gradient else ()
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         return ising_scalar.log_pseudo_likelihood(
@@ -213,7 +243,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
     def _is_by_site(self, shape: Size) -> bool:
         return shape[-len(self.graph.shape) :] == self.graph.shape or shape[-1] == self.graph.n
 
-    def _leading_axes(self, shape: Size, k: int) -> Size:
+    def leading_axes(self, shape: Size, k: int) -> Size:
         """Return the replicate axes of J or h, whose last axes fit the graph or are all 1."""
         if not shape:
             return ()
@@ -234,7 +264,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         if (methods := self._cache.get(key)) is None:
             if len(self._cache) >= 8:
                 self._cache.clear()
-            methods = IsingMethods(self.graph, replicates, self.method, self.max_sweeps)
+            methods = IsingMethods(self.listing, replicates, self.method, self.max_sweeps)
             self._cache[key] = methods
         return methods
 

@@ -14,7 +14,9 @@ from numpy.random import Generator
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
-from pymc_exchange.graphs import Graph, repeat
+from pymc_exchange.families.ising_sweeps import Sweeper
+from pymc_exchange.families.listing import PILOT_SHARE, Listing
+from pymc_exchange.graphs import Graph
 from pymc_exchange.kernels import blocks, ising_enumeration, ising_scalar, ising_vector, topology
 from pymc_exchange.kernels.random import new_seed
 
@@ -29,17 +31,19 @@ class IsingMethods:
     length 1. Spins are int8, (replicates, sites).
     """
 
-    def __init__(self, graph: Graph, replicates: int, method: str, max_sweeps: int | None) -> None:
-        self.graph, self.replicates = graph, replicates
-        self.method, self.max_sweeps = method, max_sweeps
-        self.sites = replicates * graph.n
-        self.degree = int(np.diff(graph.neighbours.start).max())
+    def __init__(
+        self, listing: Listing, replicates: int, method: str, max_sweeps: int | None
+    ) -> None:
+        self.listing, self.graph, self.replicates = listing, listing.graph, replicates
+        self.method, self.max_sweeps, graph = method, max_sweeps, listing.graph
+        self.sweeper = Sweeper(graph, replicates)
+        self.sites, self.degree = replicates * graph.n, self.sweeper.degree
         #: Below this, disagreements between the chains die out on any graph of this degree.
         self.weak_coupling = math.atanh(0.9 / max(self.degree - 1, 2))
-        sizes = np.diff(graph.components.start)
-        self.largest_component = int(sizes.max())
-        self.can_enumerate = self.largest_component <= ising_enumeration.MAX_SITES
-        self.states = int((2 ** sizes.astype(np.int64)).sum()) if self.can_enumerate else 0
+        self.can_enumerate = listing.row_cost < np.inf
+        self.is_tiny = listing.largest <= ising_enumeration.MAX_SITES
+        sizes = np.diff(graph.components.start).astype(np.int64)
+        self.states = int((2**sizes).sum()) if self.can_enumerate else 0
         #: Nominal nanoseconds to visit every site and its neighbours in scalar code.
         self.scalar_cost = replicates * (5.0 * graph.n + 2.5 * len(graph.edges))
         self.scalar_coupler = Coupler(
@@ -50,17 +54,9 @@ class IsingMethods:
         self._races: dict[tuple[float, float], bool] = {}
 
     @cached_property
-    def union(self) -> Graph:
-        return repeat(self.graph, self.replicates)
-
-    @cached_property
-    def layout(self) -> blocks.Blocks:
-        return blocks.lay_out(self.union.neighbours, self.union.components.order)
-
-    @cached_property
     def vector_cost(self) -> float:
         """Nominal nanoseconds for a vectorised sweep."""
-        layout = self.layout
+        layout = self.sweeper.blocks
         return 60.0 + len(layout.pattern) * (4.0 + layout.levels) + 1.0 * len(layout.terms)
 
     @cached_property
@@ -69,7 +65,7 @@ class IsingMethods:
 
     @cached_property
     def even_workspace(self) -> tuple[np.ndarray, np.ndarray]:
-        return ising_vector.workspace(self.layout, 1)
+        return ising_vector.workspace(self.sweeper.blocks, 1)
 
     def is_vectorised(self, J: Any) -> bool:
         return isinstance(J, float) and abs(J) <= self.vector_limit
@@ -93,8 +89,12 @@ class IsingMethods:
                 self.cluster_coupler, self._cluster_chains(J, h, spins), method, J, h, seed, effort
             )
             return (2 * spins - 1) * sign
+        elif not self.is_tiny:
+            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
+            labels = self.listing.draw(*as_potts(self.graph, J, h), self.replicates, seed)
+            return 2 * labels.ravel() - 1
         else:
-            graph, table = self.graph, np.empty(1 << self.largest_component)
+            graph, table = self.graph, np.empty(1 << self.listing.largest)
             arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
             ising_enumeration.draw_by_enumeration(
                 graph.neighbours, graph.components, *arguments, table, seed
@@ -107,7 +107,7 @@ class IsingMethods:
     ) -> Params:
         """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
         (J, h), line = start, np.array((*start, *end, 0.0, 0.0))
-        arguments = self.layout, line, *self.even_workspace, moves
+        arguments = self.sweeper.blocks, line, *self.even_workspace, moves
         if self.choose(J, h) == "spins":
             run = partial(ising_vector.run_and_walk, *arguments)
             self._couple_vectors(run, J, h, new_seed(rng), effort)
@@ -121,14 +121,14 @@ class IsingMethods:
 
     def sweep(self, J: Any, h: Any, spins: np.ndarray, seed: int, sweeps: int) -> float:
         """Make reversible Gibbs sweeps in place, and return their cost."""
-        # Thresholds for each site cost more than one scalar sweep does.
-        if self.is_vectorised(J) and (isinstance(h, float) or sweeps > 1):
-            field = self._flat(h, self.graph.n)
-            space = ising_vector.workspace(self.layout, len(field))
-            ising_vector.sweep_spins(self.layout, J, field, *space, spins.ravel(), seed, sweeps)
-            return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
-        ising_scalar.sweep_spins(self.graph.neighbours, *as_matrices(J, h), spins, seed, sweeps)
-        return sweeps * self.scalar_cost
+        # Thresholds for each site cost more than one sweep in single precision does.
+        if not (self.is_vectorised(J) and (isinstance(h, float) or sweeps > 1)):
+            return self.sweeper.sweep(spins, (J, h), None, sweeps, sweeps, seed)[1]
+        layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
+        ising_vector.sweep_spins(
+            layout, J, field, *self._workspace(field), spins.ravel(), seed, sweeps
+        )
+        return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
 
     def choose(self, J: Any, h: Any) -> str:
         """Return the method that was asked for, or else the one that should be quickest."""
@@ -144,7 +144,7 @@ class IsingMethods:
         if is_weak:
             return "spins"
         if not _is_plainly_attractive(J, h) and self._gauge(J, h) is None:
-            return "enumeration" if self.can_enumerate else "spins"
+            return "enumeration" if self.can_enumerate and not self._spins_meet(J, h) else "spins"
         weakest_field = abs(h) if isinstance(h, float) else float(np.abs(h).min())
         return (
             "spins"
@@ -153,7 +153,22 @@ class IsingMethods:
         )
 
     def _listing_cost(self, J: Any, h: Any) -> float:
-        return 8.0 * self.states * _rows(J, h) + 4.0 * self.sites
+        if self.is_tiny:
+            return 8.0 * self.states * _rows(J, h) + 4.0 * self.sites
+        last_groups = self.replicates * 6.0 * 2 ** (self.listing.largest / 3)
+        return self.listing.cost(*as_potts(self.graph, J, h)) + last_groups
+
+    def _spins_meet(self, J: Any, h: Any) -> bool:
+        """Try the bounding chains with a fixed seed, for a share of what listing would cost."""
+        spins = np.empty((self.replicates, self.graph.n), np.int8)
+        run = partial(
+            ising_scalar.run_bounding_chains, self.graph.neighbours, *as_matrices(J, h), spins
+        )
+        coupler = self.scalar_coupler
+        most = min(
+            PILOT_SHARE * self._listing_cost(J, h), coupler.budget * coupler.sweep_cost / 256
+        )
+        return not self.is_tiny and coupler.cost_to_meet(run, 0, most) <= most
 
     def _spins_win(self, coupling: float, field: float) -> bool:
         """Race both methods, with fixed seeds, at the nearest harder point of a grid."""
@@ -191,7 +206,7 @@ class IsingMethods:
             return np.full(self.sites, -1 if h < 0 else 1, np.int8)
         sign = np.zeros(self.sites, np.int8)
         found = topology.find_gauge(
-            self.union.neighbours,
+            self.sweeper.union.neighbours,
             self._flat(J, len(self.graph.edges)),
             self._flat(h, self.graph.n),
             sign,
@@ -201,12 +216,15 @@ class IsingMethods:
 
     def _vector_chains(self, J: float, h: Any, spins: np.ndarray) -> Run:
         field = self._flat(h, self.graph.n)
-        space = (
-            self.even_workspace
-            if len(field) == 1
-            else ising_vector.workspace(self.layout, len(field))
+        space = self._workspace(field)
+        return partial(
+            ising_vector.run_bounding_chains, self.sweeper.blocks, J, field, *space, spins
         )
-        return partial(ising_vector.run_bounding_chains, self.layout, J, field, *space, spins)
+
+    def _workspace(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(field) == 1:
+            return self.even_workspace
+        return ising_vector.workspace(self.sweeper.blocks, len(field))
 
     def _couple_vectors(self, run: Run, J: float, h: Any, seed: int, effort: Effort) -> None:
         _couple(self.vector_coupler, run, int(8 * J * self.degree), J, h, seed, effort)
@@ -214,7 +232,7 @@ class IsingMethods:
     def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Run:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
         mass = np.abs(self._flat(h, self.graph.n))
-        return cluster_chains(self.union.neighbours, beta, mass, _PULL_UP, labels)
+        return cluster_chains(self.sweeper.union.neighbours, beta, mass, _PULL_UP, labels)
 
 
 def _couple(
@@ -232,6 +250,14 @@ def _couple(
 
 def as_matrices(J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.array(J, ndmin=2, copy=None), np.array(h, ndmin=2, copy=None)
+
+
+def as_potts(graph: Graph, J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
+    """J s_i s_j is 2 J [s_i = s_j] - J, and h s_i gives the two labels -h and h."""
+    rows = _rows(J, h)
+    coupling, field = np.empty((rows, len(graph.edges))), np.empty((rows, graph.n, 2))
+    coupling[...], field[..., 0], field[..., 1] = 2 * J, -h, h
+    return coupling, field
 
 
 def _is_plainly_attractive(J: Any, h: Any) -> bool:

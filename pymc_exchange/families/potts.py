@@ -11,6 +11,7 @@ from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params, Size
 from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
 from pymc_exchange.families.fields import FieldFamily
+from pymc_exchange.families.listing import PILOT_SHARE
 from pymc_exchange.inputs import read_count, read_numbers, read_parameter, refuse_where
 from pymc_exchange.kernels import potts
 from pymc_exchange.kernels.random import new_seed
@@ -26,7 +27,7 @@ class PottsFamily(FieldFamily):
 
     Each edge counts once. ``beta`` is a scalar and ``h`` has one entry for each label. Draws come
     from the random-cluster sampler for ``beta >= 0``, whatever ``h`` is, and from a bounding chain
-    on the labels for ``beta < 0``.
+    on the labels for ``beta < 0``, or by summing over components of up to 2^30 states.
 
     Parameters
     ----------
@@ -89,6 +90,10 @@ class PottsFamily(FieldFamily):
     def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         beta, h = params
         labels = np.empty((math.prod(size), self.graph.n), np.int8)
+        if beta < 0 and self._is_listing_quicker(beta, h, labels):
+            effort.add(labels.size, self.listing.row_cost)
+            labels = self.listing.draw(*self.as_potts(params), len(labels), new_seed(rng))
+            return labels.reshape(size + self.graph.shape)
         for replicate in labels:
             coupler, run = self._chains(beta, h, replicate)
             if not coupler.draw(run, int(8 * beta), new_seed(rng), effort):
@@ -116,6 +121,17 @@ class PottsFamily(FieldFamily):
     ) -> np.ndarray:
         return self._sweep(rng, x, params[0], np.add(log_likelihood.T, params[1], order="C"), 3)
 
+    def as_potts(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        field = np.tile(params[1], (1, self.graph.n, 1))
+        return np.full((1, len(self.graph.edges)), params[0]), field
+
+    def log_normaliser(
+        self, params: Params, size: Size, with_gradient: bool
+    ) -> tuple[float, Params]:
+        log_z, agree, shares = self.listing.log_normalisers(*self.as_potts(params), with_gradient)
+        count = math.prod(size)
+        return count * log_z.item(), (count * agree.sum(), count * shares[0].sum(axis=0))
+
     def summarise(self, x: np.ndarray, params: Params) -> Params:
         totals = np.zeros(self.q + 1)
         potts.add_statistics(self.graph.edges, x.reshape(-1, self.graph.n), totals)
@@ -131,6 +147,14 @@ class PottsFamily(FieldFamily):
         labels = x.reshape(-1, self.graph.n).copy()
         potts.sweep_labels(self.graph.neighbours, beta, field, labels, new_seed(rng), sweeps)
         return labels.reshape(x.shape)
+
+    def _is_listing_quicker(self, beta: float, h: np.ndarray, labels: np.ndarray) -> bool:
+        """Try the bounding chain with a fixed seed, so that the choice never sees the draw."""
+        if self.listing.limit_problem():
+            return False
+        coupler, run = self._chains(beta, h, labels[0])
+        most = PILOT_SHARE * self.listing.row_cost / len(labels)
+        return not coupler.cost_to_meet(run, 0, most) <= most
 
     def _chains(self, beta: float, h: np.ndarray, labels: np.ndarray) -> tuple[Coupler, Run]:
         graph, n = self.graph.neighbours, self.graph.n

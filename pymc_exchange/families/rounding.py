@@ -13,7 +13,7 @@ _TINY, _HUGE = 1e-100, 1e50
 ROUNDING = (
     "A parameter came near the end of floating point (below 1e-100, above 1e50 or infinite), where "
     "underflow or overflow cuts off part of the posterior. Use a prior that keeps it away, or a "
-    "large finite value in place of infinity."
+    "large finite value in place of infinity. COMPoisson takes log_rate= for a tiny mu."
 )
 
 
@@ -28,7 +28,7 @@ def rounding_matters(family: Family, rng: Generator, data: object, params: Param
     ):
         return False
     rounded = tuple(value * (abs(value) > _TINY) for value in params)
-    if overflows(params) or family.domain_problem(rounded):
+    if any(np.any(_is_huge(value)) for value in params) or family.domain_problem(rounded):
         return True
     try:
         samples = data, family.move(rng, data, params, Effort())
@@ -39,4 +39,9 @@ def rounding_matters(family: Family, rng: Generator, data: object, params: Param
 
 def _is_extreme(value: np.ndarray) -> bool:
     sizes = np.abs(value)
-    return bool(np.any((sizes > _HUGE) | ((sizes <= _TINY) & (sizes > 0))))
+    return bool(np.any(_is_huge(value) | ((sizes <= _TINY) & (sizes > 0))))
+
+
+def _is_huge(value: np.ndarray) -> np.ndarray:
+    """An infinity that the family accepts is a limit, and no accident."""
+    return np.isfinite(value) & (np.abs(value) > _HUGE)

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from pymc_exchange.errors import ExactSamplingError, warn
 from pymc_exchange.families.base import Effort, Params, Size
-from pymc_exchange.families.exponential import ExponentialFamily, HasPseudoLikelihood
+from pymc_exchange.families.exponential import ExponentialFamily
+from pymc_exchange.families.protocols import HasPseudoLikelihood
 from pymc_exchange.inputs import read_count, read_numbers, read_scalar
 from pymc_exchange.kernels import strauss as kernels
 from pymc_exchange.kernels.random import new_seed
@@ -200,6 +201,9 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood):
 
     def natural(self, params: Params) -> Params:
         return tuple(math.log(value) if value else -math.inf for value in params)
+
+    def natural_slopes(self, params: Params) -> Params:
+        return tuple(1 / value if value else 0.0 for value in params)
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         """Return Besag's log pseudo-likelihood, with its integral taken on a regular grid."""

@@ -1,4 +1,4 @@
-"""Exact Ising draws by listing every state of each connected component."""
+"""Exact Ising draws by listing every state of each of many tiny components."""
 
 import math
 
@@ -8,7 +8,8 @@ from pymc_exchange.kernels.jit import kernel
 from pymc_exchange.kernels.random import uniform
 from pymc_exchange.kernels.topology import Components, Neighbours
 
-MAX_SITES = 20
+#: Past this, the matrix products of `pairwise` are quicker.
+MAX_SITES = 12
 
 
 @kernel

@@ -72,22 +72,6 @@ def run_bounding_chains(
 
 
 @lean_kernel
-def sweep_spins(
-    graph: Neighbours, J: np.ndarray, h: np.ndarray, spins: np.ndarray, seed: int, sweeps: int
-) -> None:
-    """Make Gibbs sweeps in place, each in a random direction so that it is reversible."""
-    replicates, n = spins.shape
-    for turn in range(sweeps):
-        key = bits(seed, 2 * turn + 1)
-        backward = uniform(seed, 2 * turn) < 0.5
-        for r in range(replicates):
-            for k in range(n):
-                i = n - 1 - k if backward else k
-                log_odds = 2.0 * _local_field(graph, J, h, spins, r, i)
-                spins[r, i] = 2 * logistic_below(uniform(key, r * n + i), log_odds) - 1
-
-
-@lean_kernel
 def add_statistics(
     edges: np.ndarray, spins: np.ndarray, products: np.ndarray, sums: np.ndarray
 ) -> None:

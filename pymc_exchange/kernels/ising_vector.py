@@ -5,8 +5,7 @@ is. Adding the neighbours' bytes therefore counts for both at once.
 
 A site with c favourable neighbours becomes +1 if u < p_c. The first 16 bits of u are compared
 with those of each p_c. Only on a tie are further bits drawn, so the update is exact to double
-precision. Each sweep's bits come from eight xoshiro256++ streams (Blackman and Vigna 2021),
-seeded by the sweep's time.
+precision. Each sweep's random streams are seeded by its time.
 
 `h` has one entry, or one for each site. `J` must be at most `MAX_COUPLING` in size.
 """
@@ -22,9 +21,9 @@ from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.vectors import (
     LANES,
     any_set,
-    as_shorts,
     load,
     narrow,
+    next_shorts,
     store,
     total,
     widen,
@@ -143,17 +142,12 @@ def _sweep(
     """Update every site once, and return whether the two chains still differ."""
     for k in range(LANES):
         words[k] = bits(key, k)
-    s0, s1, s2, s3 = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
+    streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
     n_blocks, scratch = len(blocks.pattern), len(thresholds) - 2 * LANES
     differ = zeros(state)
     for turn in range(n_blocks):
         block = np.uint64(n_blocks - 1 - turn if backward else turn)
-        s = s0 + s3
-        random = as_shorts(((s << 23) | (s >> 41)) + s0)
-        shifted = s1 << 17
-        s2, s3 = s2 ^ s0, s3 ^ s1
-        s1, s0 = s1 ^ s2, s0 ^ s3
-        s2, s3 = s2 ^ shifted, (s3 << 45) | (s3 >> 19)
+        random, streams = next_shorts(streams)
 
         # How many favourable neighbours each site needs in order to become +1.
         pattern = np.int64(blocks.pattern[block])

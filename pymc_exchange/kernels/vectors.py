@@ -12,18 +12,25 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from pymc_exchange.kernels.jit import inline
+
 LANES = 32
 
 
 class Vector(types.Type):
-    """The numba type of `lanes` integers of `width` bits each."""
+    """The numba type of `lanes` integers of `width` bits each, or of as many singles."""
 
-    def __init__(self, width: int, lanes: int) -> None:
-        self.width, self.lanes = width, lanes
-        super().__init__(name=f"Vector({lanes} x i{width})")
+    def __init__(self, width: int, lanes: int, is_float: bool = False) -> None:
+        self.width, self.lanes, self.is_float = width, lanes, is_float
+        super().__init__(name=f"Vector({lanes} x {'f' if is_float else 'i'}{width})")
 
     def llvm(self) -> ir.VectorType:
-        return ir.VectorType(ir.IntType(self.width), self.lanes)
+        return ir.VectorType(
+            ir.FloatType() if self.is_float else ir.IntType(self.width), self.lanes
+        )
+
+
+_FLOATS, _INTS = Vector(32, LANES, is_float=True), Vector(32, LANES)
 
 
 @register_model(Vector)
@@ -35,7 +42,7 @@ class _VectorModel(models.PrimitiveModel):
 def _vector_of(array: Any) -> Vector:
     # Eight 64-bit words hold as many bits as one 16-bit random number for each lane.
     width = array.dtype.bitwidth
-    return Vector(width, LANES // 4 if width == 64 else LANES)
+    return Vector(width, LANES // 4 if width == 64 else LANES, isinstance(array.dtype, types.Float))
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
@@ -44,8 +51,10 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 
 
 def _splat(builder: Any, scalar: Any, vector: Vector) -> Any:
-    """Repeat an int64 in every lane."""
-    if vector.width < 64:
+    """Repeat an int64, or a float64, in every lane."""
+    if vector.is_float:
+        scalar = builder.fptrunc(scalar, ir.FloatType())
+    elif vector.width < 64:
         scalar = builder.trunc(scalar, ir.IntType(vector.width))
     blank = ir.Constant(vector.llvm(), ir.Undefined)
     first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
@@ -127,8 +136,37 @@ def widen(_: Any, small: Any) -> Any:
     return shorts(small), lambda _, builder, __, args: builder.zext(args[0], shorts.llvm())
 
 
-def _define(python_operator: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
-    """Give vectors an operator. Its right side is a vector of the same type, or an integer."""
+@intrinsic
+def to_floats(_: Any, shorts: Any) -> Any:
+    """Convert signed lanes to singles."""
+    return _FLOATS(shorts), lambda _, builder, __, args: builder.sitofp(args[0], _FLOATS.llvm())
+
+
+@intrinsic
+def as_ints(_: Any, floats: Any) -> Any:
+    """Read the bits of singles as integers."""
+    return _INTS(floats), lambda _, builder, __, args: builder.bitcast(args[0], _INTS.llvm())
+
+
+@intrinsic
+def as_floats(_: Any, ints: Any) -> Any:
+    """Read the bits of 32-bit integers as singles."""
+    return _FLOATS(ints), lambda _, builder, __, args: builder.bitcast(args[0], _FLOATS.llvm())
+
+
+@intrinsic
+def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
+    """Choose lane by lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_set = builder.icmp_unsigned("!=", args[0], ir.Constant(flags.llvm(), None))
+        return builder.select(is_set, *args[1:])
+
+    return yes(flags, yes, no), build
+
+
+def _define(python_operator: Any, on_ints: Any, on_floats: Any = None) -> None:
+    """Give vectors an operator. Its right side is a vector of the same type, or a number."""
 
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
@@ -136,9 +174,11 @@ def _define(python_operator: Any, instruction: Callable[[Any, Any, Any], Any]) -
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             other = _splat(builder, args[1], left) if is_scalar else args[1]
-            return instruction(builder, args[0], other)
+            return (on_floats if left.is_float else on_ints)(builder, args[0], other)
 
-        return left(left, types.int64 if is_scalar else left), build
+        result = _INTS if left.is_float and python_operator is operator.gt else left
+        number = types.float64 if left.is_float else types.int64
+        return result(left, number if is_scalar else left), build
 
     @overload(python_operator)
     def _(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
@@ -150,12 +190,28 @@ def _comparison(relation: str) -> Callable[[Any, Any, Any], Any]:
     return lambda builder, a, b: builder.sext(builder.icmp_signed(relation, a, b), a.type)
 
 
-_define(operator.add, ir.IRBuilder.add)
-_define(operator.sub, ir.IRBuilder.sub)
+def _is_greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.sext(builder.fcmp_ordered(">", a, b), _INTS.llvm())
+
+
+_define(operator.add, ir.IRBuilder.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, None, ir.IRBuilder.fdiv)
 _define(operator.and_, ir.IRBuilder.and_)
 _define(operator.or_, ir.IRBuilder.or_)
 _define(operator.xor, ir.IRBuilder.xor)
 _define(operator.lshift, ir.IRBuilder.shl)
 _define(operator.rshift, ir.IRBuilder.lshr)
-_define(operator.gt, _comparison(">"))
+_define(operator.gt, _comparison(">"), _is_greater)
 _define(operator.eq, _comparison("=="))
+
+
+@inline
+def next_shorts(streams: Any) -> Any:
+    """Return 16 random bits a lane from eight xoshiro256++ streams (Blackman and Vigna 2021)."""
+    s0, s1, s2, s3 = streams
+    s, shifted = s0 + s3, s1 << 17
+    random = as_shorts(((s << 23) | (s >> 41)) + s0)
+    s2, s3 = s2 ^ s0, s3 ^ s1
+    return random, (s0 ^ s3, s1 ^ s2, s2 ^ shifted, (s3 << 45) | (s3 >> 19))

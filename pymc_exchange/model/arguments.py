@@ -12,6 +12,7 @@ from pytensor.graph import Variable
 from pymc_exchange.errors import announce_approximation, warn
 from pymc_exchange.families.callables import (
     CallableFamily,
+    callable_family,
     check_sampling,
     require_callable,
     trial_call,
@@ -27,6 +28,7 @@ class Callables(NamedTuple):
     sampler: Any
     observed: Any
     params: Any
+    gradient: Any
     transition: Any  #: Given alone, this replaces the transitions of the model's terms.
 
 
@@ -94,7 +96,7 @@ def read_target(
 
 
 def _callable_term(model: Any, value_vars: list[Any] | None, callables: Callables) -> Term:
-    log_density, sampler, observed, params, transition = callables
+    log_density, sampler, observed, params, gradient, transition = callables
     for name, given in (("log_density", log_density), ("observed", observed)):
         if given is None:
             raise TypeError(
@@ -113,7 +115,7 @@ def _callable_term(model: Any, value_vars: list[Any] | None, callables: Callable
         )
     if isinstance(observed, pd.Series) or hasattr(observed, "coords"):
         observed = np.asarray(observed)
-    family = CallableFamily(log_density, sampler, transition)
+    family = callable_family(log_density, sampler, transition, gradient)
     return Term("observed", family, tensors, observed, is_in_model=False)
 
 

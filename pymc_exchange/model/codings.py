@@ -9,9 +9,11 @@ from pytensor.graph import Variable
 
 from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Effort, Family, Params, Size
-from pymc_exchange.families.com_poisson import read_counts
+from pymc_exchange.families.com_poisson import COMPoissonByMean, COMPoissonByRate, read_counts
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.inputs import in_columns, read_count, read_numbers, refuse_where
+from pymc_exchange.kernels import com_poisson_series
+from pymc_exchange.model.kernel_op import entry_by_entry
 
 #: In fewer rows than this, an item is often constant by chance.
 _FEW_REPLICATES = 20
@@ -28,6 +30,8 @@ class Coding:
     #: The transitions that stand in for an exact draw, and the data or tensor at which they start.
     approximate: int | None = None
     origin: Any = None
+    #: Whether Z is computed, which makes an ordinary distribution.
+    is_tractable = False
 
     def __init__(self, family: Family) -> None:
         self.family, self._effort = family, Effort()
@@ -51,6 +55,10 @@ class Coding:
         for _ in range(self.approximate):
             x = family.move(rng, x, params, self._effort)
         return self.encode(x, shape)
+
+    def convert(self, params: list[Any]) -> list[Any]:
+        """Return the variable's parameters, once the user's have been checked by `family`."""
+        return params
 
     def blank(self, rng: Generator, shape: Size) -> np.ndarray:
         """Return where transitions start, if there is no data."""
@@ -140,7 +148,24 @@ class CountCoding(Coding):
         return read_counts(data, name)
 
     def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
-        return pt.broadcast_to(pt.floor(params[0]), shape).astype(self.dtype)
+        is_rate = isinstance(self.family, COMPoissonByRate)
+        mu = pt.exp(params[0] / params[1]) if is_rate else params[0]
+        return pt.broadcast_to(pt.floor(pt.minimum(mu, 1e9)), shape).astype(self.dtype)
+
+    def convert(self, params: list[Any]) -> list[Any]:
+        """Turn a mean into a log rate, and mu too if Z is computed."""
+        (first, nu), family = params, self.family
+        if isinstance(family, COMPoissonByMean):
+            first = entry_by_entry(com_poisson_series.log_rates_of, first, nu)
+        elif self.is_tractable and not isinstance(family, COMPoissonByRate):
+            first = first.astype("float64")
+            is_zero = pt.eq(first, 0)  # The inner switch keeps the gradient finite there.
+            first = pt.switch(is_zero, -np.inf, nu * pt.log(pt.switch(is_zero, 1.0, first)))
+            first = pt.switch(nu > 0, first, np.nan)
+        else:
+            return params
+        self.family = COMPoissonByRate()
+        return [first, nu]
 
 
 class PatternCoding(Coding):

@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
-from pymc_exchange.families.callables import CallableFamily, check_sampling
-from pymc_exchange.families.com_poisson import COMPoissonFamily
+from pymc_exchange.families.callables import callable_family, check_sampling
+from pymc_exchange.families.com_poisson import COMPoissonByMean, COMPoissonByRate, COMPoissonFamily
 from pymc_exchange.families.ising import IsingFamily
 from pymc_exchange.families.potts import PottsFamily
 from pymc_exchange.families.strauss import StraussFamily
@@ -39,7 +40,7 @@ class _Distribution(pm.Distribution):
 
     @classmethod
     def dist(cls, *args: Any, **kwargs: Any) -> Any:
-        """Return a variable outside any model, for ``pm.draw``. It has no logp."""
+        """Return a variable outside any model, for ``pm.draw``. It has a logp only if tractable."""
         coding, params, options = cls._read(args, kwargs, ("shape", "size"))
         return make_variable(cls.__name__, coding, params, **options)
 
@@ -57,9 +58,20 @@ class _Distribution(pm.Distribution):
             raise TypeError(f"{cls.__name__}: {error}.") from None
         coding, params = cls._parts(*args, **kwargs)
         if approximate is not None:
+            if coding.is_tractable:
+                raise ValueError("With tractable=True nothing needs approximate. Leave it out.")
             coding.approximate = read_count(approximate, "approximate")
             check_sampling(coding.family, coding.family.has_transition, is_approximate=True)
         return coding, params, options
+
+
+def _with_z(coding: Any, tractable: bool) -> Coding:
+    if not isinstance(tractable, bool | np.bool_):
+        raise TypeError(f"tractable must be True or False, not {tractable!r}.")
+    if tractable and (problem := coding.family.limit_problem()):
+        raise ValueError(f"tractable=True {problem}. Leave it out: ExchangeStep needs no Z.")
+    coding.is_tractable = bool(tractable)
+    return coding
 
 
 class Ising(_Distribution):
@@ -86,6 +98,9 @@ class Ising(_Distribution):
         a -1). An unobserved field is -1/+1.
     method, max_sweeps : optional
         As for `IsingFamily`.
+    tractable : bool, optional
+        Compute Z, which makes this an ordinary distribution with one logp for each replicate.
+        The graph's components may have up to 30 sites.
     approximate : int, optional
         Let this many transitions, started at any data, stand in for each exact draw, in steps and
         in predictive draws. The results are then not exact, and say so.
@@ -95,9 +110,16 @@ class Ising(_Distribution):
 
     @staticmethod
     def _parts(
-        J: Any, h: Any = 0.0, *, graph: Any, method: str = "auto", max_sweeps: int | None = None
+        J: Any,
+        h: Any = 0.0,
+        *,
+        graph: Any,
+        method: str = "auto",
+        max_sweeps: int | None = None,
+        tractable: bool = False,
     ) -> _Parts:
-        return BinaryCoding(IsingFamily(graph, method=method, max_sweeps=max_sweeps)), [J, h]
+        family = IsingFamily(graph, method=method, max_sweeps=max_sweeps)
+        return _with_z(BinaryCoding(family), tractable), [J, h]
 
 
 class Potts(_Distribution):
@@ -122,6 +144,9 @@ class Potts(_Distribution):
         sampled as unknowns.
     max_sweeps : int, optional
         As for `PottsFamily`.
+    tractable : bool, optional
+        Compute Z, which makes this an ordinary distribution with one logp for each replicate.
+        The graph's components may have up to 2^30 states.
     approximate : int, optional
         Let this many transitions, started at any data, stand in for each exact draw, in steps and
         in predictive draws. The results are then not exact, and say so.
@@ -131,10 +156,16 @@ class Potts(_Distribution):
 
     @staticmethod
     def _parts(
-        beta: Any, h: Any = None, *, q: int, graph: Any, max_sweeps: int | None = None
+        beta: Any,
+        h: Any = None,
+        *,
+        q: int,
+        graph: Any,
+        max_sweeps: int | None = None,
+        tractable: bool = False,
     ) -> _Parts:
         family = PottsFamily(graph, q, max_sweeps=max_sweeps)
-        return FieldCoding(family), [beta] if h is None else [beta, h]
+        return _with_z(FieldCoding(family), tractable), [beta] if h is None else [beta, h]
 
 
 class COMPoisson(_Distribution):
@@ -151,6 +182,11 @@ class COMPoisson(_Distribution):
         ``mu + 1 / (2 * nu) - 1 / 2``.
     nu : tensor_like
         Above 0: below 1 for overdispersion, 1 for Poisson, above 1 for underdispersion.
+    mean, log_rate : tensor_like, optional
+        In place of ``mu``: the exact mean; or ``nu * log(mu)``, which stays finite where ``mu``
+        underflows.
+    tractable : bool, optional
+        Compute Z, which makes this an ordinary distribution with one logp for each count.
     observed : array_like, optional
         Counts. Missing ones are sampled as unknowns.
     approximate : int, optional
@@ -161,8 +197,23 @@ class COMPoisson(_Distribution):
     """
 
     @staticmethod
-    def _parts(mu: Any, nu: Any) -> _Parts:
-        return CountCoding(COMPoissonFamily()), [mu, nu]
+    def _parts(
+        mu: Any = None,
+        nu: Any = None,
+        *,
+        mean: Any = None,
+        log_rate: Any = None,
+        tractable: bool = False,
+    ) -> _Parts:
+        forms = {COMPoissonFamily: mu, COMPoissonByMean: mean, COMPoissonByRate: log_rate}
+        given = [(family, value) for family, value in forms.items() if value is not None]
+        if len(given) != 1 or nu is None:
+            raise TypeError(
+                "COMPoisson takes nu, and exactly one of mu, mean and log_rate, but got "
+                f"{[family.param_names[0] for family, _ in given] + ['nu'] * (nu is not None)}."
+            )
+        [(family, value)] = given
+        return _with_z(CountCoding(family()), tractable), [value, nu]
 
 
 class Strauss(_Distribution):
@@ -226,6 +277,9 @@ class Intractable(_Distribution):
         generator that it is given. Only an approximate run can do without it.
     transition : callable, optional
         ``transition(rng, x, *params)`` makes a reversible move that leaves f invariant.
+    gradient : callable, optional
+        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. It
+        allows Hamiltonian proposals, which many parameters need.
     observed : array_like, optional
         The data, with no missing cells.
     dtype : str, optional
@@ -243,6 +297,8 @@ class Intractable(_Distribution):
         log_density: Callable[..., Any],
         sampler: Callable[..., Any] | None = None,
         transition: Callable[..., Any] | None = None,
+        gradient: Callable[..., Any] | None = None,
         dtype: Any = None,
     ) -> _Parts:
-        return ArrayCoding(CallableFamily(log_density, sampler, transition), dtype), list(params)
+        family = callable_family(log_density, sampler, transition, gradient)
+        return ArrayCoding(family, dtype), list(params)

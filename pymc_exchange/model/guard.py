@@ -38,6 +38,7 @@ def refuse_log_density(op: IntractableRV) -> NoReturn:
         "computed nor differentiated. Its parameters need pymc_exchange.ExchangeStep, which plain "
         "pm.sample() chooses along with suitable steps for all other variables. NUTS, Metropolis, "
         "nutpie, find_MAP, pm.fit, SMC, pm.logp and compute_log_likelihood cannot be used on them."
+        + op.way_out
     )
 
 
@@ -101,7 +102,7 @@ class _WithoutNormaliser(LogDensity):
 @_logprob.register(IntractableRV)
 def _log_density(op: IntractableRV, values: list[Any], *inputs: Any, **_: Any) -> Any:
     if not op.coding.in_model:
-        refuse_combination(f"{op.name}.dist()")
+        refuse_combination(op, f"{op.name}.dist()")
     return (_Factor if is_building_joint_density() else LogDensity)(op)(*values, *inputs[3:])
 
 
@@ -151,7 +152,7 @@ def _drop_normaliser(fgraph: Any, node: Apply) -> list[Any] | None:
     if is_starting_smc():
         warn(
             f"SMC's marginal likelihood leaves out the {op.name} term, whose normalising constant "
-            "is intractable. Its posterior is right."
+            f"is intractable. Its posterior is right.{op.way_out}"
         )
     return [pt.constant(0.0, dtype="float64")]
 

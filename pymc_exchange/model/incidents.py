@@ -18,6 +18,10 @@ from pymc_exchange.model.terms import Point
 _MOST_IN_A_ROW, _SEVERAL, _MOST_WASTE = 100, 5, 20e9
 
 _MISSING = "rejected, so the posterior may be missing the region where draws fail."
+DIVERGENCE = (
+    "A Hamiltonian path diverged after tuning, so the chain may reach part of the posterior only "
+    "slowly. Write a hierarchy in its non-centred form, narrow a vague prior, or tune for longer."
+)
 
 
 class Announcement(SamplerWarning):
@@ -47,10 +51,13 @@ class Incidents:
         "exchange_failures": (np.int64, []),
         "exchange_rounding": (bool, []),
         "exchange_unmoved": (np.int64, []),
+        "exchange_divergences": (np.int64, []),
         "warning": (SamplerWarning, None),
     }
     #: Their values while tuning.
-    NONE: ClassVar[dict[str, Any]] = dict(zip(STATISTICS, (False, 0, False, 0, None), strict=True))
+    NONE: ClassVar[dict[str, Any]] = dict(
+        zip(STATISTICS, (False, 0, False, 0, 0, None), strict=True)
+    )
 
     on_failure: str
     draws_left: int | None  #: if PyMC has said
@@ -63,6 +70,7 @@ class Incidents:
     last_error: str = ""
     has_told_of_failures: bool = False
     has_told_of_rounding: bool = False
+    has_told_of_divergences: bool = False
     unmoved: dict[str, tuple[np.ndarray, Any]] | None = None
 
     @staticmethod
@@ -92,7 +100,9 @@ class Incidents:
                 f"the posterior. The last failure: {error}"
             ) from error
 
-    def report(self, rng: Generator, target: Target, state: State, point: Point) -> dict[str, Any]:
+    def report(
+        self, rng: Generator, target: Target, state: State, point: Point, divergences: int
+    ) -> dict[str, Any]:
         """End a stored draw, and return its statistics."""
         failures, is_rounded = self.failures - self.reported, target.overflows > self.overflows
         self.reported, self.overflows = self.failures, target.overflows
@@ -103,7 +113,8 @@ class Incidents:
             "exchange_failures": failures,
             "exchange_rounding": is_rounded,
             "exchange_unmoved": self._count_unmoved(point),
-            "warning": self._announcement(is_rounded),
+            "exchange_divergences": divergences,
+            "warning": self._announcement(is_rounded) or self._note(divergences),
         }
 
     def _count_unmoved(self, point: Point) -> int:
@@ -116,6 +127,13 @@ class Incidents:
             if not (is_same.any() if first.dtype.kind == "f" else is_same.all()):
                 del self.unmoved[name]
         return len(self.unmoved)
+
+    def _note(self, divergences: int) -> SamplerWarning | None:
+        """Log the first divergence, as PyMC logs those of NUTS. The moves are exact regardless."""
+        if not divergences or self.has_told_of_divergences:
+            return None
+        self.has_told_of_divergences = True
+        return SamplerWarning(WarningType.DIVERGENCES, DIVERGENCE, "warn")
 
     def _announcement(self, is_rounded: bool) -> Announcement | None:
         """Speak of each kind of trouble at once, and give the count at last."""

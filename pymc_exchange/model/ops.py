@@ -7,22 +7,25 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.distributions.distribution import _support_point
+from pymc.pytensorf import constant_fold
 from pytensor.compile import optdb
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_exchange.errors import NormaliserError, announce_approximation
+from pymc_exchange.families.base import Size
+from pymc_exchange.families.protocols import HasNormaliser
 from pymc_exchange.model.codings import Coding
 
 
-def refuse_combination(what: str) -> NoReturn:
+def refuse_combination(op: "IntractableRV", what: str) -> NoReturn:
     raise NormaliserError(
         f"{what} has an intractable normalising constant, so it has no logp of its own and cannot "
         "be resized, mixed, censored or otherwise combined: the constant would not cancel. Add it "
-        "to a model as a named variable, and sample with pymc_exchange.ExchangeStep."
+        f"to a model as a named variable, and sample with pymc_exchange.ExchangeStep.{op.way_out}"
     )
 
 
@@ -31,8 +34,21 @@ def natural(params: Any) -> tuple[Any, ...]:
     return tuple(value[()] for value in map(np.asarray, params))
 
 
-class IntractableRV(RandomVariable):
-    """One whole data set. The first parameter is its shape, and the rest are the family's."""
+def shape_of(tensor: Any) -> Size:
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    return evaluate_lengths(constant_fold(list(tensor.shape), raise_not_constant=False))
+
+
+def evaluate_lengths(lengths: Any) -> Size:
+    return tuple(
+        int(length.eval(mode="FAST_COMPILE") if isinstance(length, Variable) else length)
+        for length in lengths
+    )
+
+
+class FamilyRV(RandomVariable):
+    """A random variable whose draws come from a family."""
 
     __props__ = (*RandomVariable.__props__, "coding")
 
@@ -44,10 +60,28 @@ class IntractableRV(RandomVariable):
     def __str__(self) -> str:
         return f"{self.name}_rv"
 
+    def family_params(self, inputs: Any) -> list[Any]:
+        """Return the family's parameters, given a node's inputs."""
+        return list(inputs[2:])
+
+
+class IntractableRV(FamilyRV):
+    """One whole data set. The first parameter is its shape, and the rest are the family's."""
+
+    @property
+    def way_out(self) -> str:
+        """Return the advice to compute Z, where it can be."""
+        family = self.coding.family
+        is_small = isinstance(family, HasNormaliser) and not family.limit_problem()
+        return f" Or give {self.name} tractable=True, which computes the constant." * is_small
+
+    def family_params(self, inputs: Any) -> list[Any]:
+        return list(inputs[3:])
+
     def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
         node = super().make_node(rng, size, *params)
         if node.outputs[1].ndim > self.ndim_supp:
-            refuse_combination(self.name)
+            refuse_combination(self, self.name)
         return node
 
     def _supp_shape_from_params(self, params: Any, param_shapes: Any = None) -> list[Any]:
@@ -64,7 +98,7 @@ class PythonOp(Op):
 
     __props__: tuple[str, ...] = ("rv_op",)
 
-    def __init__(self, rv_op: IntractableRV) -> None:
+    def __init__(self, rv_op: Any) -> None:
         self.rv_op = rv_op
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -75,15 +109,22 @@ class PythonOp(Op):
 
 
 class _SeededDraw(PythonOp):
-    """A draw, given a seed, the shape and theta."""
+    """A draw, given a seed, the variable's size if it has one, and its parameters."""
+
+    __props__ = ("rv_op", "has_size", "ndim")
+
+    def __init__(self, rv_op: FamilyRV, has_size: bool, ndim: int) -> None:
+        self.rv_op, self.has_size, self.ndim = rv_op, has_size, ndim
 
     def make_node(self, *inputs: Any) -> Apply:
-        output = pt.tensor(dtype=self.rv_op.dtype, shape=(None,) * self.rv_op.ndim_supp)
+        output = pt.tensor(dtype=self.rv_op.dtype, shape=(None,) * self.ndim)
         return Apply(self, list(inputs), [output])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        seed, *params = inputs
-        outputs[0][0] = self.rv_op.rng_fn(np.random.default_rng(int(seed)), *params, None)
+        rng, size = np.random.default_rng(int(inputs[0])), None
+        if self.has_size:
+            size = tuple(inputs[1].tolist())
+        outputs[0][0] = self.rv_op.rng_fn(rng, *inputs[1 + self.has_size :], size)
 
 
 @_support_point.register(IntractableRV)
@@ -98,16 +139,15 @@ def _call_from_numba(op: PythonOp, node: Apply, **kwargs: Any) -> Any:
         return generate_fallback_impl(op, node, **kwargs)
 
 
-@node_rewriter([IntractableRV])
+@node_rewriter([FamilyRV])
 def _draw_by_seed(fgraph: Any, node: Apply) -> list[Any] | None:
     """Numba would call a random Op once for each entry; a seed lets it make one call."""
     rng, size, *params = node.inputs
-    if not isinstance(size.type, NoneTypeT):
-        return None
+    sizes = [] if isinstance(size.type, NoneTypeT) else [size]
     if transitions := node.op.coding.approximate:
         announce_approximation(f"Each draw of {node.outputs[1].name or node.op.name}", transitions)
     next_rng, seed = pt.random.integers.make_node(rng, None, 0, 2**62).outputs
-    draw = _SeededDraw(node.op)(seed, *params)
+    draw = _SeededDraw(node.op, bool(sizes), node.outputs[1].ndim)(seed, *sizes, *params)
     return [next_rng, pt.specify_shape(draw, node.outputs[1].type.shape)]
 
 

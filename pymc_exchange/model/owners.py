@@ -71,11 +71,11 @@ def refuse_options(call: dict[str, Any]) -> None:
     for group, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
         if wanted := options.get(group):
             for rv in rvs:
-                if intractable_node(rv) and (wanted is True or rv.name in wanted):
+                if (node := intractable_node(rv)) and (wanted is True or rv.name in wanted):
                     raise NormaliserError(
                         f"idata_kwargs asks for the {group} of {rv.name!r}, whose normalising "
                         "constant is intractable. Sample with ExchangeStep without it, or list "
-                        f"only other variables under {group!r}."
+                        f"only other variables under {group!r}.{node.op.way_out}"
                     )
     refuse_log_densities(model.potentials)
     if call["nuts_sampler"] not in (None, "pymc"):

@@ -1,5 +1,6 @@
 """Checks of the starting point, and trial calls of the user's functions, before sampling."""
 
+import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,7 +8,12 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, graph_inputs
 
-from pymc_exchange.families.callables import CallableFamily, trial_call
+from pymc_exchange.families.callables import (
+    CallableFamily,
+    DifferentiableFamily,
+    gradient_problem,
+    trial_call,
+)
 from pymc_exchange.inputs import first_index
 from pymc_exchange.model.target import Target
 from pymc_exchange.model.terms import Point
@@ -90,6 +96,11 @@ def try_callables(target: Target, point: Point, proposal: Callable[..., Any] | N
     for term, params in zip(target.terms, target.natural_params(point) or [], strict=True):
         if isinstance(term.family, CallableFamily):
             term.family.try_out(term.data(point), params, uses_sampler=not term.approximate)
+        if isinstance(term.family, DifferentiableFamily):
+            callables = term.family.user_log_density, term.family.user_gradient
+            if problem := gradient_problem(*callables, term.data(point), params):
+                logging.getLogger("pymc_exchange").warning("%s It is not used.", problem)
+                target.force = None
         if term.transition is not None:
             term.transition.try_out(term.data(point), params, uses_sampler=False)
     if proposal is not None:

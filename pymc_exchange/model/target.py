@@ -8,9 +8,9 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph import graph_inputs
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
-from pymc_exchange.families.base import Params
+from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.callables import CallableFamily
-from pymc_exchange.families.exponential import HasPseudoLikelihood
+from pymc_exchange.families.protocols import HasPseudoLikelihood
 from pymc_exchange.families.rounding import overflows
 from pymc_exchange.model.terms import (
     Point,
@@ -31,6 +31,8 @@ class State(NamedTuple):
     log_density: float  #: that plus log f(y; theta) for each term
     params: list[Params]  #: theta for each term
     data: list[Any]  #: y for each term
+    natural: list[Params]  #: theta as the model's graph gave it
+    normalisers: dict[int, tuple[float, Params]]  #: each log Z that has been computed
 
 
 class Target:
@@ -94,7 +96,10 @@ class Target:
         self._other_names = [value.name for value in others]
         unknowns = [term.unknown.name for term in terms if term.unknown is not None]
         self._all_names = self.names + self._other_names + unknowns
-        self._function = compile_function(model, value_vars + others, outputs, compile_kwargs)
+        self.inputs = value_vars + others
+        self._function = compile_function(model, self.inputs, outputs, compile_kwargs)
+        #: The gradient, where a step has asked for it and there is one.
+        self.force: Any = None
 
         # An integer outside its support could break an index, so it is tested on its own first.
         unbounded = [
@@ -114,6 +119,7 @@ class Target:
         self._data: list[Any] = [None] * len(self.terms)
         self._summaries: list[Any] = [None] * len(self.terms)
         self._last: tuple[list[bytes], State] | None = None
+        self._latest: State | None = None
 
     def condition(self, point: Point) -> State | None:
         """Take up a point, and return its state, or None if it is outside the support."""
@@ -136,14 +142,16 @@ class Target:
 
     def evaluate(self, z: np.ndarray) -> State | None:
         """Return the state at z, or None if it is outside the support."""
-        values = [np.asarray(z[at].reshape(shape), dtype) for _, at, shape, dtype in self._layout]
-        if self._support and not self._support(*values, *self._others) > -np.inf:
+        if self._latest is not None and z is self._latest.z:
+            return self._latest
+        values = self.arguments(z)
+        if self._support and not self._support(*values) > -np.inf:
             return None
-        outputs = self._function(*values, *self._others)
+        outputs = self._function(*values)
         log_density = log_prior = float(outputs[0])
         if not math.isfinite(log_prior):
             return None
-        all_params, all_data = [], []
+        all_params, all_data, all_natural = [], [], []
         for k, term in enumerate(self.terms):
             family, data = term.family, self._data[k]
             if self._moves_data[k]:
@@ -161,9 +169,41 @@ class Target:
             log_density += family.score(self._summaries[k], params)
             all_params.append(params)
             all_data.append(data)
+            all_natural.append(natural)
         if log_density == -np.inf:
             return None
-        return State(z, log_prior, log_density, all_params, all_data)
+        self._latest = State(z, log_prior, log_density, all_params, all_data, all_natural, {})
+        return self._latest
+
+    def probe(self, z: np.ndarray) -> State | None:
+        """Evaluate a point on the way to a proposal, where an overflow cuts nothing off."""
+        overflows, state = self.overflows, self.evaluate(z)
+        self.overflows = overflows
+        return state
+
+    def arguments(self, z: np.ndarray) -> list[np.ndarray]:
+        """Return the values of `inputs`."""
+        own = [np.asarray(z[at].reshape(shape), dtype) for _, at, shape, dtype in self._layout]
+        return own + self._others
+
+    def summary(self, k: int, state: State) -> Any:
+        """Return the summary of term k's data."""
+        if self._moves_data[k]:
+            return self.terms[k].family.summarise(state.data[k], state.params[k])
+        return self._summaries[k]
+
+    def log_normaliser(
+        self, k: int, state: State, effort: Effort, with_gradient: bool = False
+    ) -> tuple[float, Params]:
+        """Compute term k's log Z, once for each state."""
+        if k not in state.normalisers or (with_gradient and not state.normalisers[k][1]):
+            family: Any = self.terms[k].family
+            params, size = state.params[k], family.size_of(state.data[k])
+            state.normalisers[k] = family.log_normaliser(params, size, with_gradient)
+            if k not in effort.memory.setdefault("normaliser costs", {}):
+                effort.memory["normaliser costs"][k] = family.normaliser_cost(params, size)
+            effort.add(0, effort.memory["normaliser costs"][k])
+        return state.normalisers[k]
 
     def log_pseudo_posterior(self, state: State) -> float:
         """Return the log prior plus each log pseudo-likelihood, or -inf if a term has none."""

@@ -16,7 +16,7 @@ from pymc_exchange.errors import NormaliserError
 from pymc_exchange.families.base import Effort, Family, Params
 from pymc_exchange.families.callables import CallableFamily
 from pymc_exchange.model.guard import LogDensity
-from pymc_exchange.model.ops import IntractableRV
+from pymc_exchange.model.ops import FamilyRV, IntractableRV
 
 Point = dict[str, np.ndarray]
 
@@ -79,14 +79,14 @@ class Term:
         return self.family.read_data(self.value(point), f"The data of {self.name!r}{held}")
 
 
-def find_terms(model: Any) -> list[Term]:
-    """Return the intractable terms, in the order in which they were added."""
+def find_terms(model: Any, kind: type[FamilyRV] = IntractableRV) -> list[Term]:
+    """Return the terms of one kind of variable, in the order in which they were added."""
     terms = []
     for rv in model.basic_RVs:
-        if (node := intractable_node(rv)) is None:
+        if (node := intractable_node(rv, kind)) is None:
             continue
         coding, value = node.op.coding, model.rvs_to_values[rv]
-        params = list(model.replace_rvs_by_values(node.inputs[3:]))
+        params = list(model.replace_rvs_by_values(node.op.family_params(node.inputs)))
         refuse_random(params, f"A parameter of {rv.name!r}")
         term = Term(rv.name, coding.family, params, states=coding.states)
         term.approximate = coding.approximate
@@ -189,8 +189,8 @@ def inputs_of(model: Any, outputs: list[Any]) -> list[Any]:
     return [value for value in model.value_vars if value in roots]
 
 
-def intractable_node(rv: Any) -> Any:
+def intractable_node(rv: Any, kind: type[FamilyRV] = IntractableRV) -> Any:
     node = rv.owner
     if isinstance(node.op, PartialObservedRV):
         node = node.inputs[0].owner
-    return node if isinstance(node.op, IntractableRV) else None
+    return node if isinstance(node.op, kind) else None

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
-from pymc.pytensorf import constant_fold
 from pytensor.graph import Constant, Variable, graph_inputs
 
 from pymc_exchange.families.base import Size
@@ -14,8 +13,9 @@ from pymc_exchange.inputs import read_numbers
 from pymc_exchange.model.codings import Coding
 from pymc_exchange.model.compat import new_rng
 from pymc_exchange.model.coords import check_names
-from pymc_exchange.model.ops import IntractableRV
+from pymc_exchange.model.ops import IntractableRV, evaluate_lengths, shape_of
 from pymc_exchange.model.terms import refuse_random
+from pymc_exchange.model.tractable import tractable_variable
 
 
 class _Ready(pm.Distribution):
@@ -50,22 +50,23 @@ def add_variable(
     if observed is not None:
         data = observed
         observed, own = _read_observed(coding, observed, f"observed data of {name!r}")
-        given[None] = data, _evaluate(tuple(observed.shape))
-        if asked is not None and _evaluate(asked) != _evaluate(own):
+        given[None] = data, evaluate_lengths(tuple(observed.shape))
+        found, wanted = evaluate_lengths(own), evaluate_lengths(own if asked is None else asked)
+        if found != wanted:
             raise ValueError(
-                f"The observed data of {name!r} has shape {_evaluate(own)}, but dims or shape ask "
-                f"for {_evaluate(asked)}."
+                f"The observed data of {name!r} has shape {found}, but dims or shape ask for "
+                f"{wanted}."
             )
         # Dimensions come first, so that predictions follow a change of coords.
         asked, size = asked or own, None
+    family = coding.family
     variable = make_variable(kind, coding, params, shape=asked, size=size)
     if observed is None and not isinstance(initval, str | Variable | None):
         coding.origin = np.asarray(initval, float)
         given[None] = initval, coding.origin.shape
-    tensors = variable.owner.inputs[3:]
-    given |= {k: (params[k], _shape_of(tensor)) for k, tensor in enumerate(tensors)}
-    lengths = _shape_of(variable)
-    check_names(model, coding.family, name, lengths, dims, given)
+    given |= {k: (value, shape_of(_as_tensor(value, kind))) for k, value in enumerate(params)}
+    lengths = shape_of(variable)
+    check_names(model, family, name, lengths, dims, given)
     return _Ready(name, variable, observed=observed, dims=dims, initval=initval)
 
 
@@ -78,18 +79,22 @@ def make_variable(
     labelled, params = dict(enumerate(params)), [_as_tensor(value, kind) for value in params]
     if size is not None:
         shape = _as_tuple(size) + coding.event_shape()
-    replicates = None if shape is None else coding.size_of(_evaluate(_as_tuple(shape)), kind)
+    replicates = None if shape is None else coding.size_of(evaluate_lengths(_as_tuple(shape)), kind)
     # Constants are checked whole. A value of 1 stands in for the others, to check their shapes.
     stand_ins = tuple(
         value.eval(mode="FAST_COMPILE")
         if all(isinstance(root, Constant) for root in graph_inputs([value]))
-        else np.ones(_shape_of(value))
+        else np.ones(shape_of(value))
         for value in params
     )
     _, replicates = coding.family.checked(stand_ins, replicates)
     if not coding.in_model:
         coding.family.checked_labels(labelled)  # type: ignore[arg-type]
+    params, is_sized = coding.convert(params), shape is not None
     shape = _as_tuple(replicates + coding.event_shape() if shape is None else shape)
+    if coding.is_tractable:
+        size, event = shape[: len(replicates)], evaluate_lengths(shape[len(replicates) :])
+        return tractable_variable(kind, coding, params, size if is_sized else None, event)
 
     def core(letter: str, ndim: int) -> str:
         return "(" + ",".join(f"{letter}{axis}" for axis in range(ndim)) + ")"
@@ -131,16 +136,3 @@ def _as_tensor(value: Any, kind: str) -> Any:
 def _as_tuple(lengths: Any) -> tuple[Any, ...]:
     is_sequence = isinstance(lengths, list | tuple) or getattr(lengths, "ndim", 0) > 0
     return tuple(lengths) if is_sequence else (lengths,)
-
-
-def _shape_of(value: Any) -> Size:
-    if None not in value.type.shape:
-        return value.type.shape
-    return _evaluate(tuple(constant_fold(list(value.shape), raise_not_constant=False)))
-
-
-def _evaluate(lengths: tuple[Any, ...]) -> Size:
-    return tuple(
-        int(length.eval(mode="FAST_COMPILE") if isinstance(length, Variable) else length)
-        for length in lengths
-    )

@@ -1,5 +1,6 @@
 """What every proposal does."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -19,9 +20,13 @@ class Move(NamedTuple):
     old: np.ndarray
     proposed: np.ndarray
     now: np.ndarray  #: one of the other two
-    acceptance: float  #: min(1, a)
+    log_a: float
     has_failed: bool  #: whether an exact draw ran out of budget
     effort: Effort  #: whose costs are this move's alone
+
+    @property
+    def acceptance(self) -> float:
+        return math.exp(min(self.log_a, 0.0))
 
 
 class Proposal(ABC):

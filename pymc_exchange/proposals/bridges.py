@@ -54,7 +54,7 @@ class Rung:
 
     def slowest_decay(self, fit: Fit) -> float:
         """Return that of the slowest entry, or the mean if a long ridge hides slower directions."""
-        jumps = self.jumps / max(self.moves, 1) / (2 * (fit.basis**2).sum(axis=1))
+        jumps = self.jumps / max(self.moves, 1) / (2 * fit.variances)
         return min(_decay(jumps.min()), self.mean_decay(fit))
 
 

@@ -1,5 +1,8 @@
 """Symmetric moves of one discrete entry."""
 
+from typing import Any
+
+import numpy as np
 from numpy.random import Generator
 
 from pymc_exchange.model.target import State, Target
@@ -15,8 +18,8 @@ _TRANSFER = 0.8
 class Discrete(Proposal):
     """Picks an entry, and gives it another of its states, or else a nearby integer."""
 
-    def __init__(self, target: Target) -> None:
-        self.entries, self.partners = list(target.discrete.items()), target.partners
+    def __init__(self, entries: dict[int, Any], partners: dict[int, np.ndarray]) -> None:
+        self.entries, self.partners = list(entries.items()), partners
 
     def propose(self, rng: Generator, target: Target, state: State) -> Proposed:
         z, (index, states) = state.z.copy(), self.entries[rng.integers(len(self.entries))]

@@ -32,6 +32,10 @@ class Fit:
         self.history: list[np.ndarray] = []
         self.next_refit = _FIRST_REFIT * max(self.dimension, 2)
 
+    @property
+    def variances(self) -> np.ndarray:
+        return (self.basis**2).sum(axis=1)
+
     def expected_jump(self, move: Move) -> float:
         """Return a move's acceptance times its squared length, in standard deviations."""
         if not move.acceptance:

@@ -10,6 +10,8 @@ from pymc_exchange.families.base import Effort
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.proposals import laplace
 from pymc_exchange.proposals.fit import Fit
+from pymc_exchange.proposals.many import warm_up
+from pymc_exchange.proposals.tuner import FitTuner, Settings, Tuner
 
 #: The curvature takes a number of evaluations that is quadratic in the number of parameters.
 _MOST_PARAMETERS = 300
@@ -21,7 +23,23 @@ _TRIES, _MOVES_BETWEEN = 12, 20
 _STAND_IN, _LOG_STEPS = 30, (-5.0, 1.5)
 
 
-def fit_pseudo_posterior(target: Target, state: State) -> Fit | None:
+def begin(
+    rng: Generator, target: Target, settings: Settings, state: State, effort: Effort, tune: bool
+) -> tuple[Tuner, State]:
+    """Return a chain's tuner and its first state. Without tuning, that is the state given."""
+    if tune and target.force and (found := warm_up(rng, target, settings, state, effort)):
+        tuner, state = found
+        drawn = [k for k in target.normalised if k not in tuner.computed]
+        return tuner, _within_reach(rng, target, drawn, state, effort)
+    fit = _fit_pseudo_posterior(target, state)
+    if tune:
+        state = _within_reach(
+            rng, target, target.normalised, _jump(rng, target, state, fit), effort
+        )
+    return FitTuner(target, settings, state.z, fit), state
+
+
+def _fit_pseudo_posterior(target: Target, state: State) -> Fit | None:
     """Return a Gaussian approximation for the continuous entries of z, if there is one.
 
     There is none for a family without a pseudo-likelihood, or for a field that is mostly unknown,
@@ -43,7 +61,7 @@ def fit_pseudo_posterior(target: Target, state: State) -> Fit | None:
     return found and Fit(where, *found, weight=2.0 * len(where), has_mean=True)
 
 
-def jump(rng: Generator, target: Target, state: State, fit: Fit | None) -> State:
+def _jump(rng: Generator, target: Target, state: State, fit: Fit | None) -> State:
     """Return a draw from the fit, if there is one."""
     if fit is None:
         return state
@@ -52,12 +70,14 @@ def jump(rng: Generator, target: Target, state: State, fit: Fit | None) -> State
     return target.evaluate(z) or state
 
 
-def within_reach(rng: Generator, target: Target, state: State, effort: Effort) -> State:
+def _within_reach(
+    rng: Generator, target: Target, drawn: list[int], state: State, effort: Effort
+) -> State:
     """Return a state at which exact draws succeed, and set the budget that tuning will need."""
     for budget_share in [_TUNING_BUDGET] * _TRIES + [1.0]:
         effort.budget_share = budget_share
         try:
-            for k in target.normalised:
+            for k in drawn:
                 target.terms[k].draw(rng, state.params[k], state.data[k], effort)
             return state
         except ExactSamplingError as error:

@@ -5,6 +5,7 @@ stopped at any move. All choices rest on counted work, so a seed fixes them.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,11 +37,39 @@ class Settings(NamedTuple):
 
 
 class Tuner(Proposal):
+    """A proposal that also says how each of its moves is to be judged, and how many to make."""
+
+    #: The terms whose ratio of normalisers is computed, which is a bridge's limit as K grows.
+    computed: frozenset[int] = frozenset()
+
+    @property
+    @abstractmethod
+    def bridges(self) -> int:
+        """K, for the latest proposal."""
+
+    @abstractmethod
+    def updates(self, target: Target) -> int:
+        """Return the number of moves for the next stored draw."""
+
+    @abstractmethod
+    def freeze(self, target: Target, z: np.ndarray) -> None:
+        """Make the final choices."""
+
+    def centre(self, z: np.ndarray) -> np.ndarray:
+        """Return z with its continuous entries at the posterior's estimated mean, if known."""
+        return z
+
+
+class FitTuner(Tuner):
     """Searches along the axes until it has a fit, and then proposes from the fit."""
 
     def __init__(self, target: Target, settings: Settings, z: np.ndarray, fit: Fit | None) -> None:
         self.settings, self.screen = settings, Screen()
-        self.discrete = Given(settings.proposal) if settings.proposal else Discrete(target)
+        self.discrete = (
+            Given(settings.proposal)
+            if settings.proposal
+            else Discrete(target.discrete, target.partners)
+        )
         self.discrete_share = 0.0 if settings.proposal else updates.discrete_share(target)
         self.choices = _bridge_choices(target, settings)
         self.search: AxisSearch | None = AxisSearch(target.continuous)
@@ -58,7 +87,6 @@ class Tuner(Proposal):
         return self.fixed_updates or updates.while_tuning(target, self.ladder.moves)
 
     def centre(self, z: np.ndarray) -> np.ndarray:
-        """Return z with its continuous entries at the posterior's estimated mean, if known."""
         centre = z.copy()
         if self.fit.has_mean:
             centre[self.fit.where] = self.fit.mean
@@ -84,7 +112,6 @@ class Tuner(Proposal):
                 self.ladder.fade(math.exp(-2 * change))
 
     def freeze(self, target: Target, z: np.ndarray) -> None:
-        """Make the final choices."""
         if self.search is not None:
             self._use(self.search.fit(z))
             self.search = None

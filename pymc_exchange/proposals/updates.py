@@ -36,3 +36,9 @@ def after_tuning(target: Target, slowest_decay: float, keeps_weight: bool) -> in
         needed = max(needed, _DECAY * _STICKINESS**keeps_weight / slowest_decay / (1 - share))
     most = (_MOST_EACH_IF_HIDDEN if target.is_mostly_hidden else _MOST_EACH) * target.dimension
     return max(min(round(needed), most, _MOST), _STICKINESS if keeps_weight else 2)
+
+
+def rounds(target: Target, slowest_decay: float, has_discrete: bool) -> int:
+    """Return the Hamiltonian moves needed, each after a round of the discrete entries."""
+    most = _MOST_EACH_IF_HIDDEN if target.is_mostly_hidden else _MOST_EACH
+    return min(round(max(_DECAY / slowest_decay, _TRIES if has_discrete else 1)), most)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
@@ -14,11 +15,13 @@ from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort
 from pymc_exchange.model.arguments import Callables, read_options, read_target
 from pymc_exchange.model.contract import TargetStep
+from pymc_exchange.model.force import compile_force
 from pymc_exchange.model.incidents import Incidents
 from pymc_exchange.model.target import State
 from pymc_exchange.model.terms import Point
 from pymc_exchange.proposals import start
 from pymc_exchange.proposals.base import Move
+from pymc_exchange.proposals.many import wants_force
 from pymc_exchange.proposals.tuner import Settings, Tuner
 
 
@@ -61,6 +64,7 @@ class NormaliserStep(TargetStep):
         observed: Any = None,
         params: Any = None,
         transition: Callable[..., Any] | None = None,
+        gradient: Callable[..., Any] | None = None,
         bridges: int | None = None,
         proposal: Callable[..., Any] | None = None,
         updates_per_draw: int | None = None,
@@ -72,12 +76,14 @@ class NormaliserStep(TargetStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        callables = Callables(log_density, sampler, observed, params, transition)
+        callables = Callables(log_density, sampler, observed, params, gradient, transition)
         target = read_target(
             type(self).__name__, model, vars, callables, approximate, initial_point, compile_kwargs
         )
         options = read_options(target, proposal, bridges, updates_per_draw, on_failure)
         self._settings, self._on_failure = Settings(*options, self._keeps_weight), on_failure
+        if wants_force(target, self._settings):
+            target.force = compile_force(pm.modelcontext(model), target, compile_kwargs)
         super().__init__(target, proposal, initial_point, rng, blocked)
 
     def start_chain(self, draws: int | None) -> None:
@@ -122,7 +128,7 @@ class NormaliserStep(TargetStep):
             self._accept(chain)
 
         if chain.incidents is None:
-            chain.tuner.learn(Move(old.z, z, state.z, acceptance, has_failed, chain.effort))
+            chain.tuner.learn(Move(old.z, z, state.z, log_a, has_failed, chain.effort))
         elif new is not None and not has_failed:
             chain.incidents.succeed(chain.effort.cost)
         return state, acceptance
@@ -145,10 +151,10 @@ class NormaliserStep(TargetStep):
             "exchange_exact": self._target.is_exact,
             "exchange_bridges": chain.tuner.bridges,
             "exchange_updates": updates,
-        } | (
-            incidents.report(self.rng, self._target, state, point) if incidents else Incidents.NONE
-        )
-        effort.draws = effort.work = 0
+        } | Incidents.NONE
+        if incidents is not None:
+            stats |= incidents.report(self.rng, self._target, state, point, effort.divergences)
+        effort.draws = effort.work = effort.divergences = 0
         return stats
 
     def _take_up(self, point: Point) -> tuple[Chain, State]:
@@ -156,11 +162,8 @@ class NormaliserStep(TargetStep):
         target, chain = self._target, self._chain
         if chain is None or (state := target.condition(point)) is None:
             state, effort = self.check_start(point), Effort()
-            fit = start.fit_pseudo_posterior(target, state)
-            if self.tune:
-                state = start.jump(self.rng, target, state, fit)
-                state = start.within_reach(self.rng, target, state, effort)
-            chain = self._chain = Chain(Tuner(target, self._settings, state.z, fit), effort)
+            tuner, state = start.begin(self.rng, target, self._settings, state, effort, self.tune)
+            chain = self._chain = Chain(tuner, effort)
         if not self.tune and chain.incidents is None:
             chain.tuner.freeze(target, state.z)
             chain.incidents = Incidents(self._on_failure, self._draws, target.overflows)

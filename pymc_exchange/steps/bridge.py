@@ -8,10 +8,8 @@ from numpy.random import Generator
 
 from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.exponential import HasCompiledBridge
+from pymc_exchange.families.protocols import LEVEL_COST
 from pymc_exchange.model.terms import Term
-
-#: Nominal nanoseconds that Python spends on a level of the bridge.
-_LEVEL_COST = 12_000.0
 
 
 def log_weight(
@@ -35,7 +33,7 @@ def log_weight(
         if k > bridges or not math.isfinite(log_w):
             break
         x, here = term.run(rng, x, there, 1, effort), there
-        effort.add(0, _LEVEL_COST)
+        effort.add(0, LEVEL_COST)
     effort.bridge_cost += effort.cost - cost
     return log_w
 
@@ -49,7 +47,7 @@ def same_params(a: Params, b: Params) -> bool:
 def _between(start: Params, end: Params, along: float) -> Params:
     # A parameter that stays put keeps its type, which may be an integer.
     return tuple(
-        a if _is_whole(a) and np.array_equal(a, b) else a + along * (b - a)
+        a if _is_whole(a) and np.array_equal(a, b) else (1 - along) * a + along * b
         for a, b in zip(start, end, strict=True)
     )
 

@@ -19,12 +19,18 @@ def log_exchange_ratio(
     Draw w exactly at theta', and offer it to theta in exchange for the data. With no bridges the
     factor is f(w; theta) / f(w; theta'), as in equation 22. With K bridges, w passes through the
     densities f_1 to f_K between the two, and it is the product of f_{k+1}(x_k) / f_k(x_k).
+    As K grows it tends to the ratio itself, which is computed where that is cheaper.
     Independent terms each make an exchange of their own.
     """
     log_ratio, K = 0.0, chain.tuner.bridges
     for k in target.normalised:
         term, y, theta, theta_new = target.terms[k], new.data[k], old.params[k], new.params[k]
-        if len(target.terms) == 1 or not same_params(theta, theta_new):
+        if len(target.terms) > 1 and same_params(theta, theta_new):
+            continue
+        if k in chain.tuner.computed:
+            log_z, log_z_new = (target.log_normaliser(k, s, chain.effort)[0] for s in (old, new))
+            log_ratio += log_z - log_z_new
+        else:
             log_ratio += log_weight(rng, term, y, theta_new, theta, K, chain.effort)
     return log_ratio
 
@@ -59,13 +65,16 @@ class ExchangeStep(NormaliserStep):
     transition : callable, optional
         ``transition(rng, x, *params)`` makes a reversible move that leaves f invariant. By default
         the family's, or else ``sampler``.
+    gradient : callable, optional
+        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. It
+        allows Hamiltonian proposals, which many parameters need.
     bridges : int, optional
         The number K of transitions between the two parameter values. By default chosen while
         tuning; 0 with ``approximate``, and for this step also without a transition.
     proposal : callable, optional
         ``proposal(rng, z)`` returns ``(z_new, log q(z given z_new) - log q(z_new given z))`` for
         the flat vector of value variables, which are on the transformed scale. By default learnt
-        while tuning, then frozen.
+        while tuning, then frozen: Hamiltonian, where there are many parameters and that pays.
     updates_per_draw : int, optional
         Moves for each stored draw. By default chosen while tuning; 1 if ``proposal`` is given.
     on_failure : {"flag", "raise"}

@@ -23,6 +23,7 @@ from pymc_exchange.model.terms import (
     inputs_of,
     tractable_factors,
 )
+from pymc_exchange.model.tractable import FieldRV
 
 
 class FieldStep(Step):
@@ -69,7 +70,8 @@ class FieldStep(Step):
         imputed = imputed_children(model, self.vars[0])
         self._imputer = Imputer(model, imputed, compile_kwargs) if imputed else None
         self.moved_vars = self.vars + [model.rvs_to_values[rv] for rv in imputed]
-        self._factors = split_sums(tractable_factors(model, self.vars, without=imputed))
+        own = model.values_to_rvs[self.vars[0]].owner.outputs  # Its prior may be tractable.
+        self._factors = split_sums(tractable_factors(model, self.vars, without=imputed + own))
         self._inputs = inputs_of(model, self._factors + term.params)
         self._params = compile_function(model, self._inputs, term.params, compile_kwargs)
         self._likelihood = self._factors and compile_function(
@@ -201,5 +203,7 @@ def _field_term(model: Any, value: Any) -> Term | None:
     terms = find_terms(model)
     if any(value in term.parents() for term in terms):
         return None
-    fields = (t for t in terms if t.unknown is value and isinstance(t.family, FieldFamily))
-    return next(fields, None)
+    terms += find_terms(model, FieldRV)
+    return next(
+        (t for t in terms if t.unknown is value and isinstance(t.family, FieldFamily)), None
+    )

@@ -1,0 +1,161 @@
+"""Vectorised heat-bath sweeps along a line of Ising parameters of any shape.
+
+Each spin's probability is found in single precision, and compared with 16 random bits. Where the
+two are within the rounding error of each other, both are made again in full, so the update is exact
+to double precision. The statistics are whole numbers, and are summed exactly.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
+from pymc_exchange.kernels.lanes import Lanes
+from pymc_exchange.kernels.random import bits, uniform
+from pymc_exchange.kernels.vectors import (
+    LANES,
+    any_set,
+    as_floats,
+    as_ints,
+    load,
+    next_shorts,
+    store,
+    to_floats,
+    where,
+    zeros,
+)
+
+#: Single precision holds whole numbers up to this, which bounds a call's sweeps times its terms.
+MOST_SUMMED = 2**24
+#: Adding this rounds a single to a whole number, which it leaves in the lowest bits.
+_ROUNDER = 1.5 * 2**23
+#: Half a step of 16 bits, plus a bound on the error of `_logistic` and of the comparison.
+_MARGIN = 2.0**-17 + 3e-6
+
+
+@inline
+def _logistic(field: Any) -> Any:
+    """Return 1 / (1 + exp(-2 field)), to within 1e-6."""
+    t, zero = field * (-2 / math.log(2)), as_floats(as_ints(field) & 0)
+    t = where(t > 40.0, zero + 40.0, where(t > -40.0, t, zero - 40.0))
+    rounded = t + _ROUNDER
+    x = (t - (rounded - _ROUNDER)) * math.log(2)
+    series = ((((x * (1 / 120) + 1 / 24) * x + 1 / 6) * x + 0.5) * x + 1.0) * x + 1.0
+    return (zero + 1.0) / (as_floats(as_ints(series) + (as_ints(rounded) << 23)) + 1.0)
+
+
+@lean_kernel
+def _settle(
+    lanes: Lanes,
+    block: int,
+    line: tuple[np.ndarray, ...],
+    along: float,
+    state: np.ndarray,
+    scratch: np.ndarray,
+    key: Any,
+) -> None:
+    """Redo at full precision each lane whose spin in `scratch` is 0. Its random bits follow."""
+    J, dJ, h, dh = line
+    for lane in range(LANES):
+        at = (block + 1) * LANES + lane
+        if scratch[lane] != 0 or lanes.site[at] < 0:
+            continue
+        field = h[lanes.site[at]] + along * dh[lanes.site[at]]
+        for term in range(lanes.term_start[block], lanes.term_start[block + 1]):
+            e = lanes.source[np.int64(lanes.terms[term, 1]) + lane]
+            if e >= 0:
+                field += (J[e] + along * dJ[e]) * state[np.int64(lanes.terms[term, 0]) + lane]
+        u = (scratch[LANES + lane] + 32768.0 + uniform(key, LANES + at)) / 65536.0
+        scratch[lane] = 1.0 if u < 1.0 / (1.0 + math.exp(-2.0 * field)) else -1.0
+
+
+@kernel
+def _spread(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    spread = np.zeros(len(index), np.float32)
+    for at, i in enumerate(index):
+        if i >= 0:
+            spread[at] = values[i]
+    return spread
+
+
+@kernel
+def walk(
+    lanes: Lanes,
+    line: tuple[np.ndarray, ...],
+    largest_field: float,
+    spins: np.ndarray,
+    products: np.ndarray,
+    sums: np.ndarray,
+    seed: int,
+    turns: tuple[int, int, int],
+    step: float,
+    is_smooth: bool,
+) -> None:
+    """Sweep flat spins in place, each time in a random direction, which makes it reversible.
+
+    `line` is (J, dJ, h, dh), all flat, and sweep t is at J + t step dJ and h + t step dh. `turns`
+    gives the first t, the first whose statistics are added to `products` and `sums`, and the end.
+    With `is_smooth` they take each new spin's mean in its place, which is less noisy.
+    """
+    J, dJ, h, dh = line
+    start, change = _spread(J, lanes.source), _spread(dJ, lanes.source)
+    fields, field_changes = _spread(h, lanes.site), _spread(dh, lanes.site)
+    state, couplings = np.zeros(len(fields), np.float32), start.copy()
+    for at, i in enumerate(lanes.site):
+        state[at] = spins[i] if i >= 0 else 0
+    occupied = state * state
+    pair_totals, totals = np.zeros(len(start), np.float32), np.zeros(len(state), np.float32)
+    words, scratch = np.empty(LANES, np.uint64), np.empty(2 * LANES, np.float32)
+    blocks, degree, zero = len(lanes.term_start) - 1, 0, zeros(state)
+    for block in range(blocks):
+        degree = max(degree, lanes.term_start[block + 1] - lanes.term_start[block])
+    # Each sum and product rounds by 2^-24 of the largest field, and the slope is at most a half.
+    margin = _MARGIN + (degree + 8) * largest_field * 2.0**-24
+
+    for turn in range(turns[0], turns[2]):
+        along, key = turn * step, bits(seed, 2 * turn + 1)
+        is_backward, is_counted = uniform(seed, 2 * turn) < 0.5, turn >= turns[1]
+        for at in range(0, len(start) if step else 0, LANES):
+            store(couplings, at, load(start, at) + load(change, at) * along)
+        for k in range(LANES):
+            words[k] = bits(key, k)
+        streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
+        for count in range(blocks):
+            block = blocks - 1 - count if is_backward else count
+            at, first = (block + 1) * LANES, np.uint64(lanes.term_start[np.uint64(block)])
+            last = np.uint64(lanes.term_start[np.uint64(block + 1)])
+            field = load(fields, at) + load(field_changes, at) * along
+            for term in range(first, last):
+                field = field + load(state, lanes.terms[term, 0]) * load(
+                    couplings, lanes.terms[term, 1]
+                )
+
+            shorts, streams = next_shorts(streams)
+            random, p = to_floats(shorts), _logistic(field)
+            gap = p - (random + 32768.5) * 2.0**-16
+            spin = where(gap > margin, zero + 1.0, where(gap > -margin, zero, zero - 1.0))
+            if any_set((zero + 0.5) > spin * spin):
+                store(scratch, 0, spin)
+                store(scratch, LANES, random)
+                _settle(lanes, block, line, along, state, scratch, key)
+                spin = load(scratch, 0)
+            store(state, at, spin * load(occupied, at))
+
+            if is_counted:
+                value = (p * 2.0 - 1.0 if is_smooth else spin) * load(occupied, at)
+                store(totals, at, load(totals, at) + value)
+                for term in range(first, last):  # An edge counts at the end that is updated last.
+                    offset, row = lanes.terms[term, 0], lanes.terms[term, 1]
+                    if (offset < at) != is_backward:
+                        store(
+                            pair_totals, row, load(pair_totals, row) + value * load(state, offset)
+                        )
+
+    for at, i in enumerate(lanes.site):
+        if i >= 0:
+            spins[i] = 2 * (state[at] > 0) - 1
+            sums[i] += totals[at]
+    for at, e in enumerate(lanes.source):
+        if e >= 0:
+            products[e] += pair_totals[at]

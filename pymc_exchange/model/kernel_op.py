@@ -1,0 +1,63 @@
+"""A PyTensor Op for any kernel that returns a value together with its derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_funcify
+
+
+class KernelOp(Op):
+    """The kernel returns a vector, and its derivatives by its last two arguments, row by row."""
+
+    __props__ = ("kernel",)
+
+    def __init__(self, kernel: Callable[..., Any]) -> None:
+        self.kernel = kernel
+
+    def __str__(self) -> str:
+        return self.kernel.__name__
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value) for value in inputs]
+        derivatives = (pt.tensor(shape=(None,) * tensor.ndim) for tensor in tensors[-2:])
+        return Apply(self, tensors, [pt.dvector(), *derivatives])
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        *_, first, second = arguments[-1]
+        return [first[:1], first, second]
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        results = self.kernel(*(np.require(value, requirements=["C", "W"]) for value in inputs))
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = result
+
+    def pull_back(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            raise NotImplementedError("A computed normalising constant has no second derivative.")
+        steps = [pt.zeros_like(value, dtype="float64") for value in inputs[:-2]]
+        return steps + [pt.shape_padright(cotangents[0], d.ndim - 1) * d for d in outputs[1:]]
+
+    if hasattr(Op, "pullback"):
+        pullback = pull_back
+    else:
+        L_op = pull_back
+
+
+@numba_funcify.register(KernelOp)
+def _call_directly(op: KernelOp, **_: Any) -> Any:
+    return op.kernel
+
+
+def entry_by_entry(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply a kernel of flat arrays to tensors that broadcast together."""
+    tensors = [pt.as_tensor(value).astype("float64") for value in arguments]
+    zeros = pt.add(*map(pt.zeros_like, tensors))
+    return same_shape(KernelOp(kernel)(*((t + zeros).ravel() for t in tensors))[0], zeros)
+
+
+def same_shape(flat: Any, template: Any) -> Any:
+    return pt.specify_shape(flat.reshape(template.shape, ndim=template.ndim), template.type.shape)
