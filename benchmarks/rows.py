@@ -7,13 +7,13 @@ import sys
 import tempfile
 from functools import partial
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
+from benchmarks import many
 from benchmarks.measure import (
     Result,
     Skip,
@@ -160,19 +160,6 @@ def menteith():
     return Result(sampling_seconds(idata) / worst_ess(idata, ["beta"]), "seconds", "", note)
 
 
-def network(items, draws, tune):
-    y = pd.read_csv(data_file("adhd.csv")).drop(columns="group").values[:, :items]
-    graph = px.complete(items)
-    with pm.Model():
-        J, h = pm.Normal("J", 0, 1, shape=len(graph.edges)), pm.Normal("h", 0, 1, shape=items)
-        px.Ising("y", J, h, graph=graph, observed=y)
-        idata = sample(draws, tune=tune)
-    ess = worst_ess(idata, "Jh")
-    r_hat = max(float(az.rhat(idata)[name].max()) for name in "Jh")
-    note = f"{items + len(graph.edges)} parameters, ESS {ess:.0f}, R-hat {r_hat:.2f}"
-    return Result(sampling_seconds(idata) / ess, "seconds", "", note)
-
-
 ROWS = {
     "draw, 100 x 100, J = 0.3": partial(torus_draw, (100, 100), 0.3, 8),
     "draw, 10 x 30, J = 0.3": partial(torus_draw, (10, 30), 0.3, 12),
@@ -191,10 +178,7 @@ ROWS = {
     "Strauss (100, 0.5), rate over spatstat's": partial(strauss_draws, 100, 0.5),
     "Strauss (200, 0.1), rate over spatstat's": partial(strauss_draws, 200, 0.1),
     "effective sample, Menteith hidden Potts": menteith,
-    "effective sample, network of 5": partial(network, 5, 500, 1000),
-    "effective sample, network of 10": partial(network, 10, 300, 500),
-    "effective sample, network of 18": partial(network, 18, 100, 300),
-}
+} | many.ROWS
 
 
 def run(name):

@@ -12,7 +12,7 @@ from pymc_exchange.kernels import blocks, ising_lanes, lanes
 from pymc_exchange.kernels.vectors import LANES
 
 #: Nominal nanoseconds: for a block, for one of its terms, and to set up a call or a spin.
-_BLOCK_COST, _TERM_COST, _CALL_COST, _SPIN_COST = 12.0, 1.5, 30_000.0, 5.0
+_BLOCK_COST, _TERM_COST, _CALL_COST, _SPIN_COST = 20.0, 2.5, 30_000.0, 12.0
 #: The longest stay in compiled code, after which Python can answer Ctrl-C.
 _SLICE = 2e7
 
@@ -57,9 +57,10 @@ class Sweeper:
         cost = _BLOCK_COST * (len(layout.term_start) - 1) + _TERM_COST * len(layout.terms)
         piece = max(int(min(_SLICE / cost, ising_lanes.MOST_SUMMED / (len(layout.terms) + 1))), 1)
         products, sums, step = np.zeros(len(J)), np.zeros(len(h)), (end is not None) / (sweeps + 1)
+        is_smooth = end is None and skipped < sweeps
         for first in range(1, sweeps + 1, piece):
             turns = first, skipped + 1, min(first + piece, sweeps + 1)
-            arguments = spins.ravel(), products, sums, seed, turns, step, end is None
+            arguments = spins.ravel(), products, sums, seed, turns, step, is_smooth
             ising_lanes.walk(layout, (J, dJ, h, dh), largest, *arguments)
         parts = products.reshape(J_shape), sums.reshape(spins.shape)
         return like(parts, start), _CALL_COST + _SPIN_COST * spins.size + sweeps * cost

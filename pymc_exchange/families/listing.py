@@ -38,7 +38,7 @@ class Listing:
         return self.row_cost * len(np.unique(pairwise.first_alike(coupling, field)))
 
     def log_normalisers(
-        self, coupling: np.ndarray, field: np.ndarray, with_gradient: bool
+        self, coupling: np.ndarray, field: np.ndarray, with_gradient: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         graph = self.graph.neighbours, self.graph.components
         return pairwise.log_normalisers(*graph, coupling, field, with_gradient)

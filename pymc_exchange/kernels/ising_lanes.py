@@ -1,4 +1,7 @@
-"""Vectorised heat-bath sweeps along a line of Ising parameters of any shape.
+"""Vectorised sweeps along a line of Ising parameters of any shape.
+
+A spin whose own value has the conditional probability p flips with (1 - p) / max(p, 1 - p, c). With
+c = 1 that is the heat bath, and with c = 1/2 Metropolis, which forgets its past sooner.
 
 Each spin's probability is found in single precision, and compared with 16 random bits. Where the
 two are within the rounding error of each other, both are made again in full, so the update is exact
@@ -30,8 +33,10 @@ from pymc_exchange.kernels.vectors import (
 MOST_SUMMED = 2**24
 #: Adding this rounds a single to a whole number, which it leaves in the lowest bits.
 _ROUNDER = 1.5 * 2**23
+#: c. At 1/2 a weakly coupled field would only turn over and back.
+_LAZINESS = 0.65
 #: Half a step of 16 bits, plus a bound on the error of `_logistic` and of the comparison.
-_MARGIN = 2.0**-17 + 3e-6
+_MARGIN = 2.0**-17 + 6e-6
 
 
 @inline
@@ -41,7 +46,8 @@ def _logistic(field: Any) -> Any:
     t = where(t > 40.0, zero + 40.0, where(t > -40.0, t, zero - 40.0))
     rounded = t + _ROUNDER
     x = (t - (rounded - _ROUNDER)) * math.log(2)
-    series = ((((x * (1 / 120) + 1 / 24) * x + 1 / 6) * x + 0.5) * x + 1.0) * x + 1.0
+    square = x * x
+    series = ((x * (1 / 120) + 1 / 24) * square + (x * (1 / 6) + 0.5)) * square + (x + 1.0)
     return (zero + 1.0) / (as_floats(as_ints(series) + (as_ints(rounded) << 23)) + 1.0)
 
 
@@ -67,7 +73,71 @@ def _settle(
             if e >= 0:
                 field += (J[e] + along * dJ[e]) * state[np.int64(lanes.terms[term, 0]) + lane]
         u = (scratch[LANES + lane] + 32768.0 + uniform(key, LANES + at)) / 65536.0
-        scratch[lane] = 1.0 if u < 1.0 / (1.0 + math.exp(-2.0 * field)) else -1.0
+        p = 1.0 / (1.0 + math.exp(-2.0 * field))
+        scale = max(p, 1.0 - p, _LAZINESS)
+        up = 1.0 - (1.0 - p) / scale if state[at] > 0 else p / scale
+        scratch[lane] = 1.0 if u < up else -1.0
+
+
+@lean_kernel
+def _sweep(
+    lanes: Lanes,
+    line: tuple[np.ndarray, ...],
+    room: Any,
+    words: np.ndarray,
+    scratch: np.ndarray,
+    margin: float,
+    seed: int,
+    turns: tuple[int, int, int],
+    step: float,
+    is_smooth: bool,
+) -> None:
+    start, change, couplings, fields, field_changes, state, occupied, pair_totals, totals = room
+    blocks, zero = len(lanes.term_start) - 1, zeros(state)
+    for turn in range(turns[0], turns[2]):
+        along, key = turn * step, bits(seed, 2 * turn + 1)
+        is_backward, is_counted = not is_smooth and uniform(seed, 2 * turn) < 0.5, turn >= turns[1]
+        for at in range(0, len(start) if step else 0, LANES):
+            store(couplings, at, load(start, at) + load(change, at) * along)
+        for k in range(LANES):
+            words[k] = bits(key, k)
+        streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
+        for count in range(blocks):
+            block = blocks - 1 - count if is_backward else count
+            at, first = (block + 1) * LANES, np.uint64(lanes.term_start[np.uint64(block)])
+            last = np.uint64(lanes.term_start[np.uint64(block + 1)])
+            field = load(fields, at) + load(field_changes, at) * along
+            for term in range(first, last):
+                field = field + load(state, lanes.terms[term, 0]) * load(
+                    couplings, lanes.terms[term, 1]
+                )
+
+            shorts, streams = next_shorts(streams)
+            random, p = to_floats(shorts), _logistic(field)
+            q = (zero + 1.0) - p
+            scale = where(p > q, p, q)
+            scale = where(scale > _LAZINESS, scale, zero + _LAZINESS)
+            # This is scale times how far the chance of +1 lies above the random number.
+            gap = where(load(state, at) > 0.0, scale - q, p) - scale * (
+                (random + 32768.5) * 2.0**-16
+            )
+            spin = where(gap > margin, zero + 1.0, where(gap > -margin, zero, zero - 1.0))
+            if any_set((zero + 0.5) > spin * spin):
+                store(scratch, 0, spin)
+                store(scratch, LANES, random)
+                _settle(lanes, block, line, along, state, scratch, key)
+                spin = load(scratch, 0)
+            store(state, at, spin * load(occupied, at))
+
+            if is_counted:
+                value = (p * 2.0 - 1.0 if is_smooth else spin) * load(occupied, at)
+                store(totals, at, load(totals, at) + value)
+                for term in range(first, last):  # An edge counts at the end that is updated last.
+                    offset, row = lanes.terms[term, 0], lanes.terms[term, 1]
+                    if (offset < at) != is_backward:
+                        store(
+                            pair_totals, row, load(pair_totals, row) + value * load(state, offset)
+                        )
 
 
 @kernel
@@ -96,7 +166,8 @@ def walk(
 
     `line` is (J, dJ, h, dh), all flat, and sweep t is at J + t step dJ and h + t step dh. `turns`
     gives the first t, the first whose statistics are added to `products` and `sums`, and the end.
-    With `is_smooth` they take each new spin's mean in its place, which is less noisy.
+    With `is_smooth` they take each spin's conditional mean in its place, and all sweeps run
+    forward. Both lessen the noise of an estimate, which needs no reversibility.
     """
     J, dJ, h, dh = line
     start, change = _spread(J, lanes.source), _spread(dJ, lanes.source)
@@ -107,50 +178,14 @@ def walk(
     occupied = state * state
     pair_totals, totals = np.zeros(len(start), np.float32), np.zeros(len(state), np.float32)
     words, scratch = np.empty(LANES, np.uint64), np.empty(2 * LANES, np.float32)
-    blocks, degree, zero = len(lanes.term_start) - 1, 0, zeros(state)
-    for block in range(blocks):
+    degree = 0
+    for block in range(len(lanes.term_start) - 1):
         degree = max(degree, lanes.term_start[block + 1] - lanes.term_start[block])
-    # Each sum and product rounds by 2^-24 of the largest field, and the slope is at most a half.
-    margin = _MARGIN + (degree + 8) * largest_field * 2.0**-24
+    # Each sum and product rounds by 2^-24 of the largest field, and the gap's slope is at most 1.
+    margin = _MARGIN + (degree + 8) * largest_field * 2.0**-23
 
-    for turn in range(turns[0], turns[2]):
-        along, key = turn * step, bits(seed, 2 * turn + 1)
-        is_backward, is_counted = uniform(seed, 2 * turn) < 0.5, turn >= turns[1]
-        for at in range(0, len(start) if step else 0, LANES):
-            store(couplings, at, load(start, at) + load(change, at) * along)
-        for k in range(LANES):
-            words[k] = bits(key, k)
-        streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
-        for count in range(blocks):
-            block = blocks - 1 - count if is_backward else count
-            at, first = (block + 1) * LANES, np.uint64(lanes.term_start[np.uint64(block)])
-            last = np.uint64(lanes.term_start[np.uint64(block + 1)])
-            field = load(fields, at) + load(field_changes, at) * along
-            for term in range(first, last):
-                field = field + load(state, lanes.terms[term, 0]) * load(
-                    couplings, lanes.terms[term, 1]
-                )
-
-            shorts, streams = next_shorts(streams)
-            random, p = to_floats(shorts), _logistic(field)
-            gap = p - (random + 32768.5) * 2.0**-16
-            spin = where(gap > margin, zero + 1.0, where(gap > -margin, zero, zero - 1.0))
-            if any_set((zero + 0.5) > spin * spin):
-                store(scratch, 0, spin)
-                store(scratch, LANES, random)
-                _settle(lanes, block, line, along, state, scratch, key)
-                spin = load(scratch, 0)
-            store(state, at, spin * load(occupied, at))
-
-            if is_counted:
-                value = (p * 2.0 - 1.0 if is_smooth else spin) * load(occupied, at)
-                store(totals, at, load(totals, at) + value)
-                for term in range(first, last):  # An edge counts at the end that is updated last.
-                    offset, row = lanes.terms[term, 0], lanes.terms[term, 1]
-                    if (offset < at) != is_backward:
-                        store(
-                            pair_totals, row, load(pair_totals, row) + value * load(state, offset)
-                        )
+    room = (start, change, couplings, fields, field_changes, state, occupied, pair_totals, totals)
+    _sweep(lanes, line, room, words, scratch, margin, seed, turns, step, is_smooth)
 
     for at, i in enumerate(lanes.site):
         if i >= 0:

@@ -20,6 +20,11 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, _nrt=False)
 
 
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel whose sums may be taken in any order, and so in vectors."""
+    return kernel(function, fastmath={"reassoc", "nsz"})
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into each kernel that calls it."""
     return numba.njit(inline="always", error_model="numpy")(function)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pymc_exchange.kernels.jit import inline, kernel
+from pymc_exchange.kernels.jit import inline, kernel, summing_kernel
 from pymc_exchange.kernels.random import uniform
 from pymc_exchange.kernels.topology import Components, Neighbours
 
@@ -79,10 +79,10 @@ def _matrix(W: np.ndarray, field: np.ndarray, g: int, in_logs: bool) -> tuple[np
                 best = max(best, value)
             peak += best
             for label in range(q - 1, -1, -1):
-                shift, part = pull[label], row[label * filled : (label + 1) * filled]
+                shift, at = pull[label], np.uint64(label * filled)
                 factor = 1.0 if in_logs or shift == best else math.exp(shift - best)
-                for t in range(filled):
-                    part[t] = row[t] + shift if in_logs else row[t] * factor
+                for t in range(np.uint64(filled)):
+                    row[at + t] = row[t] + shift if in_logs else row[t] * factor
             filled *= q
         peaks[state], top = peak, max(top, peak)
         _advance(labels, first, last, q)
@@ -96,7 +96,7 @@ def _matrix(W: np.ndarray, field: np.ndarray, g: int, in_logs: bool) -> tuple[np
     return matrix, top
 
 
-@kernel
+@summing_kernel
 def _close(matrix: np.ndarray, second: np.ndarray, third: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the weight of each pair of states of a matrix's two groups, and their total."""
     weights, total = np.dot(third.T, second.T), 0.0
@@ -147,7 +147,7 @@ def _weights(
     return weights, total, top + math.log(total)
 
 
-@kernel
+@summing_kernel
 def _add_marginals(weights: np.ndarray, g: int, equal: np.ndarray, marginals: np.ndarray) -> None:
     """Add up the weights of group g's labels, and of its agreeing with itself and the next."""
     k, q = marginals.shape
@@ -158,12 +158,12 @@ def _add_marginals(weights: np.ndarray, g: int, equal: np.ndarray, marginals: np
         for j in range(stop - 1, start - 1, -1):  # Fold the row, one site at a time.
             length //= q
             for label in range(q):
-                part, mass = row[label * length : (label + 1) * length], 0.0
-                for t in range(length):
-                    mass += part[t]
+                at, mass = np.uint64(label * length), 0.0
+                for t in range(np.uint64(length)):
+                    mass += row[at + t]
                 masses[label] = mass
-                for t in range(length if label else 0):
-                    row[t] += part[t]
+                for t in range(np.uint64(length if label else 0)):
+                    row[t] += row[at + t]
             for i in range(first, last):
                 equal[i, j] += masses[labels[i]]
         for i in range(first, last):
@@ -290,19 +290,3 @@ def draw_labels(
             for i in sites:
                 labels[r, i] = state % q
                 state //= q
-
-
-@kernel
-def log_normalisers_of_arrays(
-    start: np.ndarray,
-    site: np.ndarray,
-    edge: np.ndarray,
-    component_start: np.ndarray,
-    order: np.ndarray,
-    coupling: np.ndarray,
-    field: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Call `log_normalisers` on arrays of any layout, such as PyTensor has."""
-    graph = Neighbours(start.copy(), site.copy(), edge.copy())
-    components = Components(component_start.copy(), order.copy())
-    return log_normalisers(graph, components, coupling.copy(), field.copy(), True)

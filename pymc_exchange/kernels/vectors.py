@@ -1,11 +1,12 @@
 """Fixed-width vectors for numba.
 
 They are LLVM's portable vector types, with no instruction of any one CPU in them. LLVM lowers
-them to AVX-512, AVX2, SSE or NEON, or to scalar code, and every target gives the same bits.
+them to AVX-512, AVX2, SSE or NEON, or to scalar code, and every target gives the same integers.
 """
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -194,9 +195,9 @@ def _is_greater(builder: Any, a: Any, b: Any) -> Any:
     return builder.sext(builder.fcmp_ordered(">", a, b), _INTS.llvm())
 
 
-_define(operator.add, ir.IRBuilder.add, ir.IRBuilder.fadd)
+_define(operator.add, ir.IRBuilder.add, partial(ir.IRBuilder.fadd, flags=["contract"]))
 _define(operator.sub, ir.IRBuilder.sub, ir.IRBuilder.fsub)
-_define(operator.mul, ir.IRBuilder.mul, ir.IRBuilder.fmul)
+_define(operator.mul, ir.IRBuilder.mul, partial(ir.IRBuilder.fmul, flags=["contract"]))
 _define(operator.truediv, None, ir.IRBuilder.fdiv)
 _define(operator.and_, ir.IRBuilder.and_)
 _define(operator.or_, ir.IRBuilder.or_)

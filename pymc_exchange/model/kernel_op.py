@@ -1,5 +1,6 @@
 """A PyTensor Op for any kernel that returns a value together with its derivatives."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_funcify
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 
 class KernelOp(Op):
@@ -48,8 +49,11 @@ class KernelOp(Op):
 
 
 @numba_funcify.register(KernelOp)
-def _call_directly(op: KernelOp, **_: Any) -> Any:
-    return op.kernel
+def call_from_numba(op: Op, node: Apply, **kwargs: Any) -> Any:
+    """Go through Python. Linking a kernel in would compile it again for every function."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node, **kwargs)
 
 
 def entry_by_entry(kernel: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,6 +1,5 @@
 """The random variable behind the distributions, and its forward draws."""
 
-import warnings
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,7 +10,7 @@ from pymc.pytensorf import constant_fold
 from pytensor.compile import optdb
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 
@@ -19,6 +18,7 @@ from pymc_exchange.errors import NormaliserError, announce_approximation
 from pymc_exchange.families.base import Size
 from pymc_exchange.families.protocols import HasNormaliser
 from pymc_exchange.model.codings import Coding
+from pymc_exchange.model.kernel_op import call_from_numba
 
 
 def refuse_combination(op: "IntractableRV", what: str) -> NoReturn:
@@ -132,11 +132,7 @@ def _start(op: IntractableRV, rv: Any, rng: Any, size: Any, shape: Any, *params:
     return op.coding.start(tuple(shape[axis] for axis in range(op.ndim_supp)), list(params))
 
 
-@numba_funcify.register(PythonOp)
-def _call_from_numba(op: PythonOp, node: Apply, **kwargs: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        return generate_fallback_impl(op, node, **kwargs)
+numba_funcify.register(PythonOp, call_from_numba)
 
 
 @node_rewriter([FamilyRV])

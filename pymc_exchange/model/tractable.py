@@ -10,7 +10,7 @@ from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
 
 from pymc_exchange.families.base import Size
 from pymc_exchange.families.ising import IsingFamily
-from pymc_exchange.kernels import com_poisson_series, pairwise
+from pymc_exchange.kernels import com_poisson_series
 from pymc_exchange.model.codings import Coding, CountCoding
 from pymc_exchange.model.compat import new_rng
 from pymc_exchange.model.kernel_op import KernelOp, entry_by_entry, same_shape
@@ -118,9 +118,7 @@ def _field_logp(op: FieldRV, values: list[Any], *inputs: Any, **_: Any) -> Any:
     rows = pt.zeros_like(coupling.sum(axis=-1)) + pt.zeros_like(field[..., 0, 0])
     coupling = (coupling + rows[..., None]).reshape((rows.size, len(graph.edges)))
     field = (field + rows[..., None, None]).reshape((rows.size, graph.n, len(family.states)))
-    log_z = KernelOp(pairwise.log_normalisers_of_arrays)(
-        *graph.neighbours, *graph.components, coupling, field
-    )[0]
+    log_z = KernelOp(family.listing.log_normalisers)(coupling, field)[0]
     is_valid = pt.eq(x[..., None], states).any(axis=-1).all(axis=-1)
     return pt.switch(is_valid, log_f - same_shape(log_z, rows), -np.inf)
 

@@ -18,7 +18,7 @@ from pymc_exchange.proposals.metric import Metric
 from pymc_exchange.proposals.noise import Budget
 
 #: Nominal nanoseconds that Python and PyTensor spend on a leap.
-_LEAP_COST = 70_000.0
+_LEAP_COST = 150_000.0
 #: The acceptance that the leapfrog's own error should leave, as in NUTS.
 _WANTED = 0.85
 #: A Gaussian's paths blow up at a step of 2. More leaps than this mean that the metric is poor, and

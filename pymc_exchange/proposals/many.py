@@ -29,6 +29,9 @@ _DISCRETE_BRIDGES = 12
 _FADE = 0.99
 #: The moves after which the other proposals get a trial, and the most that they get.
 _HEAD_START, _TRIAL = 150, 600
+#: They must win by this factor. A short move's cost is mostly Python's, which counted work
+#: understates, and its mean jump hides how slowly it crosses a skewed posterior.
+_MARGIN = 5.0
 
 
 def wants_force(target: Target, settings: Settings) -> bool:
@@ -130,7 +133,7 @@ class Race(Tuner):
         elif self.rival.ladder.moves >= _TRIAL or self.spent > self.paths.spent:
             ladder = self.rival.ladder
             best = ladder.rungs[ladder.best]
-            wins = best.slowest_decay(metric) / ladder.cost(best) > self.paths.merit()
+            wins = best.slowest_decay(metric) / ladder.cost(best) > _MARGIN * self.paths.merit()
             self.current, self.is_over = self.rival if wins else self.paths, True
 
 

@@ -16,8 +16,9 @@ from pymc_exchange.model.target import State, Target
 _FIRST_NOISE, _TYPICAL_LEAPS = 4.5, 6
 #: A run from the data says little before this many sweeps.
 _LEAST_SWEEPS = 4
-#: The variances of log a to choose between. Even free bridges gain little below the first.
-_VARIANCES = np.geomspace(0.1, 3.0, 16)
+#: The variances of log a to choose between. Even free bridges gain little below the first,
+#: and above the last a chain sticks for long enough to spoil its tuning.
+_VARIANCES = np.geomspace(0.1, 2.0, 16)
 #: Noise beyond this many times the first guess is no matter of sweeps, but a wrong force.
 _MOST_NOISE = 100.0
 #: Robbins-Monro gains fall as moves ** -_DECAY, and costs are means over this many moves.

@@ -157,7 +157,9 @@ def summed(log_rate, nu, low=0, high=np.inf):
     return float(np.log(part)), float(f @ y / f.sum()), float(f @ gammaln(y + 1) / f.sum())
 
 
-@pytest.mark.parametrize("nu", [1e-5, 1e-3, 0.05, 1.0, 4.0, 50.0])
+@pytest.mark.parametrize(
+    "nu", [pytest.param(1e-5, marks=pytest.mark.slow), 1e-3, 0.05, 1.0, 4.0, 50.0]
+)
 @pytest.mark.parametrize("mean", [1e-4, 0.3, 2.5, 40.0, 3000.0, 1e6])
 def test_the_series_is_accurate_over_the_whole_range(mean, nu):
     one, nus = np.ones(1), np.array([nu])

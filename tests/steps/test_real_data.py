@@ -184,3 +184,50 @@ def test_florentine_marriages_by_callables_alone(data_dir):
         )
         idata = oracles.sample(500, tune=500, step=step)
     check(idata, {"t": [(-1.16, 0.86), (-0.11, 0.18)]}, slack=0.3)
+
+
+def reference(data_dir, name):
+    path = data_dir.parent / "reference" / name
+    if not path.exists():
+        pytest.skip(f"the reference answers, {name}, are not beside the data")
+    return pd.read_csv(path)[["mean", "sd"]].values
+
+
+def symptoms(data_dir):
+    return pd.read_csv(data_dir / "adhd.csv").drop(columns="group")
+
+
+def test_adhd_network(data_dir):
+    right, y = reference(data_dir, "adhd_network.csv"), symptoms(data_dir)
+    with pm.Model():
+        J, h = pm.Normal("J", shape=153), pm.Normal("h", shape=18)
+        px.Ising("y", J, h, graph=px.complete(y.columns), observed=y)
+        idata = oracles.sample(tune=1000)
+    check(idata, {"h": right[:18], "J": right[18:]}, slack=0.03, least_ess=400)
+
+
+def test_adhd_edge_selection(data_dir):
+    with pm.Model():
+        J = pm.Bernoulli("on", 0.5, shape=28) * pm.Normal("slab", 0, 0.5, shape=28)
+        y = symptoms(data_dir).iloc[:, :8]
+        px.Ising("y", J, pm.Normal("h", shape=8), graph=px.complete(8), observed=y)
+        draws = oracles.sample(tune=300)["posterior"]["on"].values
+    # By reversible jumps on the enumerated likelihood, to 0.005.
+    right = {2: 0.576, 4: 0.890, 5: 0.228, 7: 0.274, 10: 0.375, 12: 0.713, 19: 0.508, 25: 0.316}
+    for edge, probability in right.items():
+        oracles.assert_posterior(draws[..., edge], probability, slack=0.02, least_ess=400)
+
+
+def test_regional_effects(data_dir):
+    right, y = (
+        reference(data_dir, "regions.csv"),
+        np.loadtxt(data_dir / "regions.csv", delimiter=","),
+    )
+    row, column = np.indices(y.shape)
+    with pm.Model():
+        b, u = pm.Normal("b", shape=2), pm.Normal("u", shape=64)
+        h = b[0] + b[1] * (np.sin(column / 9) + (row - 3.5) / 7)
+        h += pm.HalfNormal("sd", 0.5) * u[column // 6]
+        px.Ising("y", pm.Uniform("J", 0, 1), h, graph=px.lattice(y.shape), observed=y)
+        idata = oracles.sample(400, tune=400)
+    check(idata, {"J": right[0], "b": right[1:3], "sd": right[3], "u": right[4:]}, slack=0.1)
