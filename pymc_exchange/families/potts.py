@@ -47,7 +47,10 @@ class PottsFamily(FieldFamily):
         if self.q > _MAX_LABELS:
             raise ValueError(f"q must be at most {_MAX_LABELS}, not {q}. Merge some labels.")
         self.states = np.arange(self.q, dtype=np.int8)
-        self.statistic_names = ("equal_edges", *(f"count_{k}" for k in range(self.q)))
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return "equal_edges", *(f"count_{k}" for k in range(self.q))
 
     def read_values(self, data: Any, name: str) -> np.ndarray:
         cure = (

@@ -52,7 +52,8 @@ class Metric(Fit):
         """Add a path's (z, force) and where the chain is. Return the change in the log scale."""
         self.moves += 1
         self.history.append(now)
-        self.paths.append(np.array(path[:: -math.ceil(len(path) / _POINTS)]))
+        kept_points = path[:: -1 - (len(path) - 1) // _POINTS] if path else []
+        self.paths.append(np.reshape(kept_points, (-1, 2, self.dimension)))
         if self.moves < self.next_refit:
             return 0.0
         self.next_refit = self.moves + max(_LEAST_WAIT, int(_WAIT * self.moves))
@@ -65,6 +66,8 @@ class Metric(Fit):
 
     def _refit(self) -> float:
         moves, points = len(self.paths), np.concatenate(self.paths)
+        if not len(points):
+            return 0.0
         points = (points - points.mean(axis=0)) * math.sqrt(moves / len(points))
         u, g = (self.inverse @ points[:, 0].T).T, (self.basis.T @ points[:, 1].T).T
         inertia = 1 + _INERTIA * moves

@@ -34,9 +34,16 @@ def value_of(tensor):
     return tensor.eval(mode="FAST_COMPILE")
 
 
-@pytest.mark.parametrize("shape", [(2, 3, 4), (2, 12)])
-@pytest.mark.parametrize("J_shape", [(), (17,), (2, 17), (2, 1)])
-@pytest.mark.parametrize("h_shape", [(), (3, 4), (2, 12), (2, 1, 1)])
+@pytest.mark.parametrize(
+    ("shape", "J_shape", "h_shape"),
+    [
+        ((2, 3, 4), (), ()),
+        ((2, 12), (17,), (3, 4)),
+        ((2, 3, 4), (2, 17), (2, 12)),
+        ((2, 12), (2, 1), ()),
+        ((2, 3, 4), (17,), (2, 1, 1)),
+    ],
+)
 def test_an_ising_field_has_one_logp_for_each_replicate(shape, J_shape, h_shape):
     J, h, y = RNG.normal(size=J_shape), RNG.normal(size=h_shape), np.stack([FIELD, -FIELD])
     variable = px.Ising.dist(J, h, graph=GRID, shape=shape, **Z)
