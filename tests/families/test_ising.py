@@ -299,8 +299,8 @@ def test_bad_parameters_are_refused(params, message):
 def test_a_method_that_does_not_apply_is_refused():
     with pytest.raises(ValueError, match="frustrated"):
         px.IsingFamily(K5, method="clusters").sample(np.random.default_rng(0), -0.3, 0.0)
-    with pytest.raises(ValueError, match="at most 20"):
-        px.IsingFamily(px.lattice(21), method="enumeration")
+    with pytest.raises(ValueError, match="at most 30"):
+        px.IsingFamily(px.lattice(31), method="enumeration")
 
 
 @pytest.mark.parametrize("is_centred", [False, True])

@@ -16,7 +16,8 @@ def fit(family, beta, h, drawn_beta=None):
 @pytest.mark.parametrize("has_field", [False, True])
 @pytest.mark.parametrize("beta", [-0.6, 0.0, 0.7, 1.8])
 @pytest.mark.parametrize(("q", "graph"), [(3, px.lattice((2, 3), True)), (6, px.complete(4))])
-def test_draws_match_enumeration(q, graph, beta, has_field):
+def test_draws_match_enumeration(q, graph, beta, has_field, monkeypatch):
+    monkeypatch.setattr(px.PottsFamily, "_is_listing_quicker", lambda *_: False)
     h = np.random.default_rng(0).normal(0, 0.4, q) if has_field else None
     assert fit(px.PottsFamily(graph, q), beta, h) > oracles.P_LIMIT
 

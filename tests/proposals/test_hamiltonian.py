@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import pymc_exchange as px
 from pymc_exchange.model.force import Force
-from pymc_exchange.proposals import many, noise
+from pymc_exchange.proposals import many, metric, noise
 from pymc_exchange.proposals.hamiltonian import Hamiltonian
 from tests import oracles
 
@@ -72,6 +72,24 @@ def test_a_computed_ratio_needs_no_draws(paths_alone):
     check(idata)
     assert not idata["sample_stats"]["exchange_draws"].any()
     assert idata["sample_stats"]["exchange_accept"].mean() > 0.7
+
+
+def test_scales_alone_serve_past_the_limit_of_a_dense_matrix(paths_alone, monkeypatch):
+    monkeypatch.setattr(metric, "MOST_DENSE", 0)
+    with network():
+        check(oracles.sample(400, tune=100))
+
+
+@pytest.mark.slow
+def test_a_hidden_field_is_sampled_beside_the_paths():
+    readings = ANSWERS[::2] + np.random.default_rng(7).normal(0, 0.7, (7, 3))
+    with pm.Model():
+        theta = pm.Normal("theta", 0, 0.5, shape=6)
+        x = px.Ising("x", theta[:3], theta[3:], graph=TRIANGLE, size=7)
+        pm.Normal("y", x, 0.7, observed=readings)
+        idata = oracles.sample(600)
+    log_weights = np.log(np.exp(log_p(PRIOR)) @ np.exp(STATES @ readings.T / 0.49)).sum(axis=1)
+    assert_weighted(idata["posterior"]["theta"], PRIOR, log_weights)
 
 
 def test_given_bridges_are_used_in_place_of_it(paths_alone):
