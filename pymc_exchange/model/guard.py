@@ -106,7 +106,7 @@ def _log_density(op: IntractableRV, values: list[Any], *inputs: Any, **_: Any) -
     return (_Factor if is_building_joint_density() else LogDensity)(op)(*values, *inputs[3:])
 
 
-def _varying(variables: list[Any]) -> frozenset[str | None]:
+def varying_inputs(variables: list[Any]) -> frozenset[str | None]:
     """Name the inputs through which these can change from one call of a function to the next."""
     return frozenset(
         root.name
@@ -132,7 +132,9 @@ def _only_shifts(fgraph: Any, variable: Any, is_alone: bool) -> bool:
             continue
         is_sum = isinstance(op, ps.Add | ps.Sub | MakeVector)
         is_scaled = isinstance(op, ps.Mul) or (isinstance(op, ps.TrueDiv) and position == 0)
-        is_linear = is_sum or isinstance(op, _CARRIERS) or (is_scaled and not _varying(others))
+        is_linear = (
+            is_sum or isinstance(op, _CARRIERS) or (is_scaled and not varying_inputs(others))
+        )
         stays_alone = is_alone and not (is_sum and others)
         if not is_linear or not _only_shifts(fgraph, client.outputs[0], stays_alone):
             return False
@@ -142,7 +144,7 @@ def _only_shifts(fgraph: Any, variable: Any, is_alone: bool) -> bool:
 @node_rewriter([_Factor])
 def _drop_normaliser(fgraph: Any, node: Apply) -> list[Any] | None:
     params, op = node.inputs[1:], node.op.rv_op
-    arguments, is_constant = _varying(node.inputs), not _varying(params)
+    arguments, is_constant = varying_inputs(node.inputs), not varying_inputs(params)
     # A hidden field may be the whole model, and `point_logps` asks for each factor on its own.
     is_alone = not arguments and len(fgraph.outputs) == 1
     if _is_reported(fgraph, node.outputs[0]) or not _only_shifts(fgraph, node.outputs[0], is_alone):

@@ -13,6 +13,7 @@ from pymc_exchange.families.ising import IsingFamily
 from pymc_exchange.kernels import com_poisson_series
 from pymc_exchange.model.codings import Coding, CountCoding
 from pymc_exchange.model.compat import new_rng
+from pymc_exchange.model.guard import varying_inputs
 from pymc_exchange.model.kernel_op import KernelOp, entry_by_entry, same_shape
 from pymc_exchange.model.ops import FamilyRV, shape_of
 
@@ -105,7 +106,8 @@ def _field_logp(op: FieldRV, values: list[Any], *inputs: Any, **_: Any) -> Any:
     x = value.flatten(value.ndim - len(op.event) + 1)
     states = coding.states.tolist()
     if isinstance(family, IsingFamily):
-        states = states if op.coding.in_model else [-1, 0, 1]  # A mixture does not show its data.
+        # Data may come in either coding, but an unknown spin must keep to two values.
+        states = states if op.coding.in_model and varying_inputs([value]) else [-1, 0, 1]
         labels, coupling, field = x > 0, 2 * coupling, 2 * field
         log_f = _inner(labels, field)
         field = pt.stack([pt.zeros_like(field), field], axis=-1)

@@ -45,12 +45,10 @@ def same_params(a: Params, b: Params) -> bool:
 
 
 def _between(start: Params, end: Params, along: float) -> Params:
-    # A parameter that stays put keeps its type, which may be an integer.
-    return tuple(
-        a if _is_whole(a) and np.array_equal(a, b) else (1 - along) * a + along * b
-        for a, b in zip(start, end, strict=True)
-    )
+    def mix(a: Any, b: Any) -> Any:
+        # What stays put keeps its exact value and its type, and an infinite end stays infinite.
+        if isinstance(a, float):
+            return a if a == b else (1 - along) * a + along * b
+        return a if np.array_equal(a, b) else np.where(a == b, a, (1 - along) * a + along * b)[()]
 
-
-def _is_whole(value: Any) -> bool:
-    return not isinstance(value, float) and np.asarray(value).dtype.kind != "f"
+    return tuple(map(mix, start, end))

@@ -57,6 +57,18 @@ def test_an_ising_field_has_one_logp_for_each_replicate(shape, J_shape, h_shape)
     assert (value_of(pm.logp(variable, 2 * y.reshape(shape))) == -np.inf).all()
 
 
+def test_labelled_replicates_in_either_coding_have_a_pointwise_log_likelihood():
+    y = np.array([[1, 0, 0], [1, 1, 1]])
+    with pm.Model(coords={"person": ["p", "q"], "item": list("abc")}) as model:
+        px.Ising("y", pm.Normal("J"), 0.1, graph=TRIANGLE, dims=("person", "item"), **Z)
+    with pm.observe(model, {"y": y}):
+        idata = oracles.sample(3, tune=3, chains=1, step=pm.Metropolis())
+        pm.compute_log_likelihood(idata, progressbar=False)
+    found, J = idata["log_likelihood"]["y"][0, 0], float(idata["posterior"]["J"][0, 0])
+    assert found.dims == ("person",)
+    assert found.values == pytest.approx([ising_logp(TRIANGLE, 2 * row - 1, J, 0.1) for row in y])
+
+
 def test_a_potts_field_sums_to_one_and_draws_follow_it():
     variable = px.Potts.dist(0.7, [0.3, 0, -0.2], q=3, graph=TRIANGLE, **Z)
     states = oracles.all_states(3, range(3))
