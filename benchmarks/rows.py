@@ -13,7 +13,7 @@ import pymc as pm
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
-from benchmarks import many
+from benchmarks import evidence, many
 from benchmarks.measure import (
     Result,
     Skip,
@@ -178,6 +178,8 @@ ROWS = {
     "Strauss (100, 0.5), rate over spatstat's": partial(strauss_draws, 100, 0.5),
     "Strauss (200, 0.1), rate over spatstat's": partial(strauss_draws, 200, 0.1),
     "effective sample, Menteith hidden Potts": menteith,
+    "evidence, torus, over its fit": partial(evidence.over_the_fit, "torus.csv", True),
+    "evidence, endive, over its fit": partial(evidence.over_the_fit, "endive.csv", False),
 } | many.ROWS
 
 

@@ -13,6 +13,7 @@ SECTIONS = {
     "Graphs": ["lattice", "complete", "Graph", "as_graph"],
     "Families": ["IsingFamily", "PottsFamily", "COMPoissonFamily", "StraussFamily"],
     "Diagnostics": ["diagnose", "Diagnosis", "check_sampler", "SamplerCheck"],
+    "Model choice": ["compute_log_likelihood", "evidence", "Evidence"],
     "Plots": ["plot_field", "plot_network", "plot_statistics"],
     "Errors": ["ExactSamplingError", "NormaliserError", "ExchangeWarning"],
 }
@@ -22,7 +23,7 @@ LISTS = ("Parameters", "Attributes", "Returns", "Raises")
 
 def call(name, item):
     """Return how an item is called, without annotations."""
-    if name in SECTIONS["Errors"] or name in ("Diagnosis", "SamplerCheck"):
+    if name in SECTIONS["Errors"] or name in ("Diagnosis", "Evidence", "SamplerCheck"):
         return name
     is_distribution = name in SECTIONS["Distributions"]
     function = item._parts if is_distribution else item.__init__ if inspect.isclass(item) else item

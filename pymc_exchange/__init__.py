@@ -3,6 +3,8 @@
 import pymc as _pm
 
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
+from pymc_exchange.diagnostics.evidence import Evidence, evidence
+from pymc_exchange.diagnostics.likelihood import compute_log_likelihood
 from pymc_exchange.diagnostics.plots import plot_field, plot_network, plot_statistics
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
 from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
@@ -22,6 +24,7 @@ __all__ = [
     "COMPoisson",
     "COMPoissonFamily",
     "Diagnosis",
+    "Evidence",
     "ExactSamplingError",
     "ExchangeStep",
     "ExchangeWarning",
@@ -41,7 +44,9 @@ __all__ = [
     "as_graph",
     "check_sampler",
     "complete",
+    "compute_log_likelihood",
     "diagnose",
+    "evidence",
     "lattice",
     "plot_field",
     "plot_network",
@@ -50,5 +55,5 @@ __all__ = [
 
 # A tie in competence goes to the earliest step. Both decline every variable of other models.
 # The two lists are one, unless another plugin has rebound the first.
-for _known in (_pm.STEP_METHODS, _pm.step_methods.STEP_METHODS):
+for _known in (vars(_pm).get("STEP_METHODS", []), _pm.step_methods.STEP_METHODS):
     _known[:0] = [step for step in (ExchangeStep, FieldStep) if step not in _known]

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 
 def group(idata: Any, name: str, cure: str) -> Any:
     """Return a group of the trace as a Dataset."""
@@ -21,3 +23,23 @@ def variable(idata: Any, name: str, var_name: str | None, cure: str) -> Any:
     if var_name not in names:
         raise ValueError(f"var_name must be one of {names}, in {name}, not {var_name!r}.")
     return dataset[var_name]
+
+
+def posterior_for(idata: Any, function: str) -> Any:
+    """Return the posterior, for a function that needs the model to hold the whole likelihood."""
+    posterior = group(idata, "posterior", "Pass what pm.sample returned.")
+    if _statistic(idata, "exchange_callables", False).any():
+        raise ValueError(
+            "A step was given a likelihood as callables, which the model does not hold, so "
+            f"{function} would leave it out. Write it as px.Intractable, and sample again."
+        )
+    return posterior
+
+
+def was_approximate(idata: Any) -> bool:
+    return not _statistic(idata, "exchange_exact", True).all()
+
+
+def _statistic(idata: Any, name: str, default: bool) -> np.ndarray:
+    stats = group(idata, "sample_stats", "") if "sample_stats" in idata else {}
+    return np.asarray(stats.get(name, default))

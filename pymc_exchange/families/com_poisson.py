@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params, Size, replicate_roles
-from pymc_exchange.families.protocols import HasNormaliser, HasPseudoLikelihood
+from pymc_exchange.families.protocols import HasConditionals, HasNormaliser, HasPseudoLikelihood
 from pymc_exchange.inputs import (
     describe,
     read_numbers,
@@ -51,7 +51,7 @@ def read_counts(data: Any, name: str) -> np.ndarray:
     return counts
 
 
-class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood):
+class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood, HasConditionals):
     r"""Independent counts that vary more, or less, than Poisson counts do.
 
     .. math:: \log f(y; \mu, \nu) = \sum_i \nu_i (y_i \log \mu_i - \log y_i!)
@@ -145,6 +145,11 @@ class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood):
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         """Return Efron's double Poisson log likelihood, up to a constant."""
         return kernels.log_double_poisson(x.flatten(), *self._centre(params))
+
+    def log_conditionals(self, x: np.ndarray, params: Params) -> np.ndarray:
+        (_, log_mu, nu), counts = self._centre(params), x.ravel().astype(np.float64)
+        zeros = np.zeros(x.size)
+        return series.log_probabilities(counts, counts, nu * log_mu + zeros, nu + zeros)[0]
 
     def gradient(self, summary: np.ndarray, params: Params) -> Params:
         return self._chain_rule(summary, gammaln(summary + 1.0), params)

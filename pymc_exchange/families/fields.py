@@ -1,22 +1,32 @@
 """What the families of labelled fields on a graph have in common."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import logsumexp
 
 from pymc_exchange.families.base import Params, Size, replicate_roles
 from pymc_exchange.families.exponential import ExponentialFamily
 from pymc_exchange.families.listing import Listing
-from pymc_exchange.families.protocols import HasNormaliser, HasPseudoLikelihood
+from pymc_exchange.families.protocols import (
+    HasConditionals,
+    HasIndependentCase,
+    HasNormaliser,
+    HasPseudoLikelihood,
+)
 from pymc_exchange.graphs import as_graph
 from pymc_exchange.inputs import read_count, refuse_missing
+from pymc_exchange.kernels import potts
 from pymc_exchange.labels import Labelled, Role
 
 
-class FieldFamily(ExponentialFamily, HasNormaliser, HasPseudoLikelihood):
+class FieldFamily(
+    ExponentialFamily, HasNormaliser, HasPseudoLikelihood, HasConditionals, HasIndependentCase
+):
     """Fields are int8 arrays in the graph's shape, with replicates on leading axes."""
 
     has_transition = True
@@ -58,6 +68,20 @@ class FieldFamily(ExponentialFamily, HasNormaliser, HasPseudoLikelihood):
 
     def normaliser_cost(self, params: Params, size: Size) -> float:
         return np.inf if self.limit_problem() else self.listing.cost(*self.as_potts(params))
+
+    def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
+        params = (0.0 * params[0], params[1])
+        field = self.as_potts(params)[1]
+        return params, math.prod(size) / len(field) * float(logsumexp(field, axis=-1).sum())
+
+    def label_scores(self, x: np.ndarray, params: Params) -> np.ndarray:
+        """Return log p(label given the neighbours), as (labels, entries of x)."""
+        labels = np.searchsorted(self.states, x.reshape(-1, self.graph.n))
+        return potts.log_conditionals(self.graph.neighbours, *self.as_potts(params), labels)
+
+    def log_conditionals(self, x: np.ndarray, params: Params) -> np.ndarray:
+        labels = np.searchsorted(self.states, x.ravel())
+        return self.label_scores(x, params)[labels, np.arange(x.size)]
 
     def split_shape(self, shape: Size, name: str) -> Size:
         """Return the replicate axes of data that is in the graph's shape, or flat."""

@@ -22,6 +22,22 @@ class HasPseudoLikelihood(ABC):
     def log_pseudo_likelihood(self, x: Any, params: Params) -> float: ...
 
 
+class HasConditionals(ABC):
+    """A family whose data has entries that can be left out one at a time."""
+
+    @abstractmethod
+    def log_conditionals(self, x: Any, params: Params) -> np.ndarray:
+        """Return log p(x_i given the other entries), flat."""
+
+
+class HasIndependentCase(ABC):
+    """A family whose Z is known where nothing interacts."""
+
+    @abstractmethod
+    def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
+        """Return the parameters with the interaction turned off, and log Z there."""
+
+
 class HasGradient(Family):
     """A family whose log f can be differentiated, which allows Hamiltonian proposals."""
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from pymc_exchange.errors import ExactSamplingError, warn
 from pymc_exchange.families.base import Effort, Params, Size
 from pymc_exchange.families.exponential import ExponentialFamily
-from pymc_exchange.families.protocols import HasPseudoLikelihood
+from pymc_exchange.families.protocols import HasIndependentCase, HasPseudoLikelihood
 from pymc_exchange.inputs import read_count, read_numbers, read_scalar
 from pymc_exchange.kernels import strauss as kernels
 from pymc_exchange.kernels.random import new_seed
@@ -30,7 +30,7 @@ _DEFAULT_MOST_EVENTS = 2**26
 _MOST_EVENTS = 2**30  # Labels are int32.
 
 
-class StraussFamily(ExponentialFamily, HasPseudoLikelihood):
+class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
     r"""Patterns of points that repel each other within a fixed distance.
 
     .. math:: \log f(x; \beta, \gamma) = n(x) \log \beta + s(x) \log \gamma
@@ -204,6 +204,9 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood):
 
     def natural_slopes(self, params: Params) -> Params:
         return tuple(1 / value if value else 0.0 for value in params)
+
+    def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
+        return (params[0], 1.0), self._rate(params)
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         """Return Besag's log pseudo-likelihood, with its integral taken on a regular grid."""

@@ -137,3 +137,28 @@ def log_pseudo_likelihood(
                 running += math.exp(value - top)
             result += score[labels[r, i]] - top - math.log(running)
     return result
+
+
+@kernel
+def log_conditionals(
+    graph: Neighbours, coupling: np.ndarray, field: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """Return log p(label given the neighbours), as (labels, replicates times sites).
+
+    `coupling` is (rows, edges) and `field` (rows, sites, labels), with one row or one a replicate.
+    """
+    replicates, n = labels.shape
+    result, score = np.empty((field.shape[2], labels.size)), np.empty(field.shape[2])
+    for r in range(replicates):
+        row = r if len(field) > 1 else 0
+        for i in range(n):
+            for label in range(len(score)):
+                score[label] = field[row, i, label]
+            for slot in range(graph.start[i], graph.start[i + 1]):
+                score[labels[r, graph.site[slot]]] += coupling[row, graph.edge[slot]]
+            top, total = score.max(), 0.0
+            for value in score:
+                total += math.exp(value - top)
+            for label in range(len(score)):
+                result[label, r * n + i] = score[label] - top - math.log(total)
+    return result

@@ -37,8 +37,9 @@ def refuse_log_density(op: IntractableRV) -> NoReturn:
         f"The normalising constant of {op.name} is intractable, so its log density can be neither "
         "computed nor differentiated. Its parameters need pymc_exchange.ExchangeStep, which plain "
         "pm.sample() chooses along with suitable steps for all other variables. NUTS, Metropolis, "
-        "nutpie, find_MAP, pm.fit, SMC, pm.logp and compute_log_likelihood cannot be used on them."
-        + op.way_out
+        "nutpie, find_MAP, pm.fit, SMC, pm.logp and pm.compute_log_likelihood cannot be used on "
+        "them. To compare models, use pymc_exchange.compute_log_likelihood or "
+        "pymc_exchange.evidence." + op.way_out
     )
 
 

@@ -153,6 +153,13 @@ def tractable_factors(model: Any, value_vars: list[Any], without: Sequence[Any] 
     return factors
 
 
+def constant_factors(model: Any) -> list[Any]:
+    """Return the tractable log densities that involve no free variable."""
+    rvs = [rv for rv in model.observed_RVs if intractable_node(rv) is None]
+    factors = model.logp(vars=rvs, sum=False) if rvs else []
+    return [factor for factor in factors if not inputs_of(model, [factor])]
+
+
 def refuse_log_densities(factors: list[Any]) -> None:
     if any(v.owner and isinstance(v.owner.op, LogDensity) for v in ancestors(factors)):
         raise NormaliserError(

@@ -51,6 +51,7 @@ class NormaliserStep(TargetStep):
         "exchange_exact": (bool, []),
         "exchange_bridges": (np.int64, []),
         "exchange_updates": (np.int64, []),
+        "exchange_callables": (bool, []),
     } | Incidents.STATISTICS
     _state_class = _StepState
     _keeps_weight = False
@@ -151,6 +152,7 @@ class NormaliserStep(TargetStep):
             "exchange_exact": self._target.is_exact,
             "exchange_bridges": chain.tuner.bridges,
             "exchange_updates": updates,
+            "exchange_callables": not self._target.terms[-1].is_in_model,
         } | Incidents.NONE
         if incidents is not None:
             stats |= incidents.report(self.rng, self._target, state, point, effort.divergences)

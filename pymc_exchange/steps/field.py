@@ -12,18 +12,15 @@ from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.model.arguments import read_vars
 from pymc_exchange.model.compat import model_being_assigned
 from pymc_exchange.model.contract import Step
-from pymc_exchange.model.imputed import Imputer, imputed_children
-from pymc_exchange.model.locality import sites_of, split_sums
+from pymc_exchange.model.imputed import Imputer
+from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
 from pymc_exchange.model.starts import bad_covariate
 from pymc_exchange.model.terms import (
     Point,
     Term,
     compile_function,
-    find_terms,
     inputs_of,
-    tractable_factors,
 )
-from pymc_exchange.model.tractable import FieldRV
 
 
 class FieldStep(Step):
@@ -56,7 +53,7 @@ class FieldStep(Step):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = False,
     ) -> None:
-        self._model = model = pm.modelcontext(model)
+        model = pm.modelcontext(model)
         self.vars, self.blocked = read_vars(model, vars), blocked
         term = _field_term(model, self.vars[0])
         if term is None or len(self.vars) > 1:
@@ -67,21 +64,16 @@ class FieldStep(Step):
             )
         assert isinstance(term.family, FieldFamily) and term.states is not None
         self._term, self._family, self._states = term, term.family, term.states
-        imputed = imputed_children(model, self.vars[0])
+        self._likelihood = SiteLikelihood(model, term, compile_kwargs)
+        imputed = self._likelihood.imputed
         self._imputer = Imputer(model, imputed, compile_kwargs) if imputed else None
         self.moved_vars = self.vars + [model.rvs_to_values[rv] for rv in imputed]
-        own = model.values_to_rvs[self.vars[0]].owner.outputs  # Its prior may be tractable.
-        self._factors = split_sums(tractable_factors(model, self.vars, without=imputed + own))
-        self._inputs = inputs_of(model, self._factors + term.params)
+        self._inputs = inputs_of(model, term.params)
         self._params = compile_function(model, self._inputs, term.params, compile_kwargs)
-        self._likelihood = self._factors and compile_function(
-            model, self._inputs, self._factors, compile_kwargs
-        )
         self.set_rng(rng)
 
     def start_chain(self, draws: int | None) -> None:
         self._has_started = False
-        self._sites: list[np.ndarray] | None = None
 
     def check_start(self, point: Point) -> None:
         name = self.vars[0].name
@@ -93,7 +85,7 @@ class FieldStep(Step):
         natural = self._params(*(np.array(point[v.name]) for v in self._inputs))
         pairs = zip(self._term.params, natural, strict=True)
         tensors = [tensor for tensor, value in pairs if not np.isfinite(value).all()]
-        pairs = zip(self._factors, self._log_factors(point, point[name]), strict=True)
+        pairs = zip(self._likelihood.factors, self._likelihood.at(point, point[name]), strict=True)
         tensors += [tensor for tensor, value in pairs if np.isnan(value).any()]
         if problem := bad_covariate(tensors):
             raise ValueError(f"{self._term.name!r} cannot be sampled. {problem}")
@@ -135,35 +127,20 @@ class FieldStep(Step):
 
     def _start(self, point: Point) -> None:
         self.check_start(point)
-        self._sites = sites_of(self._model, self.vars[0], self._factors, point)
+        self._likelihood.find_sites(point)
         self._has_started = True
-
-    def _log_factors(self, point: Point, field: np.ndarray) -> list[np.ndarray]:
-        if not self._likelihood:
-            return []
-        return self._likelihood(
-            *(field if v is self.vars[0] else point[v.name] for v in self._inputs)
-        )
 
     def _tabulate(self, point: Point) -> np.ndarray | None:
         """Return the log likelihood of each label at each unknown site, if it factorises."""
-        if self._sites is None:
+        if (factors := self._likelihood.by_label(point)) is None:
             return None
-        old = point[self.vars[0].name]
-        table = np.zeros((len(self._states), old.size + 1))
-        for row, state in zip(table, self._states, strict=True):
-            factors = self._log_factors(point, np.full_like(old, state))
-            for sites, factor in zip(self._sites, factors, strict=True):
-                # PyMC answers one invalid parameter with -inf everywhere, which hides its site.
-                if factor.size and not factor.max() > -np.inf:
-                    return None
-                row += np.bincount(sites + 1, factor.ravel(), len(row))
-        if not np.isfinite(table[:, 1:].max(axis=0)).all():
+        table = self._likelihood.add_by_site(factors, point)
+        if not np.isfinite(table.max(axis=0)).all():
             raise ValueError(
                 f"The data is impossible for every label at some site of {self.vars[0].name!r}. "
                 "Check the likelihood, and the other variables' initvals."
             )
-        return table[:, 1:]
+        return table
 
     def _update_site_by_site(
         self, point: Point, x: np.ndarray, params: Params, positions: np.ndarray
@@ -173,7 +150,7 @@ class FieldStep(Step):
         flat_x, flat_field = x.reshape(-1), field.reshape(-1)
 
         def log_likelihood() -> float:
-            total = sum(float(factor.sum()) for factor in self._log_factors(point, field))
+            total = sum(float(factor.sum()) for factor in self._likelihood.at(point, field))
             return -np.inf if math.isnan(total) else total
 
         prior, likelihood = family.log_f(x, params), log_likelihood()
@@ -200,10 +177,6 @@ class FieldStep(Step):
 
 
 def _field_term(model: Any, value: Any) -> Term | None:
-    terms = find_terms(model)
-    if any(value in term.parents() for term in terms):
+    if moves_normaliser(model, value):
         return None
-    terms += find_terms(model, FieldRV)
-    return next(
-        (t for t in terms if t.unknown is value and isinstance(t.family, FieldFamily)), None
-    )
+    return next((term for term in unknown_fields(model) if term.unknown is value), None)
