@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pymc as pm
+import shapely
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
@@ -142,6 +143,25 @@ def strauss_draws(beta, gamma):
     return Result(np.median(ratios), "times", ">= 3")
 
 
+def masked_draw():
+    mask = np.hypot(*np.indices((200, 200)) - 99.5) < 100
+    draw = partial(
+        px.IsingFamily(px.lattice(mask.shape, diagonal=True, mask=mask)).sample, RNG, 0.12, 0.0
+    )
+    return Result(sweeps(draw, mask.sum()), "sweeps", "<= 12", "of the cells inside")
+
+
+def polygon_draws(side):
+    """Both patterns have about 75 points, in windows of the same area."""
+    window = shapely.Point(0, 0).buffer(0.6) - shapely.Point(0.2, 0).buffer(0.2)
+    trend = np.exp(np.linspace(-1, 1, side)) * np.ones((side, 1))
+    ours = partial(px.StraussFamily(0.05, window).sample, RNG, 100 * trend / trend.mean(), 0.5)
+    peer = partial(px.StraussFamily(0.05, ((0, 1), (0, 1))).sample, RNG, 92.0, 0.5)
+    counts = [np.mean([len(draw()) for _ in range(500)]) for draw in (ours, peer)]
+    ratio = np.median([seconds(ours) / seconds(peer) for _ in range(7)])
+    return Result(ratio, "times", "<= 3", "{:.0f} points against {:.0f}".format(*counts))
+
+
 def menteith():
     grey = np.loadtxt(data_file("menteith.csv"), delimiter=",")
     start = np.quantile(grey, (np.arange(6) + 0.5) / 6)
@@ -177,6 +197,9 @@ ROWS = {
     "COM-Poisson draws, over Generator.poisson": com_poisson_draws,
     "Strauss (100, 0.5), rate over spatstat's": partial(strauss_draws, 100, 0.5),
     "Strauss (200, 0.1), rate over spatstat's": partial(strauss_draws, 200, 0.1),
+    "draw, 200 x 200 with a round mask and diagonals": masked_draw,
+    "Strauss on a polygon, 128 x 128 trend, over a rectangle": partial(polygon_draws, 128),
+    "Strauss on a polygon, 512 x 512 trend, over a rectangle": partial(polygon_draws, 512),
     "effective sample, Menteith hidden Potts": menteith,
     "evidence, torus, over its fit": partial(evidence.over_the_fit, "torus.csv", True),
     "evidence, endive, over its fit": partial(evidence.over_the_fit, "endive.csv", False),

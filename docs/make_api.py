@@ -14,7 +14,7 @@ SECTIONS = {
     "Families": ["IsingFamily", "PottsFamily", "COMPoissonFamily", "StraussFamily"],
     "Diagnostics": ["diagnose", "Diagnosis", "check_sampler", "SamplerCheck"],
     "Model choice": ["compute_log_likelihood", "evidence", "Evidence"],
-    "Plots": ["plot_field", "plot_network", "plot_statistics"],
+    "Plots": ["plot_field", "plot_network", "plot_pattern", "plot_statistics"],
     "Errors": ["ExactSamplingError", "NormaliserError", "ExchangeWarning"],
 }
 SHARED_METHODS = (Family.sample, Family.log_density, Family.transition, Family.statistics)

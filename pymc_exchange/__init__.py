@@ -5,7 +5,10 @@ import pymc as _pm
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.evidence import Evidence, evidence
 from pymc_exchange.diagnostics.likelihood import compute_log_likelihood
-from pymc_exchange.diagnostics.plots import plot_field, plot_network, plot_statistics
+from pymc_exchange.diagnostics.plots.fields import plot_field
+from pymc_exchange.diagnostics.plots.networks import plot_network
+from pymc_exchange.diagnostics.plots.patterns import plot_pattern
+from pymc_exchange.diagnostics.plots.statistics import plot_statistics
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
 from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
 from pymc_exchange.families.com_poisson import COMPoissonFamily
@@ -50,6 +53,7 @@ __all__ = [
     "lattice",
     "plot_field",
     "plot_network",
+    "plot_pattern",
     "plot_statistics",
 ]
 

@@ -1,21 +1,17 @@
-"""Undirected graphs, and every form in which users bring them."""
+"""Undirected graphs."""
 
+import itertools
 import math
-import sys
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
-from pymc_exchange.errors import warn
+from pymc_exchange.adjacency import check_size, read_adjacency, read_names
 from pymc_exchange.inputs import read_count, read_numbers, refuse_where
 from pymc_exchange.kernels import topology
-from pymc_exchange.labels import Axis, Labelled, as_index, compare, is_numbering
-
-MAX_SITES = 2**26
-MAX_EDGES = 2**28
+from pymc_exchange.labels import Axis, Labelled, as_index, has_labels, labels_of
 
 
 class Graph:
@@ -42,6 +38,9 @@ class Graph:
         if they are neither text nor numbers.
     edge_names : list of str
         A name such as ``"sleep -- mood"`` for each of `edges`.
+    mask : numpy.ndarray or None
+        A lattice's study area, if it has one. The cells outside keep their numbers, so that
+        `edges` indexes the flattened raster, but they have no edges and count for nothing.
     """
 
     edges: np.ndarray
@@ -49,24 +48,28 @@ class Graph:
     shape: tuple[int, ...]
     #: The sites' names as they were given, if any were.
     names: pd.Index | None
+    mask: np.ndarray | None
+    #: The mask's coordinates, if it had any.
+    coords: Labelled | None
 
     def __init__(self, edges: Any, n: int) -> None:
         n = read_count(n, "n")
-        _check_size(n, 0)
+        check_size(n, 0)
         self.__setstate__((_read_edges(edges, n), (n,)))
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.edges, self.shape, self.names
+        return self.edges, self.shape, self.names, self.mask, self.coords
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         edges, self.shape = state[:2]
-        self.names = state[2] if len(state) > 2 else None
+        self.names, self.mask, self.coords = (*state[2:], None, None, None)[:3]
         self.n = math.prod(self.shape)
         self.edges = np.ascontiguousarray(edges, dtype=np.int32)
         self.edges.flags.writeable = False
 
     def __repr__(self) -> str:
-        return f"Graph(shape={self.shape}, edges={len(self.edges)})"
+        inside = "" if self.mask is None else f", inside={self.inside.n}"
+        return f"Graph(shape={self.shape}{inside}, edges={len(self.edges)})"
 
     @property
     def sites(self) -> list[Any]:
@@ -83,7 +86,7 @@ class Graph:
     def site_labels(self) -> Labelled:
         """Return the names that labelled data has to agree with."""
         if self.names is None:
-            return Labelled("the graph", {})
+            return self.coords or Labelled("the graph", {})
         is_plain = self.sites == self.names.tolist()
         order = "px.as_graph(graph).sites" if is_plain else "list(graph.nodes)"
         return Labelled("the graph", {("site", 0): Axis(None, self.names, order)})
@@ -100,6 +103,47 @@ class Graph:
             return Labelled("the graph", {})  # The user's own names for the edges say nothing.
         return Labelled("the graph", {("edge", 0): Axis(None, as_index(labels), order)})
 
+    @property
+    def inside(self) -> "Graph":
+        """The graph on the sites that count, with the same edges in the same order."""
+        return self if self.mask is None else self._masked
+
+    @cached_property
+    def _masked(self) -> "Graph":
+        numbers = np.empty(self.n, np.int32)
+        numbers[self.cells] = np.arange(len(self.cells))
+        graph = _trusted(numbers[self.edges], (len(self.cells),))
+        graph._parities = self._parities[self.cells]
+        return graph
+
+    @cached_property
+    def _parities(self) -> np.ndarray:
+        """A bit for each of a site's last few coordinates, which is set if that one is odd."""
+        parities = np.zeros(self.shape, np.uint8)
+        for bit, length in enumerate(self.shape[:-5:-1]):
+            parities |= (np.arange(length) % 2 << bit).astype(np.uint8).reshape(-1, *[1] * bit)
+        return parities.ravel()
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The sites that count."""
+        return np.arange(self.n) if self.mask is None else np.flatnonzero(self.mask)
+
+    def gather(self, fields: np.ndarray) -> np.ndarray:
+        """Return a row for each field, on the sites of `inside`. It may be a view."""
+        rows = fields.reshape(-1, self.n)
+        return rows if self.mask is None else rows.take(self.cells, axis=1)
+
+    def scatter(self, values: np.ndarray, outside: Any) -> np.ndarray:
+        """Undo `gather`, and return a row of n values for each field."""
+        rows = values.reshape(-1, self.inside.n)
+        if self.mask is None:
+            return rows
+        fields = np.full((len(rows), self.n), outside, rows.dtype)
+        for field, row in zip(fields, rows, strict=True):
+            field[self.cells] = row
+        return fields
+
     @cached_property
     def neighbours(self) -> topology.Neighbours:
         # Sorted lists make a draw depend on the set of edges, and not on their order.
@@ -110,8 +154,22 @@ class Graph:
     def components(self) -> topology.Components:
         return topology.find_components(self.neighbours)
 
+    @cached_property
+    def colours(self) -> np.ndarray:
+        """A colour for each site that no neighbour has. Regular colours make for quick sweeps."""
+        greedy = topology.colour_sites(self.neighbours, self.components.order)
+        if greedy.max() > 1 and np.diff(self._parities[self.edges]).all():
+            return self._parities
+        return greedy
 
-def lattice(shape: int | tuple[int, ...], periodic: bool = False) -> Graph:
+
+def lattice(
+    shape: int | tuple[int, ...],
+    periodic: bool = False,
+    *,
+    diagonal: bool = False,
+    mask: Any = None,
+) -> Graph:
     """Return a grid in which each site is joined to the next along every axis.
 
     Parameters
@@ -121,29 +179,55 @@ def lattice(shape: int | tuple[int, ...], periodic: bool = False) -> Graph:
         There may be up to 8192 x 8192 sites.
     periodic : bool
         Whether the axes wrap around. An axis shorter than 3 never does.
+    diagonal : bool
+        Whether to join the corners too, for 8 neighbours in two dimensions and 26 in three.
+    mask : array_like of bool, optional
+        True inside the study area. Data, ``h`` and draws keep the raster's shape. Cells outside
+        may hold anything, and count for nothing. There, draws hold 0 for Ising and -1 for Potts.
     """
     lengths = shape if np.iterable(shape) else [shape]
     shape = tuple(read_count(length, "Each length in shape") for length in lengths)  # type: ignore[union-attr]
     if not shape:
         raise ValueError("shape is empty. Give the length of each axis, such as (10, 30).")
-    if not isinstance(periodic, bool | np.bool_):
-        raise TypeError(f"periodic must be True or False, not {periodic!r}.")
-    n = math.prod(shape)
-    _check_size(n, n * sum(length > 1 for length in shape))
-    sites = np.arange(n, dtype=np.int32).reshape(shape)
-    # Each site's higher neighbours in increasing order, with -1 where there is none.
-    axes = [axis for axis in reversed(range(len(shape))) if shape[axis] > 1]
-    higher = np.full((*shape, 2 * len(axes)), -1, np.int32)
-    for k, axis in enumerate(axes):
-        source, target = np.moveaxis(sites, axis, 0), np.moveaxis(higher, axis, 0)
-        target[:-1, ..., 2 * k] = source[1:]
-        if periodic and shape[axis] > 2:
-            target[0, ..., 2 * k + 1] = source[-1]
-    present = higher >= 0
-    edges = np.empty((np.count_nonzero(present), 2), np.int32)
-    edges[:, 0] = np.broadcast_to(sites[..., None], higher.shape)[present]
-    edges[:, 1] = higher[present]
-    return _trusted(edges, shape)
+    for name, flag in (("periodic", periodic), ("diagonal", diagonal)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    n, lengths = math.prod(shape), [length for length in shape if length > 1] or [1]
+    check_size(n, n * ((3 ** len(lengths) - 1) // 2 if diagonal else len(lengths)))
+    sites, coords = np.arange(n, dtype=np.int32).reshape(lengths), None
+    if mask is not None:
+        given, mask = mask, _read_mask(mask, shape)
+        sites[~mask.reshape(lengths)] = -1
+        if has_labels(given):
+            roles = [("site", axis) for axis in range(len(shape))]
+            coords = labels_of(given, roles, "the mask", "mask")
+    return _trusted(_grid_edges(sites, periodic, diagonal), shape, None, mask, coords)
+
+
+def _grid_edges(sites: np.ndarray, periodic: bool, diagonal: bool) -> np.ndarray:
+    """Return the sorted pairs of neighbours in an array of sites, where -1 stands for none."""
+    padded = sites
+    for axis, length in enumerate(sites.shape):
+        widths = [(1, 1) if k == axis else (0, 0) for k in range(sites.ndim)]
+        wraps = periodic and length > 2
+        padded = (
+            np.pad(padded, widths, "wrap") if wraps else np.pad(padded, widths, constant_values=-1)
+        )
+    axes = np.eye(sites.ndim, dtype=int)
+    steps = itertools.product((-1, 0, 1), repeat=sites.ndim) if diagonal else [*axes, *-axes]
+    views = [
+        padded[tuple(slice(1 + s, 1 + s + n) for s, n in zip(step, sites.shape, strict=True))]
+        for step in sorted(map(tuple, steps))
+        if periodic or step > (0,) * sites.ndim
+    ]
+    others, sites = np.stack(views, axis=-1), sites[..., None]
+    if periodic:
+        others.sort(axis=-1)
+    is_edge = (others > sites) & (sites >= 0)
+    edges = np.empty((np.count_nonzero(is_edge), 2), np.int32)
+    edges[:, 0] = np.broadcast_to(sites, others.shape)[is_edge]
+    edges[:, 1] = others[is_edge]
+    return edges
 
 
 def complete(n: Any) -> Graph:
@@ -157,9 +241,9 @@ def complete(n: Any) -> Graph:
     """
     if isinstance(n, set | frozenset):
         raise TypeError("The names are a set, which has no order. Give a list.")
-    names = _read_names(n) if np.iterable(n) and not isinstance(n, str) else None
+    names = read_names(n) if np.iterable(n) and not isinstance(n, str) else None
     n = read_count(n if names is None else len(names), "n")
-    _check_size(n, n * (n - 1) // 2)
+    check_size(n, n * (n - 1) // 2)
     return _trusted(np.column_stack(np.triu_indices(n, 1)), (n,), names)
 
 
@@ -167,7 +251,7 @@ def repeat(graph: Graph, copies: int) -> Graph:
     """Return disjoint copies of a graph, one after another."""
     if copies == 1:
         return graph
-    _check_size(copies * graph.n, copies * len(graph.edges))
+    check_size(copies * graph.n, copies * len(graph.edges))
     offsets = graph.n * np.arange(copies, dtype=np.int32)[:, None, None]
     return _trusted((graph.edges + offsets).reshape(-1, 2), (copies * graph.n,))
 
@@ -177,42 +261,31 @@ def as_graph(graph: Any) -> Graph:
 
     Parameters
     ----------
-    graph : Graph, networkx.Graph or adjacency matrix
-        A matrix may be dense or sparse. NetworkX's nodes, and the labels of a DataFrame or a
-        DataArray, become the sites' names.
+    graph : Graph, networkx.Graph, libpysal's W or Graph, or adjacency matrix
+        A matrix may be dense or sparse. NetworkX's nodes, libpysal's ids, and the labels of a
+        DataFrame or a DataArray become the sites' names.
     """
     if isinstance(graph, Graph):
         return graph
-    networkx = sys.modules.get("networkx")
-    if networkx and isinstance(graph, networkx.Graph):
-        return _from_networkx(graph)
-    if isinstance(graph, dict):
-        raise TypeError("graph is a dict. If it lists neighbours, give networkx.Graph(graph).")
-    return _from_matrix(graph)
+    edges, n, names = read_adjacency(graph)
+    return _trusted(Graph(edges, n).edges, (n,), names)
 
 
-def _trusted(edges: np.ndarray, shape: tuple[int, ...], names: pd.Index | None = None) -> Graph:
+def _trusted(edges: np.ndarray, shape: tuple[int, ...], *labelling: Any) -> Graph:
     graph = Graph.__new__(Graph)
-    graph.__setstate__((edges, shape, names))
+    graph.__setstate__((edges, shape, *labelling))
     return graph
 
 
-def _read_names(names: Any) -> pd.Index:
-    names = as_index(list(names))
-    if not names.is_unique:
-        raise ValueError(
-            f"Two sites have the name {names[names.duplicated()][0]!r}. Give each its own."
-        )
-    return names
-
-
-def _check_size(sites: int, edges: int) -> None:
-    if sites > MAX_SITES or edges > MAX_EDGES:
-        raise ValueError(
-            f"The graph is too large, with {sites:,} sites and up to {edges:,} edges. The limit is "
-            f"{MAX_SITES:,} sites (8192 x 8192) and {MAX_EDGES:,} edges, replicates included. "
-            "Crop or coarsen the data."
-        )
+def _read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    cure = "Give an array that is True inside the study area, such as raster != nodata."
+    values = read_numbers(mask, "mask", cure)
+    if values.shape != shape:
+        raise ValueError(f"mask has shape {values.shape}, but the lattice has {shape}. {cure}")
+    refuse_where(~np.isin(values, (0, 1)), values, "mask", cure)
+    if not values.any():
+        raise ValueError(f"mask is False everywhere. {cure}")
+    return values > 0
 
 
 def _read_edges(edges: Any, n: int) -> np.ndarray:
@@ -243,69 +316,3 @@ def _read_edges(edges: Any, n: int) -> np.ndarray:
     pairs.sort(axis=1)
     _, first = np.unique(pairs @ [n, 1], return_index=True)
     return pairs[np.sort(first)]
-
-
-def _from_networkx(graph: Any) -> Graph:
-    index = {node: i for i, node in enumerate(graph.nodes)}
-    for a, b in graph.edges():
-        if not graph.has_edge(b, a):
-            raise ValueError(
-                f"graph is directed and asymmetric: it has the edge {a!r} -> {b!r} but not its "
-                "reverse. Pass graph.to_undirected()."
-            )
-    result = Graph([(index[a], index[b]) for a, b in graph.edges()], len(index))
-    if any(weight != 1 for *_, weight in graph.edges(data="weight", default=1)):
-        warn(
-            "graph has edge weights, which are not used. Weights go in a per-edge J, in the order "
-            "of graph.edges. Remove the 'weight' attribute to confirm that you meant this."
-        )
-    return _trusted(result.edges, result.shape, _read_names(index))
-
-
-def _from_matrix(matrix: Any) -> Graph:
-    cure = (
-        "Give px.lattice(shape), px.complete(n), px.Graph(edges, n), a NetworkX graph or a square "
-        "adjacency matrix of 0 and 1."
-    )
-    given = matrix
-    if not scipy.sparse.issparse(matrix):
-        matrix = read_numbers(matrix, "graph", cure)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"graph has shape {matrix.shape}, so it is no adjacency matrix. {cure}")
-    _check_size(matrix.shape[0], 0)
-    names = _names_of_matrix(given)
-    adjacency = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
-    adjacency.sum_duplicates()
-    adjacency.eliminate_zeros()
-    entries = adjacency.tocoo()
-    if (weighted := entries.data != 1).any():
-        k = weighted.argmax()
-        raise ValueError(
-            f"graph is a weighted adjacency matrix: entry ({entries.row[k]}, {entries.col[k]}) is "
-            f"{entries.data[k]:g}. Give a matrix of 0 and 1; weights go in a per-edge J."
-        )
-    rows, columns = (adjacency > adjacency.T).nonzero()
-    if len(rows):
-        raise ValueError(
-            f"graph is an asymmetric adjacency matrix: entry ({rows[0]}, {columns[0]}) is 1 but "
-            f"({columns[0]}, {rows[0]}) is 0. Make it symmetric, for example by (A + A.T) > 0."
-        )
-    upper = entries.row <= entries.col
-    result = Graph(np.column_stack([entries.row[upper], entries.col[upper]]), matrix.shape[0])
-    return _trusted(result.edges, result.shape, names)
-
-
-def _names_of_matrix(matrix: Any) -> pd.Index | None:
-    """Return the labels of the rows, or else of the columns. They must be in the same order."""
-    if hasattr(matrix, "to_pandas"):
-        matrix = matrix.to_pandas()
-    if not isinstance(matrix, pd.DataFrame):
-        return None
-    role, mend = ("site", 0), "graph = graph[{}]"
-    compare(
-        Labelled("graph.columns", {role: Axis(None, matrix.columns, "graph.columns", mend)}),
-        Labelled("graph.index", {role: Axis(None, matrix.index, "graph.index")}),
-        needs_same_names=False,
-    )
-    named = (axis for axis in matrix.axes if not is_numbering(axis) and axis.is_unique)
-    return next(map(_read_names, named), None)

@@ -14,6 +14,7 @@ from pymc_exchange.diagnostics.traces import posterior_for
 from pymc_exchange.errors import NormaliserError, warn
 from pymc_exchange.families.protocols import HasConditionals
 from pymc_exchange.labels import as_index
+from pymc_exchange.model.ops import shape_of
 from pymc_exchange.model.points import points_of
 from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
 from pymc_exchange.model.terms import (
@@ -39,7 +40,8 @@ def compute_log_likelihood(
     A field gets log p(y_i given the other sites, theta) at each site, which needs no normaliser.
     An observation of one site of a hidden field gets the same, with that site's label summed out.
     Counts and all other variables, ``tractable=True`` ones among them, get their usual logp. As in
-    PyMC, data with missing cells is scored on the rest, under the name ``y_observed``.
+    PyMC, data with missing cells is scored on the rest, under the name ``y_observed``. A raster
+    with a mask is scored on the cells inside, in the order of ``y[mask]``.
 
     Parameters
     ----------
@@ -100,11 +102,13 @@ def _pointwise(model: Any, rv: Any, start: Point) -> _Pointwise:
     for field in unknown_fields(model):
         if field.unknown in term.parents():
             _warn_of_fixed_labels(rv, field)
-    read, cells = _term_reader(model, term, start), ...
+    read, shape = _term_reader(model, term, start), np.shape(term.value(start))
+    cells = term.family.counted(shape, None)
     if is_part:
-        cells = rv.owner.inputs[1].eval(mode="FAST_COMPILE") != (rv is whole)
-    shape = np.shape(term.value(start))
-    return lambda point: family.log_conditionals(*read(point)).reshape(shape)[cells]
+        is_own = rv.owner.inputs[1].eval(mode="FAST_COMPILE") != (rv is whole)
+        cells = is_own if cells is None else is_own & cells
+    chosen = ... if cells is None else cells
+    return lambda point: family.log_conditionals(*read(point)).reshape(shape)[chosen]
 
 
 def _summed_over_labels(model: Any, rv: Any, logp: Any, start: Point) -> _Pointwise | None:
@@ -178,6 +182,9 @@ def _term_reader(model: Any, term: Term, start: Point) -> Callable[[Point], tupl
 def _with_dims(model: Any, name: str, values: np.ndarray) -> xarray.DataArray:
     """Name the axes as PyMC does: by the leading dims, or else by the variable."""
     given = [*model.named_vars_to_dims.get(name, ()), *[None] * values.ndim]
+    node = intractable_node(model[name])
+    if node and node.op.coding.family.counted(shape_of(node.outputs[1]), None) is not None:
+        given = [f"{name}_cell"]  # Only the cells inside a mask are scored.
     dims = [given[k] or f"{name}_dim_{k}" for k in range(values.ndim - 2)]
     coords = {}
     for dim, length in zip(dims, values.shape[2:], strict=True):

@@ -149,6 +149,10 @@ class Family(ABC):
         """Say what each axis of parameter k runs over, or of the data if k is None."""
         return replicate_roles(len(shape)) if k is None else [None] * len(shape)
 
+    def counted(self, shape: Size, k: int | None) -> np.ndarray | None:
+        """Say which entries of the same count, unless all do. The rest may hold anything."""
+        return None
+
     def warn_of_two_readings(self, params: Params, size: Size | None) -> None:
         """Warn of a parameter whose shape is legal, but may have been meant another way."""
         return

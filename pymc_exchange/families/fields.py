@@ -18,8 +18,8 @@ from pymc_exchange.families.protocols import (
     HasNormaliser,
     HasPseudoLikelihood,
 )
-from pymc_exchange.graphs import as_graph
-from pymc_exchange.inputs import read_count, refuse_missing
+from pymc_exchange.graphs import Graph, as_graph
+from pymc_exchange.inputs import read_count, read_numbers, refuse_missing
 from pymc_exchange.kernels import potts
 from pymc_exchange.labels import Labelled, Role
 
@@ -27,20 +27,35 @@ from pymc_exchange.labels import Labelled, Role
 class FieldFamily(
     ExponentialFamily, HasNormaliser, HasPseudoLikelihood, HasConditionals, HasIndependentCase
 ):
-    """Fields are int8 arrays in the graph's shape, with replicates on leading axes."""
+    """Fields are int8 arrays in the graph's shape, with replicates on leading axes.
+
+    The kernels see only `inside`, the graph without the cells that a mask leaves out. Parameters
+    that have been read, and statistics, are on its sites too.
+    """
 
     has_transition = True
     #: The values that a site can take, in increasing order.
     states: np.ndarray
+    #: What a draw holds outside a mask.
+    outside: int
+    #: How to mend data that has other values.
+    recoding: str
 
     def __init__(self, graph: Any, max_sweeps: int | None) -> None:
         super().__init__()
         self.graph = as_graph(graph)
         self.max_sweeps = None if max_sweeps is None else read_count(max_sweeps, "max_sweeps")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "listing"}
+
+    @property
+    def inside(self) -> Graph:
+        return self.graph.inside
+
     @abstractmethod
-    def read_values(self, data: Any, name: str) -> np.ndarray:
-        """Check the values in data, and return them as floats, with NaN for missing cells."""
+    def check_values(self, values: np.ndarray, name: str, data: Any) -> None:
+        """Refuse values, read from `data`, that are neither labels nor NaN."""
 
     @abstractmethod
     def decode(self, values: np.ndarray) -> np.ndarray:
@@ -61,7 +76,7 @@ class FieldFamily(
 
     @cached_property
     def listing(self) -> Listing:
-        return Listing(self.graph, len(self.states))
+        return Listing(self.inside, len(self.states))
 
     def limit_problem(self) -> str | None:
         return self.listing.limit_problem()
@@ -76,12 +91,22 @@ class FieldFamily(
 
     def label_scores(self, x: np.ndarray, params: Params) -> np.ndarray:
         """Return log p(label given the neighbours), as (labels, entries of x)."""
-        labels = np.searchsorted(self.states, x.reshape(-1, self.graph.n))
-        return potts.log_conditionals(self.graph.neighbours, *self.as_potts(params), labels)
+        labels = np.searchsorted(self.states, self.graph.gather(x))
+        scores = potts.log_conditionals(self.inside.neighbours, *self.as_potts(params), labels)
+        return self.graph.scatter(scores, 0.0).reshape(len(scores), -1)
 
     def log_conditionals(self, x: np.ndarray, params: Params) -> np.ndarray:
         labels = np.searchsorted(self.states, x.ravel())
         return self.label_scores(x, params)[labels, np.arange(x.size)]
+
+    def as_field(self, labels: np.ndarray, size: Size) -> np.ndarray:
+        """Lay out labels of the sites `inside` in the graph's shape."""
+        return self.graph.scatter(labels, self.outside).reshape(size + self.graph.shape)
+
+    def counted(self, shape: Size, k: int | None) -> np.ndarray | None:
+        if self.graph.mask is None or not any(r and r[0] == "site" for r in self.roles(shape, k)):
+            return None
+        return np.resize(self.graph.mask, shape)
 
     def split_shape(self, shape: Size, name: str) -> Size:
         """Return the replicate axes of data that is in the graph's shape, or flat."""
@@ -108,6 +133,18 @@ class FieldFamily(
 
     def own_labels(self, given: Labelled) -> list[Labelled]:
         return [self.graph.site_labels()]
+
+    def read_values(self, data: Any, name: str) -> np.ndarray:
+        """Check the values in data, and return them as floats, with NaN for missing cells."""
+        values, counted = data, None
+        if self.graph.mask is not None:
+            values = np.ma.asarray(data if np.ma.isMaskedArray(data) else np.asarray(data))
+            self.split_shape(values.shape, name)
+            counted = np.resize(self.graph.mask, values.shape)
+            values = np.ma.masked_where(~counted, values)
+        values = read_numbers(values, name, self.recoding)
+        self.check_values(values, name, data)
+        return values if counted is None else np.where(counted, values, self.outside)
 
     def read_data(self, x: Any, name: str = "x") -> np.ndarray:
         values = self.read_values(x, name)

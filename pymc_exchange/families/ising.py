@@ -16,15 +16,11 @@ from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.families.ising_methods import METHODS, IsingMethods, as_matrices, as_potts
 from pymc_exchange.families.ising_sweeps import like
 from pymc_exchange.families.protocols import BURN_IN, sum_to
-from pymc_exchange.inputs import in_columns, list_values, read_numbers, read_parameter
+from pymc_exchange.inputs import in_columns, list_values, read_parameter
 from pymc_exchange.kernels import ising_scalar
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Labelled, Role
 
-_RECODE = (
-    "Binary data must be bool, 0/1 or -1/+1, with NaN for a missing cell. Recode it by comparing "
-    "with the value that means 'present', as in y == 2 or y == 'Y'."
-)
 #: A hidden field's likelihood costs about as much to evaluate as this many sweeps do.
 _FIELD_SWEEPS = 32
 
@@ -40,7 +36,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
 
     Parameters
     ----------
-    graph : Graph, networkx.Graph or adjacency matrix
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
         The sites and edges.
     method : {"auto", "spins", "clusters", "enumeration"}
         The exact sampler: coupling from the past on spins or on random clusters, or enumeration
@@ -49,7 +45,11 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         How far back coupling from the past may start. The default is a few seconds' work.
     """
 
-    states = np.array([-1, 1], np.int8)
+    states, outside = np.array([-1, 1], np.int8), 0
+    recoding = (
+        "Binary data must be bool, 0/1 or -1/+1, with NaN for a missing cell. Recode it by "
+        "comparing with the value that means 'present', as in y == 2 or y == 'Y'."
+    )
     param_names, statistic_names = ("J", "h"), ("edge_sum", "spin_sum")
 
     def __init__(self, graph: Any, *, method: str = "auto", max_sweeps: int | None = None) -> None:
@@ -62,16 +62,16 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
             raise ValueError(f"method='enumeration' {problem}. Use method='auto'.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": {}}
+        return super().__getstate__() | {"_cache": {}}
 
     def pseudo_likelihood_estimate(self, x: Any) -> tuple[float, float]:
         """Return the scalar ``(J, h)`` that maximise Besag's pseudo-likelihood of x.
 
         Where the maximum is at infinity, as for a constant field, the search stops at 5 in size.
         """
-        spins = self.checked_data(x).reshape(-1, self.graph.n)
+        spins = self.graph.gather(self.checked_data(x))
         around = np.zeros(spins.shape)
-        for near, far in (self.graph.edges.T, self.graph.edges.T[::-1]):
+        for near, far in (self.inside.edges.T, self.inside.edges.T[::-1]):
             np.add.at(around.T, near, spins.T[far])
         covariates = 2.0 * np.column_stack([(spins * around).ravel(), spins.ravel()])
 
@@ -83,8 +83,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         fit = scipy.optimize.minimize(loss, np.zeros(2), jac=True, bounds=[(-5, 5)] * 2, tol=1e-12)
         return float(fit.x[0]), float(fit.x[1])
 
-    def read_values(self, data: Any, name: str) -> np.ndarray:
-        values = read_numbers(data, name, _RECODE)
+    def check_values(self, values: np.ndarray, name: str, data: Any) -> None:
         is_present = ~np.isnan(values)
         bad = is_present & ~np.isin(values, (-1, 0, 1))
         if not bad.any():  # Of two codings in one data set, the rarer is the slip.
@@ -95,9 +94,8 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
             if np.isin(values[bad], (-1, 0)).all():
                 found, where = values, where and f", with {values[bad][0]:g}{where}"
             raise ValueError(
-                f"{name} holds {list_values(found[~np.isnan(found)])}{where}. {_RECODE}"
+                f"{name} holds {list_values(found[~np.isnan(found)])}{where}. {self.recoding}"
             )
-        return values
 
     def decode(self, values: np.ndarray) -> np.ndarray:
         return 2 * np.ascontiguousarray(values > 0).view(np.int8) - 1
@@ -113,7 +111,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         J_size, h_size = self.leading_axes(np.shape(J), 0), self.leading_axes(np.shape(h), 1)
         try:
             size = np.broadcast_shapes(J_size, h_size) if size is None else size
-            return (_by_replicate(J, J_size, size), _by_replicate(h, h_size, size)), size
+            J, h = _by_replicate(J, J_size, size), _by_replicate(h, h_size, size)
         except ValueError:
             raise ValueError(
                 f"J has shape {np.shape(J)} and h has shape {np.shape(h)}, whose leading axes do "
@@ -121,6 +119,15 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
                 f"{self.graph.shape} and {len(self.graph.edges)} edges. A field that varies along "
                 "only some of the graph's axes must be broadcast to its shape."
             ) from None
+        return (J, self.graph.gather(h) if np.shape(h)[-1:] == (self.graph.n,) else h), size
+
+    def domain_problem(self, params: Params) -> str | None:
+        problem = super().domain_problem(params)
+        if problem and self.graph.mask is not None and np.shape(params[1])[1:] == (self.inside.n,):
+            h = self.graph.scatter(params[1], 0.0)  # so that the message gives the user's index
+            size = (len(h),) * (len(h) > 1)
+            return super().domain_problem((params[0], h.reshape(size + self.graph.shape)))
+        return problem
 
     def roles(self, shape: Size, k: int | None) -> list[Role | None]:
         if k == 0 and shape[-1:] == (len(self.graph.edges),):
@@ -164,27 +171,27 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
 
     def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         spins = self._methods(math.prod(size)).draw(params[0], params[1], new_seed(rng), effort)
-        return spins.reshape(size + self.graph.shape)
+        return self.as_field(spins, size)
 
     def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
-        spins = x.reshape(-1, self.graph.n).copy()
+        spins = self.graph.gather(x).copy()
         cost = self._methods(len(spins)).sweep(params[0], params[1], spins, new_seed(rng), 1)
-        effort.add(x.size, cost)
-        return spins.reshape(x.shape)
+        effort.add(spins.size, cost)
+        return self.as_field(spins, self.size_of(x))
 
     def resample(
         self, rng: Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
     ) -> np.ndarray:
-        spins = x.reshape(-1, self.graph.n).copy()
+        spins = self.graph.gather(x).copy()
         methods = self._methods(len(spins))
         J, h = params
-        h = h + 0.5 * (log_likelihood[1] - log_likelihood[0]).reshape(spins.shape)
+        h = h + 0.5 * self.graph.gather(log_likelihood[1] - log_likelihood[0])
         methods.sweep(J, h, spins, new_seed(rng), _FIELD_SWEEPS)
-        return spins.reshape(x.shape)
+        return self.as_field(spins, self.size_of(x))
 
     def summarise(self, x: np.ndarray, params: Params) -> Params:
         totals = [np.zeros(getattr(value, "shape", ()) or (1, 1)) for value in params]
-        ising_scalar.add_statistics(self.graph.edges, x.reshape(-1, self.graph.n), *totals)
+        ising_scalar.add_statistics(self.inside.edges, self.graph.gather(x), *totals)
         return tuple(
             total.item() if isinstance(value, float) else total
             for total, value in zip(totals, params, strict=True)
@@ -200,29 +207,31 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         first = self.summarise(x, start)
         if not moves:
             return first
-        spins = x.reshape(-1, self.graph.n)
+        spins = self.graph.gather(x)
         rest, cost = methods.sweeper.sweep(spins, start, end, moves, 0, new_seed(rng))
-        effort.add(moves * x.size, cost)
+        effort.add(moves * spins.size, cost)
         effort.bridge_cost += cost
         return tuple((a + b) / (moves + 1) for a, b in zip(first, rest, strict=True))
 
     def mean_gradient(
         self, rng: Generator, x: np.ndarray, params: Params, moves: int, effort: Effort
     ) -> Params:
-        spins, skipped = x.reshape(-1, self.graph.n).copy(), moves // BURN_IN
+        spins, skipped = self.graph.gather(x).copy(), moves // BURN_IN
         sweeper = self._methods(len(spins)).sweeper
         totals, cost = sweeper.sweep(spins, params, None, moves, skipped, new_seed(rng))
-        effort.add(moves * x.size, cost)
+        effort.add(moves * spins.size, cost)
         return tuple(total / (moves - skipped) for total in totals)
 
     def as_given(self, gradient: Any, k: int, shape: Size, size: Size) -> np.ndarray:
+        if k == 1 and math.prod(shape) > 1 and self._is_by_site(shape):
+            gradient = self.graph.scatter(gradient, 0.0)
         if np.size(gradient) != math.prod(shape):
             gradient = gradient.reshape(*size, -1)
             gradient = sum_to(gradient, (*self.leading_axes(shape, k), gradient.shape[-1]))
         return np.asarray(gradient, np.float64).reshape(shape)
 
     def as_potts(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        return as_potts(self.graph, *params)
+        return as_potts(self.inside, *params)
 
     def log_normaliser(
         self, params: Params, size: Size, with_gradient: bool
@@ -237,7 +246,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         return ising_scalar.log_pseudo_likelihood(
-            self.graph.neighbours, *as_matrices(*params), x.reshape(-1, self.graph.n)
+            self.inside.neighbours, *as_matrices(*params), self.graph.gather(x)
         )
 
     def _is_by_site(self, shape: Size) -> bool:

@@ -17,7 +17,7 @@ from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluste
 from pymc_exchange.families.ising_sweeps import Sweeper
 from pymc_exchange.families.listing import PILOT_SHARE, Listing
 from pymc_exchange.graphs import Graph
-from pymc_exchange.kernels import blocks, ising_enumeration, ising_scalar, ising_vector, topology
+from pymc_exchange.kernels import ising_enumeration, ising_scalar, ising_vector, topology
 from pymc_exchange.kernels.random import new_seed
 
 METHODS = ("auto", "spins", "clusters", "enumeration")
@@ -50,7 +50,7 @@ class IsingMethods:
             self.scalar_cost / self.sites, self.scalar_cost, 512, max_sweeps
         )
         self.cluster_coupler = cluster_coupler(replicates * len(graph.edges), max_sweeps)
-        self.vector_limit = ising_vector.MAX_COUPLING if self.degree <= blocks.MAX_DEGREE else -1.0
+        self.vector_limit = ising_vector.max_coupling(self.degree)
         self._races: dict[tuple[float, float], bool] = {}
 
     @cached_property
@@ -172,7 +172,7 @@ class IsingMethods:
 
     def _spins_win(self, coupling: float, field: float) -> bool:
         """Race both methods, with fixed seeds, at the nearest harder point of a grid."""
-        coupling = min(1.03 ** math.ceil(math.log(coupling, 1.03)), ising_vector.MAX_COUPLING)
+        coupling = min(1.03 ** math.ceil(math.log(coupling, 1.03)), self.vector_limit)
         field = 2.0 ** math.floor(math.log2(field)) if field > 1e-3 else 0.0
         if (coupling, field) not in self._races:
             spins = np.empty(self.sites, np.int8)

@@ -31,7 +31,8 @@ class Sweeper:
 
     @cached_property
     def blocks(self) -> blocks.Blocks:
-        return blocks.lay_out(self.union.neighbours, self.union.components.order)
+        colours = np.tile(self.graph.colours, self.replicates)
+        return blocks.lay_out(self.union.neighbours, colours, self.union.components.order)
 
     def sweep(
         self,

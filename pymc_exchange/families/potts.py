@@ -12,7 +12,7 @@ from pymc_exchange.families.base import Effort, Params, Size
 from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.families.listing import PILOT_SHARE
-from pymc_exchange.inputs import read_count, read_numbers, read_parameter, refuse_where
+from pymc_exchange.inputs import read_count, read_parameter, refuse_where
 from pymc_exchange.kernels import potts
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Axis, Labelled, Role, as_index
@@ -31,7 +31,7 @@ class PottsFamily(FieldFamily):
 
     Parameters
     ----------
-    graph : Graph, networkx.Graph or adjacency matrix
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
         The sites and edges.
     q : int
         The number of labels, from 2 to 127.
@@ -39,7 +39,7 @@ class PottsFamily(FieldFamily):
         How far back coupling from the past may start. The default is a few seconds' work.
     """
 
-    param_names = ("beta", "h")
+    param_names, outside = ("beta", "h"), -1
 
     def __init__(self, graph: Any, q: int, *, max_sweeps: int | None = None) -> None:
         super().__init__(graph, max_sweeps)
@@ -52,14 +52,16 @@ class PottsFamily(FieldFamily):
     def statistic_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return "equal_edges", *(f"count_{k}" for k in range(self.q))
 
-    def read_values(self, data: Any, name: str) -> np.ndarray:
-        cure = (
+    @property
+    def recoding(self) -> str:  # type: ignore[override]
+        return (
             f"Labels must be whole numbers from 0 to {self.q - 1}, with NaN for a missing cell. "
             "Recode them, for example by y - 1 or pandas.factorize, or raise q."
         )
-        values = read_numbers(data, name, cure)
-        refuse_where(~np.isin(values, self.states) & ~np.isnan(values), values, name, cure, data)
-        return values
+
+    def check_values(self, values: np.ndarray, name: str, data: Any) -> None:
+        is_bad = ~np.isin(values, self.states) & ~np.isnan(values)
+        refuse_where(is_bad, values, name, self.recoding, data)
 
     def decode(self, values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values, dtype=np.int8)
@@ -92,11 +94,11 @@ class PottsFamily(FieldFamily):
 
     def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         beta, h = params
-        labels = np.empty((math.prod(size), self.graph.n), np.int8)
+        labels = np.empty((math.prod(size), self.inside.n), np.int8)
         if beta < 0 and self._is_listing_quicker(beta, h, labels):
             effort.add(labels.size, self.listing.row_cost)
             labels = self.listing.draw(*self.as_potts(params), len(labels), new_seed(rng))
-            return labels.reshape(size + self.graph.shape)
+            return self.as_field(labels, size)
         for replicate in labels:
             coupler, run = self._chains(beta, h, replicate)
             if not coupler.draw(run, int(8 * beta), new_seed(rng), effort):
@@ -113,20 +115,22 @@ class PottsFamily(FieldFamily):
                     "the prior, or ask for an approximation: give approximate=50 to the "
                     "distribution."
                 )
-        return labels.reshape(size + self.graph.shape)
+        return self.as_field(labels, size)
 
     def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
-        effort.add(x.size, (10.0 + 6.0 * self.q) * x.size)
+        sites = x.size // self.graph.n * self.inside.n
+        effort.add(sites, (10.0 + 6.0 * self.q) * sites)
         return self._sweep(rng, x, params[0], params[1][None], 1)
 
     def resample(
         self, rng: Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
     ) -> np.ndarray:
-        return self._sweep(rng, x, params[0], np.add(log_likelihood.T, params[1], order="C"), 3)
+        table = self.graph.gather(log_likelihood).reshape(self.q, -1)
+        return self._sweep(rng, x, params[0], np.add(table.T, params[1], order="C"), 3)
 
     def as_potts(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        field = np.tile(params[1], (1, self.graph.n, 1))
-        return np.full((1, len(self.graph.edges)), params[0]), field
+        field = np.tile(params[1], (1, self.inside.n, 1))
+        return np.full((1, len(self.inside.edges)), params[0]), field
 
     def log_normaliser(
         self, params: Params, size: Size, with_gradient: bool
@@ -137,19 +141,19 @@ class PottsFamily(FieldFamily):
 
     def summarise(self, x: np.ndarray, params: Params) -> Params:
         totals = np.zeros(self.q + 1)
-        potts.add_statistics(self.graph.edges, x.reshape(-1, self.graph.n), totals)
+        potts.add_statistics(self.inside.edges, self.graph.gather(x), totals)
         return totals[-1], totals[:-1]
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
-        labels = x.reshape(-1, self.graph.n)
-        return potts.log_pseudo_likelihood(self.graph.neighbours, *params, labels)
+        labels = self.graph.gather(x)
+        return potts.log_pseudo_likelihood(self.inside.neighbours, *params, labels)
 
     def _sweep(
         self, rng: Generator, x: np.ndarray, beta: float, field: np.ndarray, sweeps: int
     ) -> np.ndarray:
-        labels = x.reshape(-1, self.graph.n).copy()
-        potts.sweep_labels(self.graph.neighbours, beta, field, labels, new_seed(rng), sweeps)
-        return labels.reshape(x.shape)
+        labels = self.graph.gather(x).copy()
+        potts.sweep_labels(self.inside.neighbours, beta, field, labels, new_seed(rng), sweeps)
+        return self.as_field(labels, self.size_of(x))
 
     def _is_listing_quicker(self, beta: float, h: np.ndarray, labels: np.ndarray) -> bool:
         """Try the bounding chain with a fixed seed, so that the choice never sees the draw."""
@@ -160,10 +164,10 @@ class PottsFamily(FieldFamily):
         return not coupler.cost_to_meet(run, 0, most) <= most
 
     def _chains(self, beta: float, h: np.ndarray, labels: np.ndarray) -> tuple[Coupler, Run]:
-        graph, n = self.graph.neighbours, self.graph.n
+        graph, n = self.inside.neighbours, self.inside.n
         if beta >= 0:
             run = cluster_chains(graph, np.array([beta]), np.ones(1), h - h.max(), labels)
-            return cluster_coupler(len(self.graph.edges), self.max_sweeps), run
+            return cluster_coupler(len(self.inside.edges), self.max_sweeps), run
         possible, unit_cost = np.empty((n, self.q), np.uint8), self.q * (20.0 + len(graph.site) / n)
         run = partial(potts.run_bounding_chains, graph, beta, h, possible, labels)
         return Coupler(unit_cost, unit_cost * n, 256, self.max_sweeps), run

@@ -35,7 +35,7 @@ class HasIndependentCase(ABC):
 
     @abstractmethod
     def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
-        """Return the parameters with the interaction turned off, and log Z there."""
+        """Return the parameters at which nothing interacts, and log Z there."""
 
 
 class HasGradient(Family):

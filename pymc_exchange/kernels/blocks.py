@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_exchange.kernels.jit import kernel
-from pymc_exchange.kernels.topology import Neighbours, colour_sites
+from pymc_exchange.kernels.topology import Neighbours
 from pymc_exchange.kernels.vectors import LANES
 
-#: A count of neighbours has to fit half a byte.
-MAX_DEGREE = 15
+#: Enough for a cube's 26 neighbours. The colours in use have to fit 31 bits.
+MAX_DEGREE = 30
 #: Each block's terms are padded with empty masks to a multiple of this, so that loops unroll.
 TERM_GROUP = 4
 
@@ -33,9 +33,8 @@ class Blocks(NamedTuple):
     levels: int  #: the largest degree, plus 1
 
 
-def lay_out(graph: Neighbours, breadth_first: np.ndarray) -> Blocks:
+def lay_out(graph: Neighbours, colour: np.ndarray, breadth_first: np.ndarray) -> Blocks:
     """Lay out the sites in their own order, or breadth first if that needs far fewer terms."""
-    colour = colour_sites(graph, breadth_first)
     blocks = _lay_out_in_order(graph, colour, np.arange(len(colour), dtype=np.uint32))
     if len(blocks.terms) > 4 * blocks.levels * len(blocks.pattern):
         other = _lay_out_in_order(graph, colour, breadth_first)

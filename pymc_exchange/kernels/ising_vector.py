@@ -1,13 +1,13 @@
 """Vectorised heat-bath sweeps of an Ising model with one coupling and any fields.
 
 A state byte holds both bounding chains: 0x10 if the upper one is +1, and 0x01 if the lower one
-is. Adding the neighbours' bytes therefore counts for both at once.
+is. Adding a few neighbours' bytes therefore counts for both at once.
 
 A site with c favourable neighbours becomes +1 if u < p_c. The first 16 bits of u are compared
 with those of each p_c. Only on a tie are further bits drawn, so the update is exact to double
 precision. Each sweep's random streams are seeded by its time.
 
-`h` has one entry, or one for each site. `J` must be at most `MAX_COUPLING` in size.
+`h` has one entry, or one for each site. `J` must be at most `max_coupling` in size.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exchange.kernels.blocks import TERM_GROUP, Blocks
+from pymc_exchange.kernels.blocks import MAX_DEGREE, TERM_GROUP, Blocks
 from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.vectors import (
@@ -30,15 +30,19 @@ from pymc_exchange.kernels.vectors import (
     zeros,
 )
 
-#: Keeps exp(2 J m) finite and above zero for every count m.
-MAX_COUPLING = 10.0
+#: The end of the thresholds serves as scratch space.
+_SCRATCH = 3 * LANES
+
+
+def max_coupling(degree: int) -> float:
+    """Return the J up to which exp(2 J m) is finite and above zero for every count m."""
+    return 160.0 / max(degree + 1, 16) if degree <= MAX_DEGREE else -1.0
 
 
 def workspace(blocks: Blocks, fields: int) -> tuple[np.ndarray, np.ndarray]:
     """Return room for the state, and for the thresholds that `fields` values of h need."""
     sites = len(blocks.pattern) * LANES if fields > 1 else len(blocks.degrees)
-    # Two more vectors at the end of the thresholds serve as scratch space.
-    thresholds = np.empty(sites * blocks.levels + 2 * LANES, np.int16)
+    thresholds = np.empty(sites * blocks.levels + _SCRATCH, np.int16)
     return np.zeros(len(blocks.site), np.uint8), thresholds
 
 
@@ -50,7 +54,7 @@ def _leading_bits(p: float) -> Any:
 @lean_kernel
 def _fill_evenly(blocks: Blocks, J: float, h: float, thresholds: np.ndarray) -> None:
     """Fill the thresholds for one field, once for each pattern of degrees."""
-    levels, scratch = blocks.levels, len(thresholds) - 2 * LANES
+    levels, scratch = blocks.levels, len(thresholds) - _SCRATCH
     # Entry 2 c - degree + levels belongs to a site with c favourable neighbours.
     against, step, odds_down = (
         math.exp(2.0 * abs(J) * levels),
@@ -98,7 +102,7 @@ def _break_ties(
 
     The scratch space holds the random numbers, then the counts needed, which are -1 if tied.
     """
-    scratch = len(thresholds) - 2 * LANES
+    scratch = len(thresholds) - _SCRATCH
     for lane in range(LANES):
         if thresholds[scratch + LANES + lane] >= 0:
             continue
@@ -115,17 +119,20 @@ def _break_ties(
 
 @inline
 def _count_neighbours(blocks: Blocks, block: int, state: np.ndarray) -> Any:
-    counts = zeros(state)
+    """Return how many neighbours are +1 in the upper chain, and in the lower one."""
+    most, least = zeros(state), zeros(state)
     term = np.uint64(blocks.term_start[np.uint64(block)])
     end = np.uint64(blocks.term_start[np.uint64(block + 1)])
     while term < end:
+        counts = zeros(state)
         for k in range(TERM_GROUP):
             at = term + np.uint64(k)
             counts = counts + (
                 load(state, blocks.terms[at, 0]) & load(blocks.masks, blocks.terms[at, 1])
             )
+        most, least = most + (counts >> 4), least + (counts & 15)
         term += np.uint64(TERM_GROUP)
-    return counts
+    return most, least
 
 
 @lean_kernel
@@ -143,7 +150,7 @@ def _sweep(
     for k in range(LANES):
         words[k] = bits(key, k)
     streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
-    n_blocks, scratch = len(blocks.pattern), len(thresholds) - 2 * LANES
+    n_blocks, scratch = len(blocks.pattern), len(thresholds) - _SCRATCH
     differ = zeros(state)
     for turn in range(n_blocks):
         block = np.uint64(n_blocks - 1 - turn if backward else turn)
@@ -164,8 +171,7 @@ def _sweep(
             _break_ties(blocks, np.int64(block), J, h, key, thresholds)
             needed = load(thresholds, scratch + LANES)
 
-        counts = _count_neighbours(blocks, np.int64(block), state)
-        most, least = counts >> 4, counts & 15
+        most, least = _count_neighbours(blocks, np.int64(block), state)
         if J < 0:
             degrees = load(blocks.degrees, pattern * LANES)
             most, least = degrees - least, degrees - most
@@ -278,11 +284,11 @@ def _measure(blocks: Blocks, state: np.ndarray, occupied: np.ndarray) -> tuple[i
     products, raised = zeros(state), zeros(state)
     for block in range(len(blocks.pattern)):
         up = load(state, (block + 1) * LANES) & load(occupied, (block + 1) * LANES)
-        counts = _count_neighbours(blocks, block, state) & 15
+        counts = _count_neighbours(blocks, block, state)[1]
         local = counts + counts - load(blocks.degrees, blocks.pattern[block] * LANES)
         down = up - 1
         products, raised = products + ((local ^ down) - down), raised + up
-        if block % 8 == 7:  # A lane holds the sum of eight degrees.
+        if block % 4 == 3:  # A lane holds the sum of four degrees.
             twice_edge_sum, ups = twice_edge_sum + total(products), ups + total(raised)
             products, raised = zeros(state), zeros(state)
     return twice_edge_sum + total(products), ups + total(raised)

@@ -1,23 +1,26 @@
 """The Strauss process: dominated coupling from the past, birth-death moves, neighbour counts.
 
-A `geometry` is the tuple (x0, x1, y0, y1, radius). Points are found through a grid of cells at
-least one radius wide, so that all of a point's neighbours lie in the nine cells around it. Each
-cell is a linked list: ``heads[cell]`` is its first point, ``links[point]`` the next, and -1 the
-end. A border of empty cells spares the tests for an edge.
+A `geometry` is the tuple (x0, x1, y0, y1, radius, hard core). Points are found through a grid of
+cells at least one radius wide, so that all of a point's neighbours lie in the nine cells around it.
+Each cell is a linked list: ``heads[cell]`` is its first point, ``links[point]`` the next, and -1
+the end. A border of empty cells spares the tests for an edge.
 
-The dominating process has births at rate beta times the area, and each point dies at rate 1. Its
-points are known by integer labels, from which their places and coins can be computed again. Its
-history is an array of events, latest first: ``label`` for a birth and ``~label`` for a death.
+The dominating process has births at intensity beta, and each point dies at rate 1. Its points are
+known by integer labels, from which their places and coins can be computed again. Its history is an
+array of events, latest first: ``label`` for a birth and ``~label`` for a death.
 """
 
 import math
 
 import numpy as np
 
-from pymc_exchange.kernels.jit import inline, kernel
+from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 
-Geometry = tuple[float, float, float, float, float]
+Geometry = tuple[float, float, float, float, float, float]
+#: A window's tiles, as `windows.Tiling` has them, and a running total of their shares of births.
+#: None stands for the whole box with a constant beta, which numba then compiles on its own.
+Source = tuple[np.ndarray, np.ndarray]
 #: The window's lower corner, cells per unit of x and of y, and the numbers of columns and rows.
 Grid = tuple[float, float, float, float, int, int]
 
@@ -28,7 +31,7 @@ _MOST_COMPARED = 32
 @kernel
 def make_grid(geometry: Geometry, points: float) -> tuple[Grid, np.ndarray]:
     """Return a grid that suits about this many points, and its empty `heads`."""
-    x0, x1, y0, y1, radius = geometry
+    x0, x1, y0, y1, radius, _ = geometry
     width, height, most = x1 - x0, y1 - y0, 4.0 * points + 1.0
     # The margin keeps rounding from putting two neighbours two cells apart.
     side = max(radius * (1.0 + 1e-6), math.sqrt(width * height / most))
@@ -48,10 +51,58 @@ def _cell(grid: Grid, x: float, y: float) -> int:
 
 
 @kernel
-def _place(key: int, geometry: Geometry) -> tuple[float, float]:
-    """Return the uniform place in the window that a key stands for."""
-    x0, x1, y0, y1, _ = geometry
-    return min(x0 + uniform(key, 0) * (x1 - x0), x1), min(y0 + uniform(key, 1) * (y1 - y0), y1)
+def add_up_tiles(
+    areas: np.ndarray, pixels: np.ndarray, beta: np.ndarray
+) -> tuple[np.ndarray, float, float]:
+    """Return the running total of area times beta, its end, and the mean of beta by that weight."""
+    totals, total, squares = np.empty(len(areas)), 0.0, 0.0
+    for i in range(len(areas)):
+        value = beta[np.uint64(pixels[i])]
+        total += areas[i] * value
+        squares += areas[i] * value * value
+        totals[i] = total
+    return totals, total, squares / total if total else 0.0
+
+
+@lean_kernel
+def _choose_tile(totals: np.ndarray, u: float) -> int:
+    """Bisect without branches. A tile whose rate is 0 is never chosen."""
+    target, first, length = u * totals[len(totals) - 1], 0, len(totals)
+    while length > 1:
+        half = length >> 1
+        first += half * (totals[np.uint64(first + half - 1)] < target)
+        length -= half
+    return first
+
+
+@lean_kernel
+def _in_tile(
+    tiles: np.ndarray, tile: int, u: float, v: float, box: Geometry
+) -> tuple[float, float]:
+    if tiles[tile, 6] * (u + v) > 1.0:  # Fold a parallelogram onto its triangle.
+        u, v = 1.0 - u, 1.0 - v
+    x = tiles[tile, 0] + (u * tiles[tile, 2] + v * tiles[tile, 4])
+    y = tiles[tile, 1] + (u * tiles[tile, 3] + v * tiles[tile, 5])
+    return min(max(x, box[0]), box[1]), min(max(y, box[2]), box[3])
+
+
+@lean_kernel
+def _place(key: int, source: Source | None, box: Geometry) -> tuple[float, float]:
+    """Return the place that a key stands for, with a density in proportion to beta."""
+    u, v, (x0, x1, y0, y1, _, _) = uniform(key, 0), uniform(key, 1), box
+    if source is None:
+        return min(x0 + u * (x1 - x0), x1), min(y0 + v * (y1 - y0), y1)
+    return _in_tile(source[0], _choose_tile(source[1], uniform(key, 4)), u, v, box)
+
+
+@kernel
+def place_all(source: Source, box: Geometry, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a place, and its tile, for each row of three uniform numbers."""
+    places, chosen = np.empty((len(uniforms), 2)), np.empty(len(uniforms), np.int64)
+    for i in range(len(uniforms)):
+        tile = chosen[i] = _choose_tile(source[1], 1.0 - uniforms[i, 2])
+        places[i, 0], places[i, 1] = _in_tile(source[0], tile, uniforms[i, 0], uniforms[i, 1], box)
+    return places, chosen
 
 
 @inline
@@ -107,15 +158,23 @@ def count_neighbours(points: np.ndarray, sites: np.ndarray, geometry: Geometry) 
 
 @kernel
 def birth_death(
-    seed: int, start: np.ndarray, proposals: int, rate: float, gamma: float, geometry: Geometry
+    seed: int,
+    start: np.ndarray,
+    proposals: int,
+    source: Source | None,
+    rate: float,
+    grid_points: float,
+    gamma: float,
+    geometry: Geometry,
 ) -> np.ndarray:
     """Return the pattern after some Metropolis proposals, each a birth or a death at even odds.
 
-    A birth with t neighbours, which brings the number of points to n, has the acceptance ratio
+    Births are proposed in proportion to beta, whose integral is `rate`. One with t neighbours and
+    none in the hard core, which brings the number of points to n, has the acceptance ratio
     ``rate * gamma**t / n``. The death that undoes it has the reciprocal.
     """
-    n, radius = len(start), geometry[4]
-    grid, heads = make_grid(geometry, max(rate, n))
+    n, radius, core = len(start), geometry[4], geometry[5]
+    grid, heads = make_grid(geometry, max(grid_points, n))
     points, links = np.empty((n + proposals, 2)), np.empty(n + proposals, np.int32)
     for i in range(n):
         points[i, 0], points[i, 1] = start[i, 0], start[i, 1]
@@ -125,9 +184,11 @@ def birth_death(
         key = bits(seed, step)
         u = uniform(key, 2)
         if uniform(key, 3) < 0.5:
-            x, y = _place(key, geometry)
+            x, y = _place(key, source, geometry)
             neighbours = _count_near(grid, heads, links, points, x, y, radius)
             if u * (n + 1) < rate * gamma**neighbours:
+                if core and neighbours and _count_near(grid, heads, links, points, x, y, core):
+                    continue
                 points[n, 0], points[n, 1] = x, y
                 _link(heads, links, _cell(grid, x, y), n)
                 n += 1
@@ -176,12 +237,16 @@ def extend_history(
 
 
 @kernel
-def _clash(key: int, other_key: int, squared_distance: float, radius: float, gamma: float) -> bool:
-    """Say whether two points block each other. Neighbours do, with probability 1 - gamma."""
-    return squared_distance < radius**2 and uniform(key ^ other_key, 0) > gamma
+def _clash(key: int, other_key: int, gap: float, geometry: Geometry, gamma: float) -> bool:
+    """Say whether two points, a squared distance of `gap` apart, block each other.
+
+    Neighbours do with probability 1 - gamma, and always inside the hard core.
+    """
+    radius, core = geometry[4], geometry[5]
+    return gap < radius**2 and (uniform(key ^ other_key, 0) > gamma or gap < core**2)
 
 
-@kernel
+@lean_kernel
 def _blocks_all(
     seed: int,
     row: int,
@@ -189,7 +254,7 @@ def _blocks_all(
     count: int,
     points: np.ndarray,
     labels: np.ndarray,
-    radius: float,
+    geometry: Geometry,
     gamma: float,
 ) -> bool:
     """Say whether the point in `row` blocks every other point in ``rows[:count]``."""
@@ -197,7 +262,7 @@ def _blocks_all(
     for i in range(count):
         other = rows[i]
         gap = (points[row, 0] - points[other, 0]) ** 2 + (points[row, 1] - points[other, 1]) ** 2
-        if other != row and not _clash(key, bits(seed, labels[other]), gap, radius, gamma):
+        if other != row and not _clash(key, bits(seed, labels[other]), gap, geometry, gamma):
             return False
     return True
 
@@ -208,6 +273,7 @@ def replay(
     events: np.ndarray,
     first: bool,
     gamma: float,
+    source: Source | None,
     geometry: Geometry,
     grid: Grid,
     heads: np.ndarray,
@@ -227,12 +293,12 @@ def replay(
     start is returned. With `first`, the events are the points alive at the starting time, and
     all of them enter as unsure.
     """
-    stride, radius = grid[4] + 2, geometry[4]
+    stride = grid[4] + 2
     blockers, leavers = np.empty(len(points), np.int32), np.empty(_MOST_COMPARED, np.int32)
     for i in range(events.size - 1, -1, -1):
         label = max(events[i], ~events[i])
         key = bits(seed, label)
-        x, y = _place(key, geometry)
+        x, y = _place(key, source, geometry)
         centre = _cell(grid, x, y)
         enters, blocking, leaving = events[i] >= 0, 0, 0
 
@@ -248,7 +314,7 @@ def replay(
                     row = heads[cell]
                     while row >= 0:
                         gap = (points[row, 0] - x) ** 2 + (points[row, 1] - y) ** 2
-                        if _clash(key, bits(seed, labels[row]), gap, radius, gamma):
+                        if _clash(key, bits(seed, labels[row]), gap, geometry, gamma):
                             blockers[blocking] = row
                             blocking += 1
                             surely_blocking += sure[row]
@@ -259,7 +325,7 @@ def replay(
                     row = blockers[j]
                     sure[row] = False  # It may be the lone blocker, and be swapped out.
                     if blocking <= _MOST_COMPARED and _blocks_all(
-                        seed, row, blockers, blocking, points, labels, radius, gamma
+                        seed, row, blockers, blocking, points, labels, geometry, gamma
                     ):
                         # If it was present then it was the lone blocker. Either way it is gone.
                         leavers[leaving] = row

@@ -110,7 +110,12 @@ class FieldCoding(Coding):
 
     def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
         # Every label is in use, so that the first update of each label's parameters has data.
-        return (pt.arange(pt.prod(shape)) % len(self.states)).reshape(shape)
+        return self.within_mask(pt.arange(pt.prod(shape)) % len(self.states), shape)
+
+    def within_mask(self, labels: Any, shape: tuple[Any, ...]) -> Any:
+        if (mask := self.family.graph.mask) is not None:
+            labels = pt.switch(mask.ravel(), labels.reshape((-1, mask.size)), self.family.outside)
+        return labels.reshape(shape)
 
 
 class BinaryCoding(FieldCoding):
@@ -123,6 +128,7 @@ class BinaryCoding(FieldCoding):
         n = self.family.graph.n
         if values.ndim == 2 and len(values) > max(n, _FEW_REPLICATES) and values.shape[1] == n:
             is_constant = np.fmax.reduce(values) == np.fmin.reduce(values)
+            is_constant &= np.isin(np.arange(n), self.family.graph.cells)
             if is_constant.any():
                 where = in_columns(data, is_constant[None])
                 warn(
@@ -138,7 +144,7 @@ class BinaryCoding(FieldCoding):
 
     def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
         # "Present" everywhere is possible under imperfect detection, whatever was seen.
-        return pt.ones(shape, dtype=self.dtype)
+        return self.within_mask(pt.ones(shape, dtype=self.dtype), shape)
 
 
 class CountCoding(Coding):

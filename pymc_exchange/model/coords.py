@@ -1,7 +1,8 @@
-"""Checking a variable's data and parameters against each other, the graph and the model's dims."""
+"""A variable's labels: checked against each other and the graph, and kept as the model's dims."""
 
 from typing import Any
 
+import xarray
 from pytensor.graph import Variable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
@@ -41,6 +42,42 @@ def check_names(
             "px.as_graph(graph).sites, or give those as coords for dims. If not, sort the graph: "
             "graph = networkx.to_pandas_adjacency(graph, sorted(graph))."
         )
+
+
+def adopt_coords(model: Any, dims: Any, data: Any) -> None:
+    """Take from a DataArray those of `dims` that the model lacks."""
+    if isinstance(data, xarray.DataArray):
+        for dim in dims:
+            if dim in data.dims and dim not in model.dim_lengths:
+                model.add_coord(dim, data[dim].values)
+
+
+def raster_dims(model: Any, family: Family, name: str, shape: Size, data: Any) -> Any:
+    """Return dims that carry the coordinates of a raster, or of its mask, into the trace.
+
+    PyMC lets no variable share a dimension's name, and rasters and variables alike are often
+    called x and y. So the axes have PyMC's default names, except for data on a masked lattice.
+    """
+    graph = getattr(family, "graph", None)
+    if graph is None or len(graph.shape) < 2 or shape[-len(graph.shape) :] != graph.shape:
+        return None
+    axes: list[tuple[Any, Any]]
+    if isinstance(data, xarray.DataArray) and data.indexes:
+        axes = [(dim, data[dim].values) for dim in data.dims]
+    elif graph.coords and all(axis.labels is not None for axis in graph.coords.axes.values()):
+        axes = [(None, range(length)) for length in shape[: -len(graph.shape)]]
+        axes += [(None, axis.labels) for axis in graph.coords.axes.values()]
+    else:
+        return None
+    dims, name = [], model.name_for(name)
+    for k, (dim, labels) in enumerate(axes):
+        is_taken = dim == name or dim in model.named_vars or dim in ("chain", "draw")
+        is_taken |= dim in model.coords and model.coords[dim] != tuple(labels)
+        is_kept = isinstance(dim, str) and graph.mask is not None and not is_taken
+        dims.append(dim if is_kept else f"{name}_dim_{k}")
+        if dims[-1] not in model.coords:
+            model.add_coord(dims[-1], labels)
+    return tuple(dims)
 
 
 def _from_dims(model: Any, dims: Any, roles: list[Role | None], what: str) -> Labelled:

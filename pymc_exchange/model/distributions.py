@@ -90,7 +90,7 @@ class Ising(_Distribution):
     h : tensor_like
         The field: a scalar, or one value for each site, in the graph's shape or flat. Leading axes
         of ``J`` and ``h`` give each replicate its own values.
-    graph : Graph, networkx.Graph or adjacency matrix
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
         The sites and edges.
     observed : array_like, optional
         Bool, 0/1 or -1/+1, in the graph's shape or flat, with replicates on leading axes. Missing
@@ -137,7 +137,7 @@ class Potts(_Distribution):
         A field for each label.
     q : int
         The number of labels.
-    graph : Graph, networkx.Graph or adjacency matrix
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
         The sites and edges.
     observed : array_like, optional
         Labels in the graph's shape or flat, with replicates on leading axes. Missing cells are
@@ -219,24 +219,29 @@ class COMPoisson(_Distribution):
 class Strauss(_Distribution):
     r"""A repulsive point process: ``Strauss(name, beta, gamma, radius=..., window=...)``.
 
-    .. math:: \log f(x) = n(x) \log \beta + s(x) \log \gamma
+    .. math:: \log f(x) = \sum_i \log \beta(x_i) + s(x) \log \gamma
 
-    Here n counts the points, and s the pairs closer than ``radius``.
+    Here s counts the pairs closer than ``radius``.
 
     Parameters
     ----------
     name : str
         The variable's name.
     beta : tensor_like
-        The intensity without repulsion, at least 0.
+        The intensity without repulsion, at least 0: a scalar, or a 2-D array of pixels that covers
+        the window's bounding box, with rows running up in y and columns along x. Pixels wholly
+        outside the window may be NaN.
     gamma : tensor_like
-        From 0, a hard core, to 1, a Poisson process.
+        From 0, which forbids close pairs, to 1, a Poisson process.
     radius : float
         The range of the repulsion.
-    window : ((x0, x1), (y0, y1))
-        The rectangle on which the process lives.
-    observed : array_like of shape (n, 2), optional
-        The points.
+    window : ((x0, x1), (y0, y1)) or polygon
+        Where the process lives: a rectangle, a Shapely polygon or multipolygon, or a GeoSeries or
+        GeoDataFrame of them.
+    hard_core : float, optional
+        No two points are closer than this, which is at most ``radius``.
+    observed : array_like of shape (n, 2), GeoSeries or GeoDataFrame, optional
+        The points, in flat coordinates.
     max_points : int, optional
         Predictive patterns have shape ``(max_points, 2)``, padded with rows of NaN. By default
         1,000, or four times the observed number if that is more.
@@ -254,10 +259,11 @@ class Strauss(_Distribution):
         *,
         radius: float,
         window: Any,
+        hard_core: float = 0.0,
         max_points: int | None = None,
         max_events: int | None = None,
     ) -> _Parts:
-        family = StraussFamily(radius, window, max_events=max_events)
+        family = StraussFamily(radius, window, hard_core=hard_core, max_events=max_events)
         return PatternCoding(family, max_points), [beta, gamma]
 
 

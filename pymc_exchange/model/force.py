@@ -11,6 +11,7 @@ from pytensor.graph import graph_inputs
 
 from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.protocols import HasGradient
+from pymc_exchange.model.gaps import without_gaps
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.model.terms import compile_function
 
@@ -81,7 +82,7 @@ def compile_force(
         for j, param in enumerate(term.params)
         if param.dtype.startswith("float") and set(continuous) & set(graph_inputs([param]))
     ]
-    params = [terms[k].params[j] for k, j in entries]
+    params = [without_gaps(terms[k].params[j]) for k, j in entries]
     weights = [param.type.clone(dtype="float64")() for param in params]
     total = rewrite_pregrad(target.prior) + sum(
         pt.sum(w * p) for w, p in zip(weights, params, strict=True)

@@ -92,7 +92,11 @@ class _WithoutNormaliser(LogDensity):
             data = family.read_data(x)
         except ValueError:
             return -np.inf
-        if coding.states is not None and not np.isin(x, coding.states).all():
+        counted = family.counted(x.shape, None)
+        if (
+            coding.states is not None
+            and not np.isin(x[... if counted is None else counted], coding.states).all()
+        ):
             return -np.inf
         theta, _ = family.read_params(natural(params), family.size_of(data))
         if family.domain_problem(theta):

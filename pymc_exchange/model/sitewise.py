@@ -59,6 +59,21 @@ class SiteLikelihood:
             return []
         return self._function(*(field if v is self._field else point[v.name] for v in self._inputs))
 
+    def refuse_use_of(self, outside: np.ndarray, point: Point, field: np.ndarray) -> None:
+        """Refuse a likelihood that changes with the cells outside a mask, which have no label."""
+        if not outside.any():
+            return
+        filled = (np.where(outside, label, field) for label in self._states)
+        first, *others = ([f.copy() for f in self.at(point, x)] for x in filled)
+        for other in others:
+            if not all(np.array_equal(a, b, True) for a, b in zip(first, other, strict=True)):
+                name = self._field.name
+                raise ValueError(
+                    f"The likelihood uses cells of {name!r} that are outside its mask, and have no "
+                    f"label. Observe only those inside, as in means[{name}[mask]] with "
+                    "observed=image[mask]."
+                )
+
     def by_label(self, point: Point) -> list[np.ndarray] | None:
         """Return each factor as (labels, entries), if each entry depends on one site."""
         if self.sites is None:

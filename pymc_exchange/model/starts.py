@@ -8,6 +8,7 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, graph_inputs
 
+from pymc_exchange.families.base import Params
 from pymc_exchange.families.callables import (
     CallableFamily,
     DifferentiableFamily,
@@ -16,7 +17,7 @@ from pymc_exchange.families.callables import (
 )
 from pymc_exchange.inputs import first_index
 from pymc_exchange.model.target import Target
-from pymc_exchange.model.terms import Point
+from pymc_exchange.model.terms import Point, Term
 
 _INITVALS, _COVARIATE = "Give initvals", "A covariate"
 
@@ -48,9 +49,8 @@ def _problem(target: Target, point: Point) -> str | None:
         family, data = term.family, term.data(point)
         params, _ = family.read_params(natural, family.size_of(data))
         if problem := family.domain_problem(params):
-            pairs = zip(term.params, natural, strict=True)
-            tensors = [tensor for tensor, value in pairs if not np.isfinite(value).all()]
-            return f"The parameters do not suit {term.name!r}. {bad_covariate(tensors) or problem}"
+            problem = bad_parameter(term, natural) or problem
+            return f"The parameters do not suit {term.name!r}. {problem}"
         if isinstance(family, CallableFamily):
             family.try_log_density(data, params, "the observed data")
         if family.log_f(data, params) == -np.inf:
@@ -74,12 +74,27 @@ def _nearby(target: Target, point: Point) -> Iterator[Point]:
                 yield there
 
 
-def bad_covariate(tensors: list[Any]) -> str | None:
-    """Name an array among the tensors' constants and data that has a missing or infinite value."""
+def bad_parameter(term: Term, natural: Params) -> str | None:
+    """Name the covariate that makes a parameter missing or infinite, where that counts."""
+    for k, (tensor, value) in enumerate(zip(term.params, natural, strict=True)):
+        counted = term.family.counted(np.shape(value), k)
+        is_bad = ~np.isfinite(value) & (True if counted is None else counted)
+        if is_bad.any() and (problem := bad_covariate([tensor], counted)):
+            return problem
+    return None
+
+
+def bad_covariate(tensors: list[Any], counted: np.ndarray | None = None) -> str | None:
+    """Name an array among the tensors' constants and data that has a missing or infinite value.
+
+    In an array of the shape of `counted`, only those entries are looked at.
+    """
     roots = [root for root in graph_inputs(tensors) if isinstance(root, Constant | SharedVariable)]
     for kind, is_bad in (("missing", np.isnan), ("infinite", np.isinf)):
         for root in roots:
             values = np.asarray(root.data if isinstance(root, Constant) else root.get_value())
+            if counted is not None and values.shape == counted.shape:
+                values = np.where(counted, values, 0)
             if values.dtype.kind == "f" and values.size > 1 and (bad := is_bad(values)).any():
                 return (
                     f"{_COVARIATE}{f', {root.name!r},' if root.name else ''} of shape {bad.shape} "

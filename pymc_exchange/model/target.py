@@ -70,6 +70,10 @@ class Target:
             for states in [_states_of(model, value, terms)]
             for index in range(where.start, where.stop)
         }
+        for term in (term for term in terms if term.unknown in value_vars):
+            first = self._layout[value_vars.index(term.unknown)][1].start
+            for index in np.flatnonzero(term.is_outside(point)).tolist():
+                self.discrete[first + index] = point[term.unknown.name].flat[[index]]
         self.continuous = np.setdiff1d(np.arange(end), list(self.discrete))
         #: For each entry of a vector of counts, all the entries, between which counts can move.
         self.partners = {

@@ -72,6 +72,12 @@ class Term:
         joined[~self.mask], joined[self.mask] = self.observed, point[self.unknown.name]
         return joined
 
+    def is_outside(self, point: Point) -> np.ndarray:
+        """Say which entries of `unknown` lie outside a mask. A missing cell never does."""
+        shape = point[self.unknown.name].shape
+        counted = self.family.counted(shape, None) if self.mask is None else None
+        return np.zeros(shape, bool) if counted is None else ~counted
+
     def data(self, point: Point) -> Any:
         """Return x at a point, in the family's form."""
         holder = getattr(self.observed, "name", None) if self.unknown is None else None

@@ -13,6 +13,7 @@ from pymc_exchange.families.ising import IsingFamily
 from pymc_exchange.kernels import com_poisson_series
 from pymc_exchange.model.codings import Coding, CountCoding
 from pymc_exchange.model.compat import new_rng
+from pymc_exchange.model.gaps import with_finite_gradient
 from pymc_exchange.model.guard import varying_inputs
 from pymc_exchange.model.kernel_op import KernelOp, entry_by_entry, same_shape
 from pymc_exchange.model.ops import FamilyRV, shape_of
@@ -102,8 +103,12 @@ def _field_logp(op: FieldRV, values: list[Any], *inputs: Any, **_: Any) -> Any:
     """Return one value for each replicate. An Ising field is a Potts field with two labels."""
     coding: Any = op.coding
     family, (coupling, field) = coding.family, op.family_params(inputs)
-    graph, value = family.graph, values[0]
+    graph, value = family.inside, values[0]
     x = value.flatten(value.ndim - len(op.event) + 1)
+    if family.graph.mask is not None:
+        x = x[..., family.graph.cells]
+        if isinstance(family, IsingFamily):
+            field = with_finite_gradient(field)[..., family.graph.cells]
     states = coding.states.tolist()
     if isinstance(family, IsingFamily):
         # Data may come in either coding, but an unknown spin must keep to two values.

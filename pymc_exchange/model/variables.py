@@ -12,7 +12,7 @@ from pymc_exchange.families.base import Size
 from pymc_exchange.inputs import read_numbers
 from pymc_exchange.model.codings import Coding
 from pymc_exchange.model.compat import new_rng
-from pymc_exchange.model.coords import check_names
+from pymc_exchange.model.coords import adopt_coords, check_names, raster_dims
 from pymc_exchange.model.ops import IntractableRV, evaluate_lengths, shape_of
 from pymc_exchange.model.terms import refuse_random
 from pymc_exchange.model.tractable import tractable_variable
@@ -43,12 +43,12 @@ def add_variable(
     coding.in_model = True
     asked = None if shape is None else _as_tuple(shape)
     if (dims := convert_dims(dims)) is not None and None not in dims:
+        adopt_coords(model, dims, observed)
         if unknown := [dim for dim in dims if dim not in model.dim_lengths]:
             raise ValueError(f"dims of {name!r} names {unknown}. Add them to the model's coords.")
         asked = asked or tuple(model.dim_lengths[dim] for dim in dims)
     given: dict[int | None, tuple[Any, Size]] = {}
-    if observed is not None:
-        data = observed
+    if (data := observed) is not None:
         observed, own = _read_observed(coding, observed, f"observed data of {name!r}")
         given[None] = data, evaluate_lengths(tuple(observed.shape))
         found, wanted = evaluate_lengths(own), evaluate_lengths(own if asked is None else asked)
@@ -67,6 +67,7 @@ def add_variable(
     given |= {k: (value, shape_of(_as_tensor(value, kind))) for k, value in enumerate(params)}
     lengths = shape_of(variable)
     check_names(model, family, name, lengths, dims, given)
+    dims = raster_dims(model, family, name, lengths, data) if dims is None else dims
     return _Ready(name, variable, observed=observed, dims=dims, initval=initval)
 
 

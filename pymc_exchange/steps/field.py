@@ -14,7 +14,7 @@ from pymc_exchange.model.compat import model_being_assigned
 from pymc_exchange.model.contract import Step
 from pymc_exchange.model.imputed import Imputer
 from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
-from pymc_exchange.model.starts import bad_covariate
+from pymc_exchange.model.starts import bad_covariate, bad_parameter
 from pymc_exchange.model.terms import (
     Point,
     Term,
@@ -76,18 +76,18 @@ class FieldStep(Step):
         self._has_started = False
 
     def check_start(self, point: Point) -> None:
-        name = self.vars[0].name
-        if not np.isin(point[name], self._states).all():
+        name, outside = self.vars[0].name, self._term.is_outside(point)
+        if not np.isin(point[name][~outside], self._states).all():
             raise ValueError(
-                f"The starting value of {name!r} holds {np.unique(point[name])}. Give initvals "
-                f"that hold only {self._states}."
+                f"The starting value of {name!r} holds {np.unique(point[name][~outside])}. Give "
+                f"initvals that hold only {self._states}."
             )
+        start = np.where(outside, self._family.outside, point[name])
+        self._likelihood.refuse_use_of(outside, point, start)
         natural = self._params(*(np.array(point[v.name]) for v in self._inputs))
-        pairs = zip(self._term.params, natural, strict=True)
-        tensors = [tensor for tensor, value in pairs if not np.isfinite(value).all()]
-        pairs = zip(self._likelihood.factors, self._likelihood.at(point, point[name]), strict=True)
-        tensors += [tensor for tensor, value in pairs if np.isnan(value).any()]
-        if problem := bad_covariate(tensors):
+        pairs = zip(self._likelihood.factors, self._likelihood.at(point, start), strict=True)
+        tensors = [tensor for tensor, value in pairs if np.isnan(value).any()]
+        if problem := bad_parameter(self._term, natural) or bad_covariate(tensors):
             raise ValueError(f"{self._term.name!r} cannot be sampled. {problem}")
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -110,11 +110,13 @@ class FieldStep(Step):
                 clamped = np.where(family.states[:, None] == x.ravel(), 0.0, -np.inf)
                 clamped[:, unknown], table = table, clamped
             labels = family.resample(self.rng, x, params, table).ravel()[unknown]
-            new = np.maximum(labels, self._states[0], dtype=old.dtype).reshape(old.shape)
+            new = labels.astype(old.dtype).reshape(old.shape)
+            new[new == family.states[0]] = self._states[0]  # A spin of -1 may be coded as 0.
         moved = {**point, name: new}
         if self._imputer is not None:
             moved = self._imputer.redraw(self.rng, moved) or point
-        return moved, [{"field_changed": np.count_nonzero(moved[name] != old) / old.size}]
+        changed = np.count_nonzero((moved[name] != old).ravel()[self._inside])
+        return moved, [{"field_changed": changed / len(self._inside)}]
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
@@ -128,6 +130,7 @@ class FieldStep(Step):
     def _start(self, point: Point) -> None:
         self.check_start(point)
         self._likelihood.find_sites(point)
+        self._inside = np.flatnonzero(~self._term.is_outside(point))
         self._has_started = True
 
     def _tabulate(self, point: Point) -> np.ndarray | None:
@@ -147,6 +150,7 @@ class FieldStep(Step):
     ) -> np.ndarray:
         """Metropolis at each site, with the prior and the likelihood tested one after the other."""
         family, field = self._family, point[self.vars[0].name].copy()
+        field[self._term.is_outside(point)] = family.outside
         flat_x, flat_field = x.reshape(-1), field.reshape(-1)
 
         def log_likelihood() -> float:
@@ -156,7 +160,7 @@ class FieldStep(Step):
         prior, likelihood = family.log_f(x, params), log_likelihood()
         labels = self.rng.integers(len(self._states), size=field.size)
         margins = -self.rng.standard_exponential((field.size, 2))
-        for i in self.rng.permutation(field.size):
+        for i in self.rng.permutation(self._inside):
             before = flat_x[positions[i]], flat_field[i]
             flat_x[positions[i]], flat_field[i] = family.states[labels[i]], self._states[labels[i]]
             if (

@@ -13,6 +13,8 @@ from tests import oracles
 
 GRAPH = px.lattice((5, 7), periodic=True)
 FIELDS = np.linspace(-0.4, 0.4, 35)
+RASTER = px.lattice((5, 7), diagonal=True, mask=np.arange(35).reshape(5, 7) % 6 > 0)
+GAPPY = np.where(RASTER.mask, FIELDS.reshape(5, 7), -9999)
 CASES = {
     "ising": (px.IsingFamily(GRAPH), (0.25, 0.05), (0.33, -0.02)),
     "ising, strong": (px.IsingFamily(GRAPH), (0.45, 0.0), (0.55, 0.01)),
@@ -20,6 +22,13 @@ CASES = {
     "autologistic": (px.IsingFamily(GRAPH), (0.2, FIELDS), (0.28, 0.6 * FIELDS)),
     "potts": (px.PottsFamily(GRAPH, 3), (0.6, [0.1, 0, 0]), (0.78, [0, 0, 0.1])),
     "com-poisson": (px.COMPoissonFamily(), ([2.0, 9.0, 30.0], 0.7), ([2.6, 10.0, 28.0], 1.0)),
+    "ising, masked": (px.IsingFamily(RASTER), (0.1, GAPPY), (0.15, 0.6 * GAPPY)),
+    "potts, masked": (px.PottsFamily(RASTER, 3), (0.3, [0.1, 0, 0]), (0.42, [0, 0, 0.1])),
+    "strauss, with a trend": (
+        px.StraussFamily(0.1, ((0, 1), (0, 0.5)), hard_core=0.04),
+        (np.array([[90.0, 30], [20, 0]]), 0.4),
+        (np.array([[85.0, 48], [32, 0]]), 0.6),
+    ),
     "strauss": (px.StraussFamily(0.1, ((0, 1), (0, 1))), (25.0, 0.4), (29.0, 0.6)),
 }
 

@@ -234,6 +234,9 @@ def test_a_pickled_family_repeats_the_draws():
     copy = pickle.loads(pickle.dumps(family))
     assert (copy.radius, copy.window) == (0.05, UNIT)
     np.testing.assert_array_equal(draws(family, (80, 0.4), 1), draws(copy, (80, 0.4), 1))
+    old = StraussFamily.__new__(StraussFamily)
+    old.__setstate__({"radius": 0.05, "window": UNIT, "max_events": None})
+    np.testing.assert_array_equal(draws(family, (80, 0.4), 1), draws(old, (80, 0.4), 1))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,115 @@
+"""Turning a field, or its draws, into colours, and explaining them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+#: Whole numbers count as labels, unasked, if they are no more than this many and below the second.
+_MOST_LABELS, _HIGHEST_LABEL = 20, 127
+#: A label that is no more probable than the others keeps this much of its colour.
+_LEAST_ALPHA = 0.1
+
+
+@dataclass
+class Shading:
+    """What to show at each site. `values` is NaN where missing."""
+
+    values: np.ndarray
+    title: str = ""
+    labels: dict[int, str] | None = None  #: the legend's entries, if the values are labels
+    certainty: np.ndarray | None = None  #: the probability of each site's label
+
+    def style(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the options for Matplotlib, with the user's."""
+        import matplotlib as mpl
+
+        if not self.labels:
+            return given
+        codes = np.array(list(self.labels))
+        default = "tab10" if len(codes) <= 10 else "tab20" if len(codes) <= 20 else "turbo"
+        source = mpl.colormaps.get_cmap(given.get("cmap", default))
+        is_list = len(codes) <= source.N <= 20
+        colours = source(np.arange(len(codes)) if is_list else np.linspace(0, 1, len(codes)))
+        norm = mpl.colors.BoundaryNorm([*codes - 0.5, codes[-1] + 0.5], len(codes))
+        style = given | {"cmap": mpl.colors.ListedColormap(colours), "norm": norm}
+        if self.certainty is not None:
+            even = 1 / max(len(codes), 2)
+            style["alpha"] = np.interp(self.certainty, [even, 1], [_LEAST_ALPHA, 1])
+        return style
+
+    def explain(self, ax: Any, colours: Any, extras: list[Any]) -> None:
+        """Add the keys, given what maps values to colours, and any further entries of a legend."""
+        import matplotlib as mpl
+
+        entries = [
+            mpl.patches.Patch(facecolor=colours.cmap(colours.norm(code)), label=name)
+            for code, name in (self.labels or {}).items()
+        ]
+        if not self.labels:
+            ax.figure.colorbar(colours, ax=ax)
+        elif self.certainty is not None:
+            greys = mpl.colors.LinearSegmentedColormap.from_list("", [str(1 - _LEAST_ALPHA), "0.2"])
+            scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(1 / max(len(entries), 2), 1), greys)
+            options = {"location": "bottom", "shrink": 0.5, "label": "probability of that label"}
+            ax.figure.colorbar(scale, ax=ax, **options)
+        if entries:
+            place = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5), "frameon": False}
+            ax.legend(handles=entries + extras, ncols=1 + len(entries) // 16, **place)
+        elif extras:
+            ax.legend(handles=extras, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+        if self.title:
+            ax.set_title(self.title)
+
+
+def shade_values(values: np.ndarray, is_inside: np.ndarray, labels: Any) -> Shading:
+    return Shading(values, labels=_legend(np.unique(values[is_inside & ~np.isnan(values)]), labels))
+
+
+def shade_draws(draws: np.ndarray, name: Any, is_inside: np.ndarray, labels: Any) -> Shading:
+    """Show the most probable of three or more labels, and otherwise the mean."""
+    legend = None
+    if draws.dtype.kind != "f" or labels is not None:
+        codes = np.unique(np.concatenate([np.unique(draw[is_inside]) for draw in draws]))
+        legend = _legend(codes, labels) if labels is not None or codes.max() > 1 else None
+    if legend is None:
+        return Shading(draws.mean(axis=0), f"posterior mean of {name}")
+    shares = np.array([(draws == code).mean(axis=0) for code in legend])
+    best = np.array(list(legend), float)[shares.argmax(axis=0)]
+    return Shading(best, f"most probable label of {name}", legend, shares.max(axis=0))
+
+
+def outside_of(draws: np.ndarray) -> np.ndarray:
+    """Find a mask by the value that draws hold outside it: -1 among labels, or 0 among spins."""
+    for code, other in ((-1, 0), (0, -1)):
+        is_code = draws[0] == code
+        if not is_code.any() or not ((draws == code) == is_code).all():
+            continue
+        rest = set(np.unique(draws[:, ~is_code]).tolist())
+        is_labels = code == -1 and rest <= set(range(_HIGHEST_LABEL)) and max(rest, default=0) > 1
+        if is_labels or (len(draws) > 1 and rest == {other, 1}):
+            return is_code
+    return np.zeros(draws.shape[1:], bool)
+
+
+def _legend(codes: np.ndarray, labels: Any) -> dict[int, str] | None:
+    """Name the distinct values, if they are labels."""
+    if labels is False or not len(codes):
+        return None
+    is_whole = np.isfinite(codes).all() and not (codes % 1).any()
+    if labels is None:
+        is_few = len(codes) <= _MOST_LABELS and codes[0] >= -1 and codes[-1] < _HIGHEST_LABEL
+        if not (is_whole and is_few):
+            return None
+    if labels is None or (labels is True and is_whole):
+        return {int(code): str(int(code)) for code in codes}
+    names = [] if labels is True else list(map(str, labels))
+    legend = dict(
+        zip((-1, 1) if len(names) == 2 and codes[0] < 0 else range(len(names)), names, strict=True)
+    )
+    if not set(codes.tolist()) <= set(legend):
+        raise ValueError(
+            f"labels names {len(names)} values, but the field has {len(codes)}, from {codes[0]:g} "
+            f"to {codes[-1]:g}. Give a name for each label from 0 up, or leave labels out."
+        )
+    return legend
