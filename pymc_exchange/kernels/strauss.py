@@ -195,8 +195,10 @@ def birth_death(
         elif n > 0:
             i = min(int(uniform(key, 0) * n), n - 1)
             x, y = points[i, 0], points[i, 1]
-            neighbours = _count_near(grid, heads, links, points, x, y, radius) - 1
-            if u * rate * gamma**neighbours < n:
+            odds = u * rate
+            if odds >= n:  # Otherwise the point dies whatever its neighbours.
+                odds *= gamma ** (_count_near(grid, heads, links, points, x, y, radius) - 1)
+            if odds < n:
                 _unlink(heads, links, _cell(grid, x, y), i)
                 n -= 1
                 if i < n:
@@ -236,7 +238,7 @@ def extend_history(
     return events, labels[:n].copy(), peak
 
 
-@kernel
+@inline
 def _clash(key: int, other_key: int, gap: float, geometry: Geometry, gamma: float) -> bool:
     """Say whether two points, a squared distance of `gap` apart, block each other.
 
@@ -260,9 +262,10 @@ def _blocks_all(
     """Say whether the point in `row` blocks every other point in ``rows[:count]``."""
     key = bits(seed, labels[row])
     for i in range(count):
-        other = rows[i]
+        if (other := rows[i]) == row:
+            continue
         gap = (points[row, 0] - points[other, 0]) ** 2 + (points[row, 1] - points[other, 1]) ** 2
-        if other != row and not _clash(key, bits(seed, labels[other]), gap, geometry, gamma):
+        if not _clash(key, bits(seed, labels[other]), gap, geometry, gamma):
             return False
     return True
 
