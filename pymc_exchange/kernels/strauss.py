@@ -238,7 +238,7 @@ def extend_history(
     return events, labels[:n].copy(), peak
 
 
-@inline
+@lean_kernel
 def _clash(key: int, other_key: int, gap: float, geometry: Geometry, gamma: float) -> bool:
     """Say whether two points, a squared distance of `gap` apart, block each other.
 
@@ -262,7 +262,8 @@ def _blocks_all(
     """Say whether the point in `row` blocks every other point in ``rows[:count]``."""
     key = bits(seed, labels[row])
     for i in range(count):
-        if (other := rows[i]) == row:
+        other = rows[i]
+        if other == row:
             continue
         gap = (points[row, 0] - points[other, 0]) ** 2 + (points[row, 1] - points[other, 1]) ** 2
         if not _clash(key, bits(seed, labels[other]), gap, geometry, gamma):
