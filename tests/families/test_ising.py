@@ -101,7 +101,7 @@ def test_torus_moments_match_the_transfer_matrix(J, h, method, edge_sum, spin_su
         assert abs(values.mean() - right) < oracles.Z_LIMIT * values.std() / np.sqrt(len(values))
 
 
-@pytest.mark.parametrize("degree", [15, 16, 40])
+@pytest.mark.parametrize("degree", [15, 30, 31, 40])
 def test_a_star_matches_its_closed_form_on_both_sides_of_the_vector_limit(degree):
     graph, J, h = px.Graph([(0, i + 1) for i in range(degree)], degree + 1), -0.2, 0.1
     draws = px.IsingFamily(graph, method="spins").sample(

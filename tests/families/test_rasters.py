@@ -1,6 +1,5 @@
 """Lattices with diagonals and masks, against enumeration."""
 
-import itertools
 import pickle
 
 import numpy as np
@@ -19,7 +18,8 @@ H = np.where(MASK, np.linspace(-0.5, 0.6, 12).reshape(3, 4), np.nan)
 
 
 @pytest.mark.parametrize("shape", [(5,), (1, 1), (2, 5), (4, 1, 3), (3, 4), (3, 2, 4)])
-@pytest.mark.parametrize(("periodic", "diagonal"), itertools.product([False, True], repeat=2))
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("diagonal", [False, True])
 def test_the_edges_are_all_pairs_of_adjacent_cells_inside(shape, periodic, diagonal):
     cells, mask = np.array(list(np.ndindex(shape))), np.random.default_rng(0).random(shape) < 0.8
     gaps = abs(cells[:, None] - cells)

@@ -107,8 +107,8 @@ def test_a_local_likelihood_is_evaluated_once_for_each_label(monkeypatch):
         pm.Normal("y", x, pm.HalfNormal("sd"), observed=RNG.normal(size=(40, 40)))
         step = px.FieldStep([x])
     step.step(model.initial_point())
-    calls, function = [], step._likelihood
-    monkeypatch.setattr(step, "_likelihood", lambda *args: calls.append(1) or function(*args))
+    calls, function = [], step._likelihood.at
+    monkeypatch.setattr(step._likelihood, "at", lambda *args: calls.append(1) or function(*args))
     step.step(model.initial_point())
     assert len(calls) == 2
 
