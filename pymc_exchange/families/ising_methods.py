@@ -17,7 +17,7 @@ from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluste
 from pymc_exchange.families.ising_sweeps import Sweeper
 from pymc_exchange.families.listing import PILOT_SHARE, Listing
 from pymc_exchange.graphs import Graph
-from pymc_exchange.kernels import ising_enumeration, ising_scalar, ising_vector, topology
+from pymc_exchange.kernels import ising_enumeration, ising_vector, topology
 from pymc_exchange.kernels.random import new_seed
 
 METHODS = ("auto", "spins", "clusters", "enumeration")
@@ -46,9 +46,6 @@ class IsingMethods:
         self.states = int((2**sizes).sum()) if self.can_enumerate else 0
         #: Nominal nanoseconds to visit every site and its neighbours in scalar code.
         self.scalar_cost = replicates * (5.0 * graph.n + 2.5 * len(graph.edges))
-        self.scalar_coupler = Coupler(
-            self.scalar_cost / self.sites, self.scalar_cost, 512, max_sweeps
-        )
         self.cluster_coupler = cluster_coupler(replicates * len(graph.edges), max_sweeps)
         self.vector_limit = ising_vector.max_coupling(self.degree)
         self._races: dict[tuple[float, float], bool] = {}
@@ -64,6 +61,11 @@ class IsingMethods:
         return Coupler(0.6 * self.vector_cost / self.sites, self.vector_cost, 4096, self.max_sweeps)
 
     @cached_property
+    def lane_coupler(self) -> Coupler:
+        cost = self.sweeper.cost
+        return Coupler(cost / self.sites, cost, 2048, self.max_sweeps)
+
+    @cached_property
     def even_workspace(self) -> tuple[np.ndarray, np.ndarray]:
         return ising_vector.workspace(self.sweeper.blocks, 1)
 
@@ -76,9 +78,8 @@ class IsingMethods:
         if method == "spins" and self.is_vectorised(J):
             self._couple_vectors(self._vector_chains(J, h, spins), J, h, seed, effort)
         elif method == "spins":
-            arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
-            run = partial(ising_scalar.run_bounding_chains, self.graph.neighbours, *arguments)
-            _couple(self.scalar_coupler, run, "scalar", J, h, seed, effort)
+            run = self.sweeper.bounding_chains((J, h), spins)
+            _couple(self.lane_coupler, run, "lanes", J, h, seed, effort)
         elif method == "clusters":
             if (sign := self._gauge(J, h)) is None:
                 raise ValueError(
@@ -148,7 +149,7 @@ class IsingMethods:
         weakest_field = abs(h) if isinstance(h, float) else float(np.abs(h).min())
         return (
             "spins"
-            if self.is_vectorised(J) and self._spins_win(strongest, weakest_field)
+            if self.is_vectorised(strongest) and self._spins_win(strongest, weakest_field)
             else "clusters"
         )
 
@@ -160,11 +161,8 @@ class IsingMethods:
 
     def _spins_meet(self, J: Any, h: Any) -> bool:
         """Try the bounding chains with a fixed seed, for a share of what listing would cost."""
-        spins = np.empty((self.replicates, self.graph.n), np.int8)
-        run = partial(
-            ising_scalar.run_bounding_chains, self.graph.neighbours, *as_matrices(J, h), spins
-        )
-        coupler = self.scalar_coupler
+        run = self.sweeper.bounding_chains((J, h), np.empty(self.sites, np.int8))
+        coupler = self.lane_coupler
         most = min(
             PILOT_SHARE * self._listing_cost(J, h), coupler.budget * coupler.sweep_cost / 256
         )

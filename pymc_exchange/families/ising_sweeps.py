@@ -1,14 +1,15 @@
 """Gibbs sweeps of an Ising model with parameters of any shape, and the statistics on the way."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pymc_exchange.families.base import Params
+from pymc_exchange.families.coupling import Run
 from pymc_exchange.families.protocols import sum_to
 from pymc_exchange.graphs import Graph, repeat
-from pymc_exchange.kernels import blocks, ising_lanes, lanes
+from pymc_exchange.kernels import blocks, ising_bounds, ising_lanes, lanes
 from pymc_exchange.kernels.vectors import LANES
 
 #: Nominal nanoseconds: for a block, for one of its terms, and to set up a call or a spin.
@@ -55,8 +56,9 @@ class Sweeper:
             dJ, dh = (b - a for a, b in zip((J, h), self._flat(end), strict=True))
         # An infinite field clamps its spin, and rounds no further.
         largest = self.degree * _reach(J, dJ) + _reach(np.where(np.isinf(h), 0.0, h), dh)
-        cost = _BLOCK_COST * (len(layout.term_start) - 1) + _TERM_COST * len(layout.terms)
-        piece = max(int(min(_SLICE / cost, ising_lanes.MOST_SUMMED / (len(layout.terms) + 1))), 1)
+        piece = max(
+            int(min(_SLICE / self.cost, ising_lanes.MOST_SUMMED / (len(layout.terms) + 1))), 1
+        )
         products, sums, step = np.zeros(len(J)), np.zeros(len(h)), (end is not None) / (sweeps + 1)
         is_smooth = end is None and skipped < sweeps
         for first in range(1, sweeps + 1, piece):
@@ -64,7 +66,19 @@ class Sweeper:
             arguments = spins.ravel(), products, sums, seed, turns, step, is_smooth
             ising_lanes.walk(layout, (J, dJ, h, dh), largest, *arguments)
         parts = products.reshape(J_shape), sums.reshape(spins.shape)
-        return like(parts, start), _CALL_COST + _SPIN_COST * spins.size + sweeps * cost
+        return like(parts, start), _CALL_COST + _SPIN_COST * spins.size + sweeps * self.cost
+
+    def bounding_chains(self, params: Params, spins: np.ndarray) -> Run:
+        """Return chains that write their draw to the flat `spins`."""
+        layout, (J, h) = self._layout(np.shape(params[0]) or (1, 1)), self._flat(params)
+        chains = ising_bounds.prepare(layout, J, h, self.degree)
+        return partial(ising_bounds.run_bounding_chains, layout, chains, spins)
+
+    @cached_property
+    def cost(self) -> float:
+        """Nominal nanoseconds for one sweep."""
+        layout = self._layout((1, 1))
+        return _BLOCK_COST * (len(layout.term_start) - 1) + _TERM_COST * len(layout.terms)
 
     def _flat(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
         h = np.empty((self.replicates, self.graph.n))

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from pymc_exchange.kernels.jit import inline, lean_kernel
-from pymc_exchange.kernels.random import bits, logistic_below, uniform
 from pymc_exchange.kernels.topology import Neighbours
 
 
@@ -28,47 +27,6 @@ def _local_field(
     for slot in range(graph.start[i], graph.start[i + 1]):
         field += _at(J, r, graph.edge[slot]) * spins[r, graph.site[slot]]
     return field
-
-
-@lean_kernel
-def run_bounding_chains(
-    graph: Neighbours,
-    J: np.ndarray,
-    h: np.ndarray,
-    spins: np.ndarray,
-    seed: int,
-    start: int,
-    stop: int,
-    fresh: bool,
-) -> tuple[int, int]:
-    """Run summary states (Childs, Patterson and MacKay 2001) from time -start to -stop.
-
-    A spin of 0 stands for "either". Where a change of signs makes the model attractive, these
-    are exactly the monotone chains. Returns how long before time 0 no 0 was left, or -1, and the
-    site updates.
-    """
-    replicates, n = spins.shape
-    if fresh:
-        spins[:] = 0
-    met = -1
-    for time in range(start, stop, -1):
-        key = bits(seed, time)
-        unknown = 0
-        for r in range(replicates):
-            for i in range(n):
-                field, slack = _at(h, r, i), 0.0
-                for slot in range(graph.start[i], graph.start[i + 1]):
-                    coupling, spin = _at(J, r, graph.edge[slot]), spins[r, graph.site[slot]]
-                    field += coupling * spin
-                    slack += abs(coupling) * (1 - spin * spin)
-                u = uniform(key, r * n + i)
-                lower = logistic_below(u, 2.0 * (field - slack))
-                upper = logistic_below(u, 2.0 * (field + slack))
-                spins[r, i] = lower + upper - 1
-                unknown += lower != upper
-        if unknown == 0:
-            met = max(met, time - 1)
-    return met, (start - stop) * spins.size + max(start - max(met, stop), 0) * spins.size
 
 
 @lean_kernel

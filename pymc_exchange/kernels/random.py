@@ -4,16 +4,12 @@
 without having stored it. The generator is SplitMix64 (Steele, Lea and Flood 2014).
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import logit
 
 from pymc_exchange.kernels.jit import inline
-
-_LOGIT_EDGES = logit(np.arange(1025) / 1024)
 
 
 def new_seed(rng: Generator) -> int:
@@ -34,14 +30,3 @@ def bits(key: Any, counter: Any) -> Any:
 def uniform(key: Any, counter: Any) -> float:
     """Return a uniform number strictly between 0 and 1."""
     return (np.int64(bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@inline
-def logistic_below(u: float, log_odds: float) -> bool:
-    """Return ``logit(u) < log_odds``. A table spares the logarithm in all but 0.1% of calls."""
-    cell = np.uint64(u * 1024.0)
-    surely = _LOGIT_EDGES[cell + np.uint64(1)] <= log_odds
-    possibly = _LOGIT_EDGES[cell] < log_odds
-    if surely != possibly:
-        return math.log(u / (1.0 - u)) < log_odds
-    return surely

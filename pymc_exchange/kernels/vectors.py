@@ -124,10 +124,10 @@ def as_shorts(_: Any, words: Any) -> Any:
 
 
 @intrinsic
-def narrow(_: Any, shorts: Any) -> Any:
-    """Keep the low 8 bits of each lane."""
-    small = Vector(8, LANES)
-    return small(shorts), lambda _, builder, __, args: builder.trunc(args[0], small.llvm())
+def narrow(_: Any, wide: Any) -> Any:
+    """Keep the low half of each lane's bits."""
+    small = Vector(wide.width // 2, LANES)
+    return small(wide), lambda _, builder, __, args: builder.trunc(args[0], small.llvm())
 
 
 @intrinsic

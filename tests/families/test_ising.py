@@ -324,3 +324,22 @@ def test_threads_can_share_a_family():
 
     with ThreadPoolExecutor(4) as pool:
         assert np.array_equal(list(pool.map(draw, range(100))), list(map(draw, range(100))))
+
+
+@pytest.mark.parametrize("scale", [1.0, 30.0, 1e6])
+def test_rounded_bounding_chains_make_the_updates_that_doubles_would(scale):
+    """A huge error bound sends every update to double precision."""
+    graph, rng = px.lattice((9, 11), True, diagonal=True), np.random.default_rng(0)
+    J, h = rng.normal(0, 0.1, (2, len(graph.edges))), rng.normal(0, 1, (2, graph.n))
+    J[:, ::17] *= scale
+    h[:, ::5] *= scale
+    run = px.IsingFamily(graph)._methods(2).sweeper.bounding_chains((J, h), np.empty(198, np.int8))
+    lanes, chains, spins = run.args
+    doubtful = chains._replace(
+        table=np.full_like(chains.table, 0x7FFF8001), state=chains.state.copy()
+    )
+    for time in range(300, 0, -1):
+        for own in chains, doubtful:
+            run.func(lanes, own, spins, 5, time, time - 1, time == 300)
+        assert np.array_equal(chains.state[lanes.site >= 0], doubtful.state[lanes.site >= 0])
+    assert np.count_nonzero(chains.state[lanes.site >= 0]) > 20
