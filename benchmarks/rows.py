@@ -173,11 +173,12 @@ def menteith():
         pm.Normal("y", means[x], pm.HalfNormal("sd", 10), observed=grey)
         idata = sample(500, tune=300, chains=1, var_names=["beta"])
     draws, failed = idata["posterior"]["beta"], idata["sample_stats"]["exchange_failures"]
+    each = sampling_seconds(idata) / worst_ess(idata, ["beta"])
     note = (
-        f"beta {float(draws.mean()):.3f} (sd {float(draws.std()):.3f}), "
+        f"{each:.1f} s; beta {float(draws.mean()):.3f} (sd {float(draws.std()):.3f}), "
         f"ESS {worst_ess(idata, ['beta']):.0f}, {int(failed.sum())} failed draws"
     )
-    return Result(sampling_seconds(idata) / worst_ess(idata, ["beta"]), "seconds", "", note)
+    return Result(each / update_seconds() / grey.size, "sweeps", "<= 15,000", note)
 
 
 ROWS = {
@@ -187,6 +188,9 @@ ROWS = {
     "draw, 64 x 64, J = 0.4407": partial(torus_draw, (64, 64), 0.4407, 1000),
     "draw, 100 x 100, a field at each site": partial(
         torus_draw, (100, 100), 0.3, 16, RNG.normal(0, 0.3, (100, 100))
+    ),
+    "draw, 100 x 100, a J on each edge": partial(
+        torus_draw, (100, 100), RNG.uniform(0.2, 0.4, 20_000), 12
     ),
     "draw, hydrocotyle map": hydrocotyle_draw,
     "draw per site, 2000 x 2000 over 200 x 200": scaling,

@@ -18,6 +18,8 @@ from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Axis, Labelled, Role, as_index
 
 _MAX_LABELS = 127
+#: A hidden field's likelihood, and the steps for its parameters, cost about this many sweeps.
+_FIELD_SWEEPS = 24
 
 
 class PottsFamily(FieldFamily):
@@ -119,14 +121,14 @@ class PottsFamily(FieldFamily):
 
     def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
         sites = x.size // self.graph.n * self.inside.n
-        effort.add(sites, (10.0 + 6.0 * self.q) * sites)
+        effort.add(sites, (10.0 + 1.5 * self.q) * sites)
         return self._sweep(rng, x, params[0], params[1][None], 1)
 
     def resample(
         self, rng: Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
     ) -> np.ndarray:
         table = self.graph.gather(log_likelihood).reshape(self.q, -1)
-        return self._sweep(rng, x, params[0], np.add(table.T, params[1], order="C"), 3)
+        return self._sweep(rng, x, params[0], np.add(table.T, params[1], order="C"), _FIELD_SWEEPS)
 
     def as_potts(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
         field = np.tile(params[1], (1, self.inside.n, 1))

@@ -1,12 +1,16 @@
 """Site-by-site code for Potts models. Labels are (replicates, sites)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from pymc_exchange.kernels.jit import inline, kernel
+from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.topology import Neighbours
+
+#: Below this, a product of weights neither overflows nor revives one that has underflowed.
+_SAFE_EXPONENT = 300.0
 
 
 @inline
@@ -30,27 +34,56 @@ def sweep_labels(
 
     `field` has a column for each label, and one row or one for each site of each replicate.
     """
-    replicates, n = labels.shape
-    q = field.shape[1]
-    score = np.empty(q)
+    weights = np.empty(field.shape)
+    for row in range(len(field)):
+        top = -np.inf
+        for label in range(field.shape[1]):
+            top = max(top, field[row, label])
+        for label in range(field.shape[1]):
+            weights[row, label] = math.exp(field[row, label] - top)
+    score = np.empty(field.shape[1])
     for turn in range(sweeps):
-        key = bits(seed, 2 * turn + 1)
-        backward = uniform(seed, 2 * turn) < 0.5
-        for r in range(replicates):
-            for k in range(n):
-                i = n - 1 - k if backward else k
+        is_backward, key = uniform(seed, 2 * turn) < 0.5, bits(seed, 2 * turn + 1)
+        _sweep(graph, beta, field, weights, labels, score, key, is_backward)
+
+
+@lean_kernel
+def _sweep(
+    graph: Neighbours,
+    beta: float,
+    field: np.ndarray,
+    weights: np.ndarray,
+    labels: np.ndarray,
+    score: np.ndarray,
+    key: Any,
+    is_backward: bool,
+) -> None:
+    (replicates, n), q, boost = labels.shape, len(score), math.exp(beta)
+    for r in range(replicates):
+        for k in range(n):
+            i = np.uint64(n - 1 - k if is_backward else k)
+            cell = np.uint64(r * n) + i
+            row = cell if len(field) > 1 else np.uint64(0)
+            first, last = np.uint64(graph.start[i]), np.uint64(graph.start[i + np.uint64(1)])
+            if abs(beta) * (last - first) < _SAFE_EXPONENT:
                 for label in range(q):
-                    score[label] = field[r * n + i if len(field) > 1 else 0, label]
-                top = _add_neighbours(graph, beta, labels, r, i, score)
-                running = 0.0
+                    score[label] = weights[row, label]
+                for slot in range(first, last):
+                    score[np.uint8(labels[r, graph.site[slot]])] *= boost
+            else:
                 for label in range(q):
-                    running += math.exp(score[label] - top)
-                    score[label] = running
-                target = uniform(key, r * n + i) * running
-                chosen = 0
-                for label in range(q - 1):
-                    chosen += score[label] < target
-                labels[r, i] = chosen
+                    score[label] = field[row, label]
+                top = _add_neighbours(graph, beta, labels, r, np.int64(i), score)
+                for label in range(q):
+                    score[label] = math.exp(score[label] - top)
+            running = 0.0
+            for label in range(q):
+                running += score[label]
+                score[label] = running
+            target, chosen = uniform(key, cell) * running, 0
+            for label in range(q - 1):
+                chosen += score[label] < target
+            labels[r, i] = chosen
 
 
 @kernel

@@ -48,10 +48,13 @@ class Target:
     ) -> None:
         self.terms, self.vars, self.point = terms, value_vars, point
         self.names = [value.name for value in value_vars]
-        self.is_mostly_hidden = any(
-            term.unknown is not None and (term.mask is None or term.mask.mean() > 0.5)
+        #: The entries of the fields that are mostly unknown.
+        self.hidden_size = sum(
+            point[term.unknown.name].size
             for term in terms
+            if term.unknown is not None and (term.mask is None or term.mask.mean() > 0.5)
         )
+        self.is_mostly_hidden = self.hidden_size > 0
         #: The terms whose normalisers depend on the variables.
         self.normalised = [k for k, term in enumerate(terms) if term.parents() & set(value_vars)]
         self.is_exact = not any(terms[k].approximate for k in self.normalised)

@@ -14,6 +14,8 @@ _FAR_DOWN, _GROWTH = 12.0, 0.3
 #: A log q ratio beyond this marks a move to or from a tail. Screening every move would cost more
 #: than it saves.
 _BOLD = 3.5
+#: The fit's bulk ends where the squared radius is this many of its standard deviations too large.
+_BULK = 6.0
 
 
 class Screen:
@@ -21,10 +23,12 @@ class Screen:
 
     That is the pseudo-posterior, for bold moves. Once a draw has failed it is tried on every move,
     and so is the Gaussian fit, which otherwise would only slow the return from a heavy tail.
+    On a large field the pseudo-posterior can be steep right across the true one. Once tuning has
+    seen that, moves within the fit's bulk always pass.
     """
 
     def __init__(self) -> None:
-        self.has_seen_failure = False
+        self.has_seen_failure = self.is_misled = self._rose_steeply = False
 
     def log_factor(
         self,
@@ -38,15 +42,21 @@ class Screen:
         """Return what the thinning adds to the log q ratio: -inf for a dropped proposal."""
         if abs(log_q_ratio) < _BOLD and not self.has_seen_failure:
             return 0.0
+        radius = -2 * min(fit.log_gaussian(z), fit.log_gaussian(old.z))
+        in_bulk = fit.has_mean and radius < fit.dimension + _BULK * math.sqrt(2 * fit.dimension)
+        if in_bulk and self.is_misled:
+            return 0.0
         if (new := target.evaluate(z)) is None:
             return -np.inf
         changes = [target.log_pseudo_posterior(new) - target.log_pseudo_posterior(old)]
         if self.has_seen_failure and fit.has_mean:
             changes.append(fit.log_gaussian(z) - fit.log_gaussian(old.z))
         far, changes = _FAR_DOWN * len(z) ** _GROWTH, [c for c in changes if math.isfinite(c)]
+        self._rose_steeply = in_bulk and max(changes, default=0.0) > far
         log_forward = sum(min(far + change, 0.0) for change in changes)
         log_backward = sum(min(far - change, 0.0) for change in changes)
         return log_backward - log_forward if rng.random() < math.exp(log_forward) else -np.inf
 
     def learn(self, move: Move) -> None:
         self.has_seen_failure |= move.has_failed
+        self.is_misled |= self._rose_steeply

@@ -84,7 +84,9 @@ class FitTuner(Tuner):
         return self.ladder.rung.bridges
 
     def updates(self, target: Target) -> int:
-        return self.fixed_updates or updates.while_tuning(target, self.ladder.moves)
+        return self.fixed_updates or updates.while_tuning(
+            target, self.ladder.moves, self.ladder.draw_cost
+        )
 
     def centre(self, z: np.ndarray) -> np.ndarray:
         centre = z.copy()
@@ -122,7 +124,9 @@ class FitTuner(Tuner):
             self.fixed_updates = self.updates(target)
             return
         slowest = rung.slowest_decay(fit) if fit.dimension else 1.0
-        self.fixed_updates = updates.after_tuning(target, slowest, self.settings.keeps_weight)
+        self.fixed_updates = updates.after_tuning(
+            target, slowest, self.settings.keeps_weight, self.ladder.draw_cost
+        )
 
     def _use(self, fit: Fit) -> None:
         is_ours = fit.dimension and not self.settings.proposal

@@ -14,11 +14,19 @@ _MOST_EACH, _MOST_EACH_IF_HIDDEN, _MOST = 16, 3, 256
 _ROUGH_TUNING, _MOST_WHILE_TUNING = 500, 48
 #: How many more moves a method needs if it keeps its weight, and so sticks.
 _STICKINESS = 4
+#: Nominal nanoseconds that the other steps spend on a hidden field: in all, and for each site.
+_FIELD_COST, _SITE_COST = 2e6, 1500.0
 
 
-def while_tuning(target: Target, moves_made: int) -> int:
+def while_tuning(target: Target, moves_made: int, move_cost: float) -> int:
     is_rough = moves_made <= _ROUGH_TUNING * len(target.continuous)
-    return min((1 + is_rough) * max(target.dimension, 2), _MOST_WHILE_TUNING)
+    wanted = min((1 + is_rough) * max(target.dimension, 2), _MOST_WHILE_TUNING)
+    return min(wanted, target.dimension) if _outweighs_field(target, move_cost) else wanted
+
+
+def _outweighs_field(target: Target, move_cost: float) -> bool:
+    """Return whether a fresh hidden field is cheaper than one more move on the old one."""
+    return target.is_mostly_hidden and move_cost > _FIELD_COST + _SITE_COST * target.hidden_size
 
 
 def discrete_share(target: Target) -> float:
@@ -27,8 +35,10 @@ def discrete_share(target: Target) -> float:
     return share if share in (0, 1) else min(max(share, 0.25), 0.75)
 
 
-def after_tuning(target: Target, slowest_decay: float, keeps_weight: bool) -> int:
+def after_tuning(target: Target, slowest_decay: float, keeps_weight: bool, move_cost: float) -> int:
     """Return the moves needed, given the decay of the slowest continuous entry for each of its."""
+    if _outweighs_field(target, move_cost) and not keeps_weight:
+        return min(target.dimension, _MOST)
     share, needed = discrete_share(target), 1.0
     if share > 0:
         needed = _TRIES * len(target.discrete) / share

@@ -81,3 +81,11 @@ def test_a_case_beyond_every_method_says_so():
 def test_a_bad_label_is_refused_with_its_index(label):
     with pytest.raises(ValueError, match=rf"{label} at index \(1, 0\).*0 to 2"):
         px.PottsFamily(px.lattice((2, 2)), 3).log_density([[0, 1], [label, label]], 0.5)
+
+
+def test_a_huge_coupling_can_balance_a_huge_field():
+    """Given a neighbour with label 1, both labels are equally likely."""
+    family, rng = px.PottsFamily(px.lattice(2), 2), np.random.default_rng(0)
+    clamped = np.tile([[0.0, -np.inf], [-800.0, 0.0]], 4000)
+    x = family.resample(rng, np.ones((4000, 2), np.int8), (800.0, np.zeros(2)), clamped)
+    assert x[:, 1].all() and abs(x[:, 0].mean() - 0.5) < oracles.Z_LIMIT * np.sqrt(0.25 / 4000)

@@ -44,10 +44,12 @@ def test_a_wrong_proposal_ratio_fails_that_test():
     assert drift(sized(StudentT, 1.0), weight=0.7) > oracles.Z_LIMIT
 
 
-def test_screening_drops_proposals_and_leaves_the_target_invariant(monkeypatch):
+@pytest.mark.parametrize("is_misled", [False, True])
+def test_screening_drops_proposals_and_leaves_the_target_invariant(monkeypatch, is_misled):
     monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
+    monkeypatch.setattr(screen, "_BULK", -0.5)
     sieve, dropped = screen.Screen(), []
-    sieve.has_seen_failure = True
+    sieve.has_seen_failure, sieve.is_misled = True, is_misled
     rough = SimpleNamespace(
         evaluate=lambda z: SimpleNamespace(z=z),
         log_pseudo_posterior=lambda state: -(state.z[0] ** 4),
@@ -61,3 +63,19 @@ def test_screening_drops_proposals_and_leaves_the_target_invariant(monkeypatch):
 
     assert drift(propose) < oracles.Z_LIMIT
     assert np.mean(dropped) > 0.3
+
+
+def test_a_pseudo_posterior_found_to_be_steep_drops_no_move_within_the_fit():
+    sieve, rng = screen.Screen(), np.random.default_rng(0)
+    sieve.has_seen_failure = True
+    steep = SimpleNamespace(
+        evaluate=lambda z: SimpleNamespace(z=z), log_pseudo_posterior=lambda s: 1e3 * s.z[0]
+    )
+
+    def log_factor(distance):
+        z = POOR_FIT.mean - distance * POOR_FIT.basis[:, 0]
+        return sieve.log_factor(rng, steep, POOR_FIT, SimpleNamespace(z=POOR_FIT.mean), z, 0.0)
+
+    assert log_factor(2) == -np.inf and log_factor(-2) < -100
+    sieve.learn(SimpleNamespace(has_failed=False))
+    assert log_factor(2) == 0 and log_factor(6) == -np.inf
