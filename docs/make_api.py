@@ -12,7 +12,7 @@ SECTIONS = {
     "Steps": ["ExchangeStep", "SAVMStep", "MAVMStep", "FieldStep"],
     "Graphs": ["lattice", "complete", "Graph", "as_graph"],
     "Families": ["IsingFamily", "PottsFamily", "COMPoissonFamily", "StraussFamily"],
-    "Diagnostics": ["diagnose", "Diagnosis", "check_sampler", "SamplerCheck"],
+    "Diagnostics": ["diagnose", "Diagnosis", "check_sampler", "SamplerCheck", "LabelCounter"],
     "Model choice": ["compute_log_likelihood", "evidence", "Evidence"],
     "Plots": ["plot_field", "plot_network", "plot_pattern", "plot_statistics"],
     "Errors": ["ExactSamplingError", "NormaliserError", "ExchangeWarning"],

@@ -3,6 +3,7 @@
 import pymc as _pm
 
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
+from pymc_exchange.diagnostics.counts import LabelCounter
 from pymc_exchange.diagnostics.evidence import Evidence, evidence
 from pymc_exchange.diagnostics.likelihood import compute_log_likelihood
 from pymc_exchange.diagnostics.plots.fields import plot_field
@@ -36,6 +37,7 @@ __all__ = [
     "Intractable",
     "Ising",
     "IsingFamily",
+    "LabelCounter",
     "MAVMStep",
     "NormaliserError",
     "Potts",

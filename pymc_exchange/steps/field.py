@@ -15,6 +15,7 @@ from pymc_exchange.model.contract import Step
 from pymc_exchange.model.imputed import Imputer
 from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
 from pymc_exchange.model.starts import bad_covariate, bad_parameter
+from pymc_exchange.model.storage import check_room
 from pymc_exchange.model.terms import (
     Point,
     Term,
@@ -126,6 +127,11 @@ class FieldStep(Step):
         if is_free and _field_term(model, model.rvs_to_values[var]):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE
+
+    def _look_over(self, call: dict[str, Any]) -> None:
+        super()._look_over(call)
+        if self._term.mask is None:
+            check_room(call, self._term.name)
 
     def _start(self, point: Point) -> None:
         self.check_start(point)

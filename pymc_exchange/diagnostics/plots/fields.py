@@ -14,7 +14,13 @@ from pymc_exchange.diagnostics.plots.common import (
     read_positions,
     split_draws,
 )
-from pymc_exchange.diagnostics.plots.shading import Shading, outside_of, shade_draws, shade_values
+from pymc_exchange.diagnostics.plots.shading import (
+    Shading,
+    outside_of,
+    shade_draws,
+    shade_shares,
+    shade_values,
+)
 from pymc_exchange.graphs import Graph, as_graph
 from pymc_exchange.inputs import read_numbers
 from pymc_exchange.labels import compare, has_labels, labels_of
@@ -42,9 +48,10 @@ def plot_field(
     Parameters
     ----------
     field : array_like, GeoDataFrame, InferenceData or DataTree
-        One value for each site; or draws with ``chain`` and ``draw`` dimensions; or a trace or a
-        GeoDataFrame, with `var_name`. Draws of three or more labels are shown as the most probable
-        one, paler where it is less certain. Other draws are averaged.
+        One value for each site; or draws with ``chain`` and ``draw`` dimensions; or a
+        `LabelCounter`'s probabilities; or a trace or a GeoDataFrame, with `var_name`. Draws of
+        three or more labels are shown as the most probable one, paler where it is less certain.
+        Other draws are averaged.
     graph : Graph, networkx.Graph, libpysal weights or adjacency matrix, optional
         Not needed for a map, or for a two-dimensional array, whose masked cells are then blank.
     var_name : str, optional
@@ -72,22 +79,29 @@ def plot_field(
         field, positions = field[var_name], field
     if labels is None and style.keys() & {"vmin", "vmax", "norm"}:
         labels = False
-    field, draws = posterior_draws(field, var_name), None
+    field, draws, shares = posterior_draws(field, var_name), None, None
     if has_draws(field):
         draws, field = split_draws(field)
+    elif "label" in getattr(field, "dims", ()):
+        shares = field.mean("chain") if "chain" in field.dims else field
+        field = shares.isel(label=0, drop=True)
     values = read_numbers(field, "field", "Give one number for each site.")
     graph = None if graph is None else as_graph(graph)
     shape = _checked_shape(field, values.shape, graph, positions)
 
     if graph is not None and graph.mask is not None:
         is_inside = graph.mask.ravel()
+    elif shares is not None:
+        is_inside = ~np.isnan(values).ravel()
     elif graph is None and np.ma.isMaskedArray(field):
         is_inside = ~np.ma.getmaskarray(field).ravel()
     else:
         given = np.asarray(field)[None] if draws is None else draws
         may_be_drawn = given.dtype.kind == "i" and graph is None and labels is not False
         is_inside = ~outside_of(given).ravel() if may_be_drawn else np.ones(values.size, bool)
-    if draws is None:
+    if shares is not None:
+        shading = shade_shares(shares, labels)
+    elif draws is None:
         shading = shade_values(values.ravel(), is_inside, labels)
     else:
         shading = shade_draws(draws.reshape(len(draws), -1), field.name, is_inside, labels)

@@ -74,7 +74,22 @@ def shade_draws(draws: np.ndarray, name: Any, is_inside: np.ndarray, labels: Any
         legend = _legend(codes, labels) if labels is not None or codes.max() > 1 else None
     if legend is None:
         return Shading(draws.mean(axis=0), f"posterior mean of {name}")
-    shares = np.array([(draws == code).mean(axis=0) for code in legend])
+    return _most_probable(np.array([(draws == code).mean(axis=0) for code in legend]), name, legend)
+
+
+def shade_shares(shares: Any, labels: Any) -> Shading:
+    """Do the same, given a DataArray of each label's probability."""
+    codes = shares["label"].values
+    flat = shares.transpose("label", ...).values.reshape(len(codes), -1)
+    legend = (
+        _legend(codes, labels is None or labels) if labels is not None or len(codes) > 2 else None
+    )
+    if legend is None:
+        return Shading(codes @ flat, f"posterior mean of {shares.name}")
+    return _most_probable(np.nan_to_num(flat), shares.name, {int(c): legend[c] for c in codes})
+
+
+def _most_probable(shares: np.ndarray, name: Any, legend: dict[int, str]) -> Shading:
     best = np.array(list(legend), float)[shares.argmax(axis=0)]
     return Shading(best, f"most probable label of {name}", legend, shares.max(axis=0))
 

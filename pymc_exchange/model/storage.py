@@ -1,0 +1,33 @@
+"""Looking ahead to the memory that a field's draws will take."""
+
+import os
+from typing import Any
+
+from pymc_exchange.errors import warn
+
+_LARGE = 2e9
+
+
+def check_room(call: dict[str, Any], name: str) -> None:
+    """Given a call of ``pm.sample``, warn if a field's draws are large, and refuse if too large.
+
+    PyMC has made its arrays by now, but they take no memory until they are written to.
+    """
+    arrays = (getattr(trace, "samples", {}).get(name) for trace in call["traces"])
+    size = sum(getattr(array, "nbytes", 0) for array in arrays)
+    if size > _LARGE:
+        message = (
+            f"The draws of {name!r} would take {size / 1e9:.1f} GB, and as much again when "
+            "handed to ArviZ. To keep only each site's label probabilities, leave it out of "
+            f"var_names, and give callback=px.LabelCounter({name!r})."
+        )
+        if size > _installed_memory():
+            raise ValueError(message)
+        warn(message)
+
+
+def _installed_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        return float("inf")
