@@ -82,8 +82,8 @@ def plot_field(
     field, draws, shares = posterior_draws(field, var_name), None, None
     if has_draws(field):
         draws, field = split_draws(field)
-    elif "label" in getattr(field, "dims", ()):
-        shares = field.mean("chain") if "chain" in field.dims else field
+    elif {"chain", "label"} <= set(getattr(field, "dims", ())):
+        shares = field.mean("chain")
         field = shares.isel(label=0, drop=True)
     values = read_numbers(field, "field", "Give one number for each site.")
     graph = None if graph is None else as_graph(graph)
