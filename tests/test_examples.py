@@ -30,6 +30,7 @@ def short_runs(monkeypatch):
 
     @functools.wraps(sample)
     def short(draws=None, **options):
+        options.setdefault("random_seed", 0)
         return sample(30, **options | {"tune": 30, "chains": 2, "cores": 1, "progressbar": False})
 
     monkeypatch.setattr(pm, "sample", short)
