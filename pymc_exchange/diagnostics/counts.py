@@ -7,6 +7,7 @@ import pymc as pm
 import xarray
 
 from pymc_exchange.labels import as_index
+from pymc_exchange.model.coords import axis_names
 from pymc_exchange.model.sitewise import unknown_fields
 
 
@@ -62,8 +63,7 @@ class LabelCounter:
         totals = np.where(
             True if counted is None else counted, counts.sum(1, keepdims=True), np.nan
         )
-        given = [*self._model.named_vars_to_dims.get(name, ()), *[None] * counts.ndim]
-        dims = [given[k] or f"{name}_dim_{k}" for k in range(counts.ndim - 2)]
+        dims = axis_names(self._model, name, counts.ndim - 2)
         coords = {
             dim: as_index(c) for dim in dims if (c := self._model.coords.get(dim)) is not None
         }

@@ -14,6 +14,7 @@ from pymc_exchange.diagnostics.traces import posterior_for
 from pymc_exchange.errors import NormaliserError, warn
 from pymc_exchange.families.protocols import HasConditionals
 from pymc_exchange.labels import as_index
+from pymc_exchange.model.coords import axis_names
 from pymc_exchange.model.ops import shape_of
 from pymc_exchange.model.points import points_of
 from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
@@ -180,12 +181,10 @@ def _term_reader(model: Any, term: Term, start: Point) -> Callable[[Point], tupl
 
 
 def _with_dims(model: Any, name: str, values: np.ndarray) -> xarray.DataArray:
-    """Name the axes as PyMC does: by the leading dims, or else by the variable."""
-    given = [*model.named_vars_to_dims.get(name, ()), *[None] * values.ndim]
+    dims = axis_names(model, name, values.ndim - 2)
     node = intractable_node(model[name])
     if node and node.op.coding.family.counted(shape_of(node.outputs[1]), None) is not None:
-        given = [f"{name}_cell"]  # Only the cells inside a mask are scored.
-    dims = [given[k] or f"{name}_dim_{k}" for k in range(values.ndim - 2)]
+        dims = [f"{name}_cell"]  # Only the cells inside a mask are scored.
     coords = {}
     for dim, length in zip(dims, values.shape[2:], strict=True):
         labels = model.coords.get(dim)

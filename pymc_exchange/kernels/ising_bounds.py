@@ -22,6 +22,7 @@ from pymc_exchange.kernels.vectors import (
     any_set,
     load,
     narrow,
+    new_streams,
     next_shorts,
     store,
     where,
@@ -94,9 +95,7 @@ def _settle(lanes: Lanes, chains: Chains, block: int, doubts: np.ndarray, key: A
 
 @lean_kernel
 def _draw_noise(chains: Chains, words: np.ndarray, key: Any) -> None:
-    for k in range(LANES):
-        words[k] = bits(key, k)
-    streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
+    streams = new_streams(words, key)
     random, noise, table = chains.random, chains.noise, chains.table
     for at in range(0, len(random), LANES):
         shorts, streams = next_shorts(streams)

@@ -22,6 +22,7 @@ from pymc_exchange.kernels.vectors import (
     as_floats,
     as_ints,
     load,
+    new_streams,
     next_shorts,
     store,
     to_floats,
@@ -99,9 +100,7 @@ def _sweep(
         is_backward, is_counted = not is_smooth and uniform(seed, 2 * turn) < 0.5, turn >= turns[1]
         for at in range(0, len(start) if step else 0, LANES):
             store(couplings, at, load(start, at) + load(change, at) * along)
-        for k in range(LANES):
-            words[k] = bits(key, k)
-        streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
+        streams = new_streams(words, key)
         for count in range(blocks):
             block = blocks - 1 - count if is_backward else count
             at, first = (block + 1) * LANES, np.uint64(lanes.term_start[np.uint64(block)])

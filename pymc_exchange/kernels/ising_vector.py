@@ -23,6 +23,7 @@ from pymc_exchange.kernels.vectors import (
     any_set,
     load,
     narrow,
+    new_streams,
     next_shorts,
     store,
     total,
@@ -147,9 +148,7 @@ def _sweep(
     backward: bool,
 ) -> bool:
     """Update every site once, and return whether the two chains still differ."""
-    for k in range(LANES):
-        words[k] = bits(key, k)
-    streams = load(words, 0), load(words, 8), load(words, 16), load(words, 24)
+    streams = new_streams(words, key)
     n_blocks, scratch = len(blocks.pattern), len(thresholds) - _SCRATCH
     differ = zeros(state)
     for turn in range(n_blocks):

@@ -14,6 +14,7 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 from pymc_exchange.kernels.jit import inline
+from pymc_exchange.kernels.random import bits
 
 LANES = 32
 
@@ -206,6 +207,14 @@ _define(operator.lshift, ir.IRBuilder.shl)
 _define(operator.rshift, ir.IRBuilder.lshr)
 _define(operator.gt, _comparison(">"), _is_greater)
 _define(operator.eq, _comparison("=="))
+
+
+@inline
+def new_streams(words: Any, key: Any) -> Any:
+    """Seed the streams of `next_shorts` from a key. `words` is room for `LANES` uint64."""
+    for k in range(LANES):
+        words[k] = bits(key, k)
+    return load(words, 0), load(words, 8), load(words, 16), load(words, 24)
 
 
 @inline

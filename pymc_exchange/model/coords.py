@@ -44,6 +44,12 @@ def check_names(
         )
 
 
+def axis_names(model: Any, name: str, ndim: int) -> list[str]:
+    """Name a variable's first axes as PyMC does: by its dims, or else by the variable."""
+    given = [*model.named_vars_to_dims.get(name, ()), *[None] * ndim]
+    return [given[k] or f"{name}_dim_{k}" for k in range(ndim)]
+
+
 def adopt_coords(model: Any, dims: Any, data: Any) -> None:
     """Take from a DataArray those of `dims` that the model lacks."""
     if isinstance(data, xarray.DataArray):
