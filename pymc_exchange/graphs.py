@@ -146,9 +146,7 @@ class Graph:
 
     @cached_property
     def neighbours(self) -> topology.Neighbours:
-        # Sorted lists make a draw depend on the set of edges, and not on their order.
-        keys = self.edges[:, 0].astype(np.int64) * self.n + self.edges[:, 1]
-        return topology.list_neighbours(self.edges, np.argsort(keys, kind="stable"), self.n)
+        return topology.list_neighbours(self.edges, self.n)
 
     @cached_property
     def components(self) -> topology.Components:

@@ -89,16 +89,23 @@ class Coupler:
         return np.inf
 
 
-def cluster_coupler(edges: int, max_sweeps: int | None) -> Coupler:
-    return Coupler(14.0, 100.0 * edges, 1024, max_sweeps)
+class ClusterChains:
+    """Random-cluster chains on one graph, with their coupler."""
 
+    def __init__(self, graph: Neighbours, max_sweeps: int | None) -> None:
+        self.cycle = clusters.lay_out(graph)
+        self.coupler = Coupler(12.0, 24.0 * len(self.cycle.ends), 1024, max_sweeps)
 
-def cluster_chains(
-    graph: Neighbours, beta: np.ndarray, mass: np.ndarray, pull: np.ndarray, labels: np.ndarray
-) -> Run:
-    """Return random-cluster chains that write their draw to `labels`."""
-    space, v = clusters.workspace(graph), np.expm1(np.minimum(beta, 700.0))
-    return partial(clusters.run_bounding_chains, graph, space, v, mass, pull, labels)
+    def at(self, beta: np.ndarray, pull: np.ndarray, q: int, labels: np.ndarray) -> Run:
+        """Return chains that write their draw to `labels`.
+
+        `pull` favours the last label. It and `beta` have one entry, or one for each site or edge.
+        """
+        cycle, m = self.cycle, len(self.cycle.edge)
+        p = np.empty(len(cycle.ends))
+        p[:m], p[m:] = -np.expm1(-(beta[cycle.edge] if len(beta) > 1 else beta)), -np.expm1(-pull)
+        p = p if pull.any() else p[:m]
+        return partial(clusters.run_bounding_chains, cycle, clusters.workspace(cycle), p, q, labels)
 
 
 def _learn(typical: float, spread: float, needed: int) -> tuple[float, float]:

@@ -47,7 +47,11 @@ class FieldFamily(
         self.max_sweeps = None if max_sweeps is None else read_count(max_sweeps, "max_sweeps")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "listing"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
 
     @property
     def inside(self) -> Graph:

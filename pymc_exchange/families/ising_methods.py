@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params
-from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
+from pymc_exchange.families.coupling import ClusterChains, Coupler, Run
 from pymc_exchange.families.ising_sweeps import Sweeper
 from pymc_exchange.families.listing import PILOT_SHARE, Listing
 from pymc_exchange.graphs import Graph
@@ -21,7 +21,6 @@ from pymc_exchange.kernels import ising_enumeration, ising_vector, topology
 from pymc_exchange.kernels.random import new_seed
 
 METHODS = ("auto", "spins", "clusters", "enumeration")
-_PULL_UP = np.array([-2.0, 0.0])
 
 
 class IsingMethods:
@@ -46,7 +45,6 @@ class IsingMethods:
         self.states = int((2**sizes).sum()) if self.can_enumerate else 0
         #: Nominal nanoseconds to visit every site and its neighbours in scalar code.
         self.scalar_cost = replicates * (5.0 * graph.n + 2.5 * len(graph.edges))
-        self.cluster_coupler = cluster_coupler(replicates * len(graph.edges), max_sweeps)
         self.vector_limit = ising_vector.max_coupling(self.degree)
         self._races: dict[tuple[float, float], bool] = {}
 
@@ -66,6 +64,10 @@ class IsingMethods:
         return Coupler(cost / self.sites, cost, 2048, self.max_sweeps)
 
     @cached_property
+    def clusters(self) -> ClusterChains:
+        return ClusterChains(self.sweeper.union.neighbours, self.max_sweeps)
+
+    @cached_property
     def even_workspace(self) -> tuple[np.ndarray, np.ndarray]:
         return ising_vector.workspace(self.sweeper.blocks, 1)
 
@@ -76,8 +78,8 @@ class IsingMethods:
         """Return an exact draw, flat."""
         spins, method = np.empty(self.sites, np.int8), self.choose(J, h)
         if method == "spins" and self.is_vectorised(J):
-            self._couple_vectors(self._vector_chains(J, h, spins), J, h, seed, effort)
-        elif method == "spins":
+            return ising_vector.unpack(self.sweeper.blocks, self._vector_draw(J, h, seed, effort))
+        if method == "spins":
             run = self.sweeper.bounding_chains((J, h), spins)
             _couple(self.lane_coupler, run, "lanes", J, h, seed, effort)
         elif method == "clusters":
@@ -87,7 +89,7 @@ class IsingMethods:
                     "positive, and these are frustrated. Use method='auto'."
                 )
             _couple(
-                self.cluster_coupler, self._cluster_chains(J, h, spins), method, J, h, seed, effort
+                self.clusters.coupler, self._cluster_chains(J, h, spins), method, J, h, seed, effort
             )
             return (2 * spins - 1) * sign
         elif not self.is_tiny:
@@ -107,18 +109,16 @@ class IsingMethods:
         self, start: Params, end: Params, moves: int, rng: Generator, effort: Effort
     ) -> Params:
         """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
-        (J, h), line = start, np.array((*start, *end, 0.0, 0.0))
-        arguments = self.sweeper.blocks, line, *self.even_workspace, moves
+        (J, h), layout = start, self.sweeper.blocks
         if self.choose(J, h) == "spins":
-            run = partial(ising_vector.run_and_walk, *arguments)
-            self._couple_vectors(run, J, h, new_seed(rng), effort)
+            state = self._vector_draw(J, h, new_seed(rng), effort)
         else:
-            spins = self.draw(J, h, new_seed(rng), effort)
-            ising_vector.walk_from(*arguments, spins, new_seed(rng))
+            state = ising_vector.pack(layout, self.draw(J, h, new_seed(rng), effort))
         cost = moves * (50.0 + 1.5 * self.vector_cost)
         effort.add(moves * self.sites, cost)
         effort.bridge_cost += cost
-        return line.item(4), line.item(5)
+        thresholds = self.even_workspace[1]
+        return ising_vector.walk(layout, state, thresholds, *start, *end, moves, new_seed(rng))
 
     def sweep(self, J: Any, h: Any, spins: np.ndarray, seed: int, sweeps: int) -> float:
         """Make reversible Gibbs sweeps in place, and return their cost."""
@@ -126,9 +126,9 @@ class IsingMethods:
         if not (self.is_vectorised(J) and (isinstance(h, float) or sweeps > 1)):
             return self.sweeper.sweep(spins, (J, h), None, sweeps, sweeps, seed)[1]
         layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
-        ising_vector.sweep_spins(
-            layout, J, field, *self._workspace(field), spins.ravel(), seed, sweeps
-        )
+        state, thresholds = ising_vector.pack(layout, spins.ravel()), self._workspace(J, field)[1]
+        ising_vector.sweep(layout, J, field, state, thresholds, seed, sweeps)
+        spins[...] = ising_vector.unpack(layout, state).reshape(spins.shape)
         return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
 
     def choose(self, J: Any, h: Any) -> str:
@@ -173,15 +173,14 @@ class IsingMethods:
         coupling = min(1.03 ** math.ceil(math.log(coupling, 1.03)), self.vector_limit)
         field = 2.0 ** math.floor(math.log2(field)) if field > 1e-3 else 0.0
         if (coupling, field) not in self._races:
-            spins = np.empty(self.sites, np.int8)
-            run = self._vector_chains(coupling, field, spins)
+            spins, (run, _) = np.empty(self.sites, np.int8), self._vector_chains(coupling, field)
 
             def meet_within(cost: float) -> bool:
                 seeds = range(4 if self.sites < 5000 else 1)
                 return all(self.vector_coupler.cost_to_meet(run, s, cost) < np.inf for s in seeds)
 
             def cost_on_clusters() -> float:
-                coupler, run = self.cluster_coupler, self._cluster_chains(coupling, field, spins)
+                coupler, run = self.clusters.coupler, self._cluster_chains(coupling, field, spins)
                 budget = coupler.sweep_cost * coupler.budget
                 return min(coupler.cost_to_meet(run, 0, budget), budget)
 
@@ -212,25 +211,27 @@ class IsingMethods:
         )
         return sign if found else None
 
-    def _vector_chains(self, J: float, h: Any, spins: np.ndarray) -> Run:
-        field = self._flat(h, self.graph.n)
-        space = self._workspace(field)
-        return partial(
-            ising_vector.run_bounding_chains, self.sweeper.blocks, J, field, *space, spins
-        )
+    def _vector_draw(self, J: float, h: Any, seed: int, effort: Effort) -> np.ndarray:
+        """Return an exact draw as the vectorised kernels store it."""
+        run, state = self._vector_chains(J, h)
+        _couple(self.vector_coupler, run, int(8 * J * self.degree), J, h, seed, effort)
+        return state
 
-    def _workspace(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _vector_chains(self, J: float, h: Any) -> tuple[Run, np.ndarray]:
+        layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
+        state, thresholds = self._workspace(J, field)
+        return partial(ising_vector.run_bounding_chains, layout, J, field, state, thresholds), state
+
+    def _workspace(self, J: float, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(field) == 1:
             return self.even_workspace
-        return ising_vector.workspace(self.sweeper.blocks, len(field))
-
-    def _couple_vectors(self, run: Run, J: float, h: Any, seed: int, effort: Effort) -> None:
-        _couple(self.vector_coupler, run, int(8 * J * self.degree), J, h, seed, effort)
+        state, thresholds = ising_vector.workspace(self.sweeper.blocks, len(field))
+        ising_vector.fill_by_site(self.sweeper.blocks, J, field, thresholds)
+        return state, thresholds
 
     def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Run:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
-        mass = np.abs(self._flat(h, self.graph.n))
-        return cluster_chains(self.sweeper.union.neighbours, beta, mass, _PULL_UP, labels)
+        return self.clusters.at(beta, 2.0 * np.abs(self._flat(h, self.graph.n)), 2, labels)
 
 
 def _couple(

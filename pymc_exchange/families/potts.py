@@ -1,7 +1,7 @@
 """The Potts family."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Params, Size
-from pymc_exchange.families.coupling import Coupler, Run, cluster_chains, cluster_coupler
+from pymc_exchange.families.coupling import ClusterChains, Coupler, Run
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.families.listing import PILOT_SHARE
 from pymc_exchange.inputs import read_count, read_parameter, refuse_where
-from pymc_exchange.kernels import potts
+from pymc_exchange.kernels import cluster_search, potts
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Axis, Labelled, Role, as_index
 
@@ -165,11 +165,19 @@ class PottsFamily(FieldFamily):
         most = PILOT_SHARE * self.listing.row_cost / len(labels)
         return not coupler.cost_to_meet(run, 0, most) <= most
 
+    @cached_property
+    def _clusters(self) -> ClusterChains:
+        return ClusterChains(self.inside.neighbours, self.max_sweeps)
+
     def _chains(self, beta: float, h: np.ndarray, labels: np.ndarray) -> tuple[Coupler, Run]:
         graph, n = self.inside.neighbours, self.inside.n
+        if beta >= 0 and (h == h[0]).all():
+            run = self._clusters.at(np.array([beta]), np.zeros(1), self.q, labels)
+            return self._clusters.coupler, run
         if beta >= 0:
-            run = cluster_chains(graph, np.array([beta]), np.ones(1), h - h.max(), labels)
-            return cluster_coupler(len(self.inside.edges), self.max_sweeps), run
+            arguments = cluster_search.workspace(graph), math.expm1(min(beta, 700.0)), h - h.max()
+            run = partial(cluster_search.run_bounding_chains, graph, *arguments, labels)
+            return Coupler(14.0, 100.0 * len(self.inside.edges), 1024, self.max_sweeps), run
         possible, unit_cost = np.empty((n, self.q), np.uint8), self.q * (20.0 + len(graph.site) / n)
         run = partial(potts.run_bounding_chains, graph, beta, h, possible, labels)
         return Coupler(unit_cost, unit_cost * n, 256, self.max_sweeps), run

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_exchange.kernels.jit import kernel
+from pymc_exchange.kernels.jit import lean_kernel
 from pymc_exchange.kernels.topology import Neighbours
 from pymc_exchange.kernels.vectors import LANES
 
@@ -25,6 +25,7 @@ class Blocks(NamedTuple):
 
     position: np.ndarray  #: where each site is stored
     site: np.ndarray  #: the site at each position, or -1
+    occupied: np.ndarray  #: 1 at each position that holds a site
     term_start: np.ndarray  #: block b's terms start at term_start[b]
     terms: np.ndarray  #: a row for each term: its offsets into the state and into `masks`
     masks: np.ndarray
@@ -43,16 +44,20 @@ def lay_out(graph: Neighbours, colour: np.ndarray, breadth_first: np.ndarray) ->
 
 
 def _lay_out_in_order(graph: Neighbours, colour: np.ndarray, order: np.ndarray) -> Blocks:
-    lengths = -(-np.bincount(colour) // LANES) * LANES
+    counts = np.bincount(colour)
+    padding = -counts % LANES
+    site = order[np.argsort(colour[order], kind="stable")].astype(np.int32)
+    site = np.pad(np.insert(site, np.cumsum(counts).repeat(padding), -1), LANES, constant_values=-1)
     position = np.empty(len(order), np.uint32)
-    site = np.full(lengths.sum() + 2 * LANES, -1, np.int32)
+    position[site[site >= 0]] = np.flatnonzero(site >= 0)
     degree = np.zeros(len(site), np.uint8)
-    _place(graph, colour, order, LANES + np.cumsum(lengths) - lengths, position, site, degree)
+    degree[position] = np.diff(graph.start)
 
     term_start = np.zeros(len(site) // LANES - 1, np.uint32)
-    _list_terms(graph, position, site, term_start, np.empty((0, 2), np.uint32))
+    scratch = np.empty((2, LANES * MAX_DEGREE), np.uint32)
+    _list_terms(graph, position, site, term_start, np.empty((0, 2), np.uint32), scratch)
     terms = np.zeros((term_start[-1], 2), np.uint32)
-    _list_terms(graph, position, site, term_start, terms)
+    _list_terms(graph, position, site, term_start, terms, scratch)
     lanes, row = np.unique(terms[:, 1], return_inverse=True)
     terms[:, 1] = row * LANES
     masks = (((lanes[:, None] >> np.arange(LANES, dtype=np.uint32)) & 1) * 255).astype(np.uint8)
@@ -61,6 +66,7 @@ def _lay_out_in_order(graph: Neighbours, colour: np.ndarray, order: np.ndarray) 
     return Blocks(
         position,
         site,
+        (site >= 0).view(np.uint8),
         term_start,
         terms,
         masks.ravel(),
@@ -70,35 +76,17 @@ def _lay_out_in_order(graph: Neighbours, colour: np.ndarray, order: np.ndarray) 
     )
 
 
-@kernel
-def _place(
-    graph: Neighbours,
-    colour: np.ndarray,
-    order: np.ndarray,
-    next_free: np.ndarray,
-    position: np.ndarray,
-    site: np.ndarray,
-    degree: np.ndarray,
-) -> None:
-    for i in order:
-        at = next_free[colour[i]]
-        next_free[colour[i]] += 1
-        position[i] = at
-        site[at] = i
-        degree[at] = graph.start[i + 1] - graph.start[i]
-
-
-@kernel
+@lean_kernel
 def _list_terms(
     graph: Neighbours,
     position: np.ndarray,
     site: np.ndarray,
     term_start: np.ndarray,
     terms: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Count each block's terms, and if `terms` has room, write their offsets and lane bits."""
-    offsets = np.zeros(LANES * MAX_DEGREE, np.uint32)
-    lanes = np.zeros(LANES * MAX_DEGREE, np.uint32)
+    offsets, lanes = scratch[0], scratch[1]
     for block in range(len(term_start) - 1):
         count = 0
         for lane in range(LANES):

@@ -1,170 +1,92 @@
 """Bounding chains for the random-cluster representation of attractive Potts and Ising models.
 
-The model is log f = sum of beta_e [x_i = x_j] + sum of mass_i pull[x_i], with beta_e >= 0,
-mass_i >= 0 and max(pull) = 0. Summing out the labels gives each open edge the weight
-v_e = exp(beta_e) - 1, and each cluster of mass m the weight w(m) = sum of exp(m pull).
+For log f = sum of beta_e [x_i = x_j] with q labels, let p_e = 1 - exp(-beta_e). Given the rest, an
+edge is open with probability p_e if its ends are joined anyway, and p_e / (p_e + q (1 - p_e)) if
+not. That update is monotone, so the full and empty graphs bound all others (Propp and Wilson
+1996). A field that favours the last label is an edge to a *ghost* site, which has that label.
 
-Given the rest, an edge is open with odds v_e r. If its ends are joined anyway r = 1. Otherwise
-r = w(a + b) / (w(a) w(b)) for their clusters' masses, which is the chance that the two would draw
-the same label. That chance grows with both masses, so the update is monotone, and the full and
-empty graphs bound all others (Propp and Wilson 1996).
+Edges are updated in a fixed cycle, so an open one lasts for exactly one sweep, and the question is
+whether the edges opened since a given time join two sites. A forest answers it without a search.
+Each site has one link, to a site of higher rank, stamped with a time. The links since any time
+join the same sites as the edges opened since then. This is Rem's union-find with time stamps, or
+the triplet merge tree of Smirnov and Morozov (2020).
 
-`v` and `mass` have one entry, or one for each edge or site. Bit 0 of `is_open` belongs to the
-lower chain and bit 1 to the upper.
+A link is one integer: its stamp in the high half, and the higher site in the low half.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_exchange.kernels.jit import inline, lean_kernel
+from pymc_exchange.kernels.jit import helper, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.topology import Neighbours
 
-_LOWER, _UPPER, _BOTH = 1, 2, 3
-_OPEN, _CLOSED, _CLOSED_IN_BOTH = 0, 1, 2
+_HALF, _SITE = np.uint64(32), np.uint64(2**32 - 1)
+
+
+class Cycle(NamedTuple):
+    """The order of the updates: the graph's edges, then each site's edge to the ghost."""
+
+    rank: np.ndarray  #: each site's. The ghost's is the highest.
+    ends: np.ndarray  #: the two ranks of each edge
+    edge: np.ndarray  #: the graph's number for each of its edges
 
 
 class Workspace(NamedTuple):
-    is_open: np.ndarray
-    mark: np.ndarray  #: the latest search that reached each site
-    queue: np.ndarray  #: one half for each end of the edge
+    lower: np.ndarray  #: the links of one chain, by rank
+    upper: np.ndarray
+    has_met: np.ndarray  #: one flag, after which `upper` is out of date
+    turns: np.ndarray  #: the edges that may open in this sweep
+    labels: np.ndarray  #: by rank
 
 
-def workspace(graph: Neighbours) -> Workspace:
+def lay_out(graph: Neighbours) -> Cycle:
+    """Rank the sites. The ranks decide the depth of the forest, and not what it joins."""
     n = len(graph.start) - 1
-    return Workspace(
-        np.empty(len(graph.site) // 2, np.uint8),
-        np.empty(n, np.int64),
-        np.empty(2 * n + 2, np.uint32),
-    )
+    # As in a skip list, random levels keep it shallow. Within one, neighbours stay near in memory.
+    levels = np.random.default_rng(0).geometric(0.5, n)
+    rank = np.empty(n, np.uint32)
+    rank[np.argsort(levels, kind="stable")] = np.arange(n)
+    near = np.repeat(np.arange(n, dtype=np.uint32), np.diff(graph.start))
+    is_first = near < graph.site
+    pairs = np.column_stack([rank[near[is_first]], rank[graph.site[is_first]]])
+    to_ghost = np.column_stack([rank, np.full(n, n, np.uint32)])
+    return Cycle(rank, np.concatenate([pairs, to_ghost]), graph.edge[is_first])
 
 
-@inline
-def _weight(pull: np.ndarray, mass: float) -> float:
-    weight = 0.0
-    for value in pull:
-        weight += math.exp(value * mass) if value < 0 else 1.0
-    return weight
+def workspace(cycle: Cycle) -> Workspace:
+    lower, upper = np.empty((2, len(cycle.rank) + 1), np.uint64)
+    turns = np.empty(len(cycle.ends) + 1, np.uint32)
+    return Workspace(lower, upper, np.zeros(1, bool), turns, np.empty(len(lower), np.int8))
 
 
-@inline
-def _agreement(pull: np.ndarray, a: float, b: float) -> float:
-    return _weight(pull, a + b) / (_weight(pull, a) * _weight(pull, b))
+@helper
+def _are_joined(links: np.ndarray, i: int, j: int, since: int) -> bool:
+    while i != j:
+        link, j = links[min(i, j)], max(i, j)
+        if link >> _HALF <= since:
+            return False
+        i = link & _SITE
+    return True
 
 
-@inline
-def _expand(
-    graph: Neighbours, space: Workspace, chain: int, i: int, tail: int, mine: int, theirs: int
-) -> tuple[int, bool, bool]:
-    """Queue site i's unseen neighbours, without a branch that depends on the state.
-
-    Returns the new tail, whether the other search was met, and whether the chains differ here.
-    """
-    met = differ = False
-    slot, end = np.uint64(graph.start[i]), np.uint64(graph.start[np.uint64(i) + np.uint64(1)])
-    while slot < end:
-        j, state = graph.site[slot], space.is_open[graph.edge[slot]]
-        through, mark = (state & chain) != 0, space.mark[j]
-        met |= through & (mark == theirs)
-        differ |= state == _UPPER
-        unseen = through & (mark != mine)
-        space.queue[np.uint64(tail)] = j
-        space.mark[j] = mark + unseen * (mine - mark)
-        tail += unseen
-        slot += np.uint64(1)
-    return tail, met, differ
-
-
-@inline
-def _decide(
-    graph: Neighbours,
-    space: Workspace,
-    mass: np.ndarray,
-    pull: np.ndarray,
-    has_field: bool,
-    chain: int,
-    i: int,
-    j: int,
-    needed: float,
-    stamp: int,
-) -> tuple[int, int]:
-    """Find whether r > needed, searching from both ends in turn. Also count the sites visited."""
-    middle = len(space.queue) // 2
-    head, tail, mine, weight, differ = 0, 1, stamp, 0.0, False
-    other_head, other_tail, theirs, other_weight = middle, middle + 1, stamp + 1, 0.0
-    other_differ = False
-    space.queue[head], space.queue[other_head] = i, j
-    space.mark[i], space.mark[j] = mine, theirs
-    visited = 0
-    while True:
-        site = space.queue[np.uint64(head)]
-        head += 1
-        visited += 1
-        tail, met, differs_here = _expand(graph, space, chain, site, tail, mine, theirs)
-        if met:
-            return _OPEN, visited
-        differ |= differs_here
-        if not has_field:
-            if head == tail:
-                return (_CLOSED if differ else _CLOSED_IN_BOTH), visited
-        else:
-            weight += mass[site if len(mass) > 1 else 0]
-            finished = head == tail and other_head == other_tail
-            if finished or (visited >= 8 and visited & (visited - 1) == 0):
-                if _agreement(pull, weight, other_weight) > needed:
-                    return _OPEN, visited
-                if finished:
-                    return (_CLOSED if differ or other_differ else _CLOSED_IN_BOTH), visited
-            # However large the other cluster is, r stays below 1 / w(weight).
-            if head == tail and needed * _weight(pull, weight) >= 1.0:
-                return (_CLOSED if differ else _CLOSED_IN_BOTH), visited
-        if other_head < other_tail:
-            head, other_head, tail, other_tail = other_head, head, other_tail, tail
-            mine, theirs, weight, other_weight = theirs, mine, other_weight, weight
-            differ, other_differ = other_differ, differ
-
-
-@lean_kernel
-def _label_clusters(
-    graph: Neighbours,
-    space: Workspace,
-    mass: np.ndarray,
-    pull: np.ndarray,
-    labels: np.ndarray,
-    seed: int,
-) -> None:
-    key = bits(seed, 0)
-    space.mark[:] = 0
-    for root in range(len(labels)):
-        if space.mark[root]:
-            continue
-        space.mark[root], space.queue[0] = 1, root
-        head, tail, weight = 0, 1, 0.0
-        while head < tail:
-            site = space.queue[head]
-            head += 1
-            weight += mass[site if len(mass) > 1 else 0]
-            tail, _, _ = _expand(graph, space, _LOWER, site, tail, 1, 2)
-        left = uniform(key, root) * _weight(pull, weight)
-        label = 0
-        while label < len(pull) - 1:
-            left -= math.exp(pull[label] * weight)
-            if left < 0:
-                break
-            label += 1
-        for k in range(tail):
-            labels[space.queue[k]] = label
+@helper
+def _join(links: np.ndarray, i: int, j: int, stamp: int, since: int) -> None:
+    """Add an edge. Of two links from one site the newer stays, and the older moves up."""
+    while (i != j) & (stamp > since):
+        i, j = min(i, j), max(i, j)
+        link = links[i]
+        links[i] = max(link, stamp << _HALF | j)
+        i, stamp = link & _SITE, min(stamp, link >> _HALF)
 
 
 @lean_kernel
 def run_bounding_chains(
-    graph: Neighbours,
+    cycle: Cycle,
     space: Workspace,
-    v: np.ndarray,
-    mass: np.ndarray,
-    pull: np.ndarray,
+    p: np.ndarray,
+    q: int,
     labels: np.ndarray,
     seed: int,
     start: int,
@@ -173,46 +95,50 @@ def run_bounding_chains(
 ) -> tuple[int, int]:
     """Run from time -start to -stop, from the extreme states if `fresh`, into `labels` at time 0.
 
-    Returns how long before time 0 the chains were first seen equal, or -1, and the number of
-    edges updated and sites visited.
+    `p` follows `cycle.ends`, and may leave out the ghost's edges. Returns how long before time 0
+    the chains were first seen equal, or -1, and the number of edge updates.
     """
+    (lower, upper, has_met, turns, by_rank), ends, m = space, cycle.ends, len(p)
     if fresh:
-        space.is_open[:] = _UPPER
-    space.mark[:] = 0
-    has_field = False
-    for value in pull:
-        has_field |= value < 0
-    has_field &= len(mass) > 1 or mass[0] > 0
-    met, work, stamp = -1, 0, 1
+        has_met[0] = False
+        for i in range(len(lower)):
+            lower[i] = upper[i] = 0
+        for e in range(m):
+            i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
+            _join(upper, i, j, np.uint64(e + 1), np.uint64(0))
+    met, updates = start if has_met[0] else -1, 0
     for time in range(start, stop, -1):
-        key = bits(seed, time)
-        unknown = 0
+        # List the edges that may open, with a last bit for those that will. This needs no branch.
+        key, count = bits(seed, time), 0
+        for e in range(m):
+            u = uniform(key, e)
+            turns[np.uint64(count)] = 2 * e + (u * (p[e] + q * (1.0 - p[e])) < p[e])
+            count += u < p[e]
+
+        # Edge e has the stamp e + 1 from the last sweep, and m + e + 1 from this one.
+        differ = False
+        for k in range(count):
+            e, is_sure = turns[k] >> 1, turns[k] & 1 == 1
+            i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
+            since, stamp = np.uint64(e + 1), np.uint64(m + e + 1)
+            is_open = is_sure or _are_joined(lower, i, j, since)
+            if is_open:
+                _join(lower, i, j, stamp, since)
+            if met < 0 and (is_open or _are_joined(upper, i, j, since)):
+                _join(upper, i, j, stamp, since)
+                differ |= not is_open
+        sweep = np.uint64(m) << _HALF
+        for i in range(len(lower)):
+            lower[i], upper[i] = max(lower[i], sweep) - sweep, max(upper[i], sweep) - sweep
+        updates += m if met >= 0 else 2 * m
+        if met < 0 and not differ:
+            met, has_met[0] = time - 1, True
+
+    if stop == 0 and met >= 0:  # The highest site of each cluster draws its label.
+        key, by_rank[-1] = bits(seed, 0), q - 1
+        for i in range(len(labels) - 1, -1, -1):
+            is_linked = lower[i] >> _HALF > 0
+            by_rank[i] = by_rank[lower[i] & _SITE] if is_linked else int(q * uniform(key, i))
         for i in range(len(labels)):
-            for slot in range(graph.start[i], graph.start[i + 1]):
-                j, edge = graph.site[slot], graph.edge[slot]
-                if j < i:
-                    continue
-                u = uniform(key, slot)
-                scale = (1.0 - u) * v[edge if len(v) > 1 else 0]
-                always, sometimes = u * len(pull) < scale, u < scale
-                state = _BOTH * always
-                space.is_open[edge] = 0
-                if always != sometimes:
-                    for chain in (_LOWER, _UPPER):
-                        verdict, visited = _decide(
-                            graph, space, mass, pull, has_field, chain, i, j, u / scale, stamp
-                        )
-                        stamp += 2
-                        work += visited
-                        if verdict == _OPEN:
-                            state = _BOTH if chain == _LOWER else _UPPER
-                        if verdict != _CLOSED:
-                            break
-                space.is_open[edge] = state
-                unknown += state == _UPPER
-        work += len(space.is_open)
-        if unknown == 0:
-            met = max(met, time - 1)
-    if stop == 0 and met >= 0:
-        _label_clusters(graph, space, mass, pull, labels, seed)
-    return met, work
+            labels[i] = by_rank[cycle.rank[i]]
+    return met, updates

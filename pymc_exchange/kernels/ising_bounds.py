@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from pymc_exchange.kernels.jit import kernel, lean_kernel
+from pymc_exchange.kernels.jit import helper, kernel
 from pymc_exchange.kernels.lanes import Lanes
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.vectors import (
@@ -75,7 +75,7 @@ def prepare(lanes: Lanes, J: np.ndarray, h: np.ndarray, degree: int) -> Chains:
     return Chains(J, h, *rounded, upper << 16 | lower & 0xFFFF, state, occupied, random, noise)
 
 
-@lean_kernel
+@helper
 def _settle(lanes: Lanes, chains: Chains, block: int, doubts: np.ndarray, key: Any) -> None:
     for lane in range(LANES):
         if not doubts[lane]:
@@ -93,9 +93,9 @@ def _settle(lanes: Lanes, chains: Chains, block: int, doubts: np.ndarray, key: A
         chains.state[at] = (field - slack > noise) + (field + slack > noise) - 1
 
 
-@lean_kernel
-def _draw_noise(chains: Chains, words: np.ndarray, key: Any) -> None:
-    streams = new_streams(words, key)
+@helper
+def _draw_noise(chains: Chains, key: Any) -> None:
+    streams = new_streams(key)
     random, noise, table = chains.random, chains.noise, chains.table
     for at in range(0, len(random), LANES):
         shorts, streams = next_shorts(streams)
@@ -104,7 +104,7 @@ def _draw_noise(chains: Chains, words: np.ndarray, key: Any) -> None:
         noise[at] = table[np.uint64(np.uint16(random[at]) >> (16 - _BITS))]
 
 
-@lean_kernel
+@helper
 def _sweep(lanes: Lanes, chains: Chains, doubts: np.ndarray, key: Any) -> bool:
     """Update every spin once, and return whether any is unknown."""
     state, starts = chains.state, lanes.term_start
@@ -139,10 +139,10 @@ def run_bounding_chains(
     """
     if fresh:
         chains.state[:] = 0
-    words, doubts = np.empty(LANES, np.uint64), np.empty(LANES, np.int16)
+    doubts = np.empty(LANES, np.int16)
     met = -1
     for time in range(start, stop, -1):
-        _draw_noise(chains, words, bits(seed, time))
+        _draw_noise(chains, bits(seed, time))
         if not _sweep(lanes, chains, doubts, bits(seed, time)):
             met = max(met, time - 1)
     if stop == 0:

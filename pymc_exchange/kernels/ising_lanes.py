@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
+from pymc_exchange.kernels.jit import helper, inline, kernel
 from pymc_exchange.kernels.lanes import Lanes
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.vectors import (
@@ -52,7 +52,7 @@ def _logistic(field: Any) -> Any:
     return (zero + 1.0) / (as_floats(as_ints(series) + (as_ints(rounded) << 23)) + 1.0)
 
 
-@lean_kernel
+@helper
 def _settle(
     lanes: Lanes,
     block: int,
@@ -80,12 +80,11 @@ def _settle(
         scratch[lane] = 1.0 if u < up else -1.0
 
 
-@lean_kernel
+@helper
 def _sweep(
     lanes: Lanes,
     line: tuple[np.ndarray, ...],
     room: Any,
-    words: np.ndarray,
     scratch: np.ndarray,
     margin: float,
     seed: int,
@@ -100,7 +99,7 @@ def _sweep(
         is_backward, is_counted = not is_smooth and uniform(seed, 2 * turn) < 0.5, turn >= turns[1]
         for at in range(0, len(start) if step else 0, LANES):
             store(couplings, at, load(start, at) + load(change, at) * along)
-        streams = new_streams(words, key)
+        streams = new_streams(key)
         for count in range(blocks):
             block = blocks - 1 - count if is_backward else count
             at, first = (block + 1) * LANES, np.uint64(lanes.term_start[np.uint64(block)])
@@ -176,7 +175,7 @@ def walk(
         state[at] = spins[i] if i >= 0 else 0
     occupied = state * state
     pair_totals, totals = np.zeros(len(start), np.float32), np.zeros(len(state), np.float32)
-    words, scratch = np.empty(LANES, np.uint64), np.empty(2 * LANES, np.float32)
+    scratch = np.empty(2 * LANES, np.float32)
     degree = 0
     for block in range(len(lanes.term_start) - 1):
         degree = max(degree, lanes.term_start[block + 1] - lanes.term_start[block])
@@ -184,7 +183,7 @@ def walk(
     margin = _MARGIN + (degree + 8) * largest_field * 2.0**-23
 
     room = (start, change, couplings, fields, field_changes, state, occupied, pair_totals, totals)
-    _sweep(lanes, line, room, words, scratch, margin, seed, turns, step, is_smooth)
+    _sweep(lanes, line, room, scratch, margin, seed, turns, step, is_smooth)
 
     for at, i in enumerate(lanes.site):
         if i >= 0:

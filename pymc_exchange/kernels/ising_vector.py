@@ -7,7 +7,8 @@ A site with c favourable neighbours becomes +1 if u < p_c. The first 16 bits of 
 with those of each p_c. Only on a tie are further bits drawn, so the update is exact to double
 precision. Each sweep's random streams are seeded by its time.
 
-`h` has one entry, or one for each site. `J` must be at most `max_coupling` in size.
+`h` has one entry, or one for each site, in which case `fill_by_site` comes first.
+`J` must be at most `max_coupling` in size.
 """
 
 import math
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pymc_exchange.kernels.blocks import MAX_DEGREE, TERM_GROUP, Blocks
-from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
+from pymc_exchange.kernels.jit import helper, inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.vectors import (
     LANES,
@@ -47,12 +48,22 @@ def workspace(blocks: Blocks, fields: int) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(len(blocks.site), np.uint8), thresholds
 
 
+def pack(blocks: Blocks, spins: np.ndarray) -> np.ndarray:
+    """Return the state in which both chains hold these flat spins."""
+    return (spins > 0).view(np.uint8).take(blocks.site) * np.uint8(17)
+
+
+def unpack(blocks: Blocks, state: np.ndarray) -> np.ndarray:
+    """Return the spins of the lower chain."""
+    return 2 * (state.take(blocks.position) & 1).view(np.int8) - 1
+
+
 @inline
 def _leading_bits(p: float) -> Any:
     return np.int32(min(p * 65536.0, 65535.0)) - 32768
 
 
-@lean_kernel
+@helper
 def _fill_evenly(blocks: Blocks, J: float, h: float, thresholds: np.ndarray) -> None:
     """Fill the thresholds for one field, once for each pattern of degrees."""
     levels, scratch = blocks.levels, len(thresholds) - _SCRATCH
@@ -76,10 +87,8 @@ def _fill_evenly(blocks: Blocks, J: float, h: float, thresholds: np.ndarray) -> 
 
 
 @kernel
-def _fill_thresholds(blocks: Blocks, J: float, h: np.ndarray, thresholds: np.ndarray) -> None:
-    if len(h) == 1:
-        _fill_evenly(blocks, J, h[0], thresholds)
-        return
+def fill_by_site(blocks: Blocks, J: float, h: np.ndarray, thresholds: np.ndarray) -> None:
+    """Fill the thresholds for a field at each site."""
     odds_down, step = np.empty(LANES), math.exp(-4.0 * abs(J))
     for block in range(len(blocks.pattern)):
         for lane in range(LANES):
@@ -95,7 +104,7 @@ def _fill_thresholds(blocks: Blocks, J: float, h: np.ndarray, thresholds: np.nda
             factor *= step
 
 
-@lean_kernel
+@helper
 def _break_ties(
     blocks: Blocks, block: int, J: float, h: np.ndarray, key: Any, thresholds: np.ndarray
 ) -> None:
@@ -118,7 +127,7 @@ def _break_ties(
         thresholds[scratch + LANES + lane] = needed
 
 
-@inline
+@helper
 def _count_neighbours(blocks: Blocks, block: int, state: np.ndarray) -> Any:
     """Return how many neighbours are +1 in the upper chain, and in the lower one."""
     most, least = zeros(state), zeros(state)
@@ -136,19 +145,18 @@ def _count_neighbours(blocks: Blocks, block: int, state: np.ndarray) -> Any:
     return most, least
 
 
-@lean_kernel
+@helper
 def _sweep(
     blocks: Blocks,
     J: float,
     h: np.ndarray,
     state: np.ndarray,
     thresholds: np.ndarray,
-    words: np.ndarray,
     key: Any,
     backward: bool,
 ) -> bool:
     """Update every site once, and return whether the two chains still differ."""
-    streams = new_streams(words, key)
+    streams = new_streams(key)
     n_blocks, scratch = len(blocks.pattern), len(thresholds) - _SCRATCH
     differ = zeros(state)
     for turn in range(n_blocks):
@@ -180,109 +188,74 @@ def _sweep(
     return any_set(differ)
 
 
-@inline
-def _pack(blocks: Blocks, spins: np.ndarray, state: np.ndarray) -> None:
-    for i in range(len(spins)):
-        state[blocks.position[i]] = 17 * (spins[i] > 0)
-
-
-@inline
-def _unpack(blocks: Blocks, state: np.ndarray, spins: np.ndarray) -> None:
-    for i in range(len(spins)):
-        spins[i] = 2 * (state[blocks.position[i]] & 1) - 1
-
-
-@kernel
-def _run(
-    blocks: Blocks,
-    J: float,
-    h: np.ndarray,
-    state: np.ndarray,
-    thresholds: np.ndarray,
-    seed: int,
-    start: int,
-    stop: int,
-    fresh: bool,
-) -> tuple[int, int]:
-    if fresh:
-        _fill_thresholds(blocks, J, h, thresholds)
-        for at in range(len(state)):
-            state[at] = 16
-    words = np.empty(LANES, np.uint64)
-    met, updates = -1, 0
-    for time in range(start, stop, -1):
-        updates += 2 if met < 0 else 1
-        if not _sweep(blocks, J, h, state, thresholds, words, bits(seed, time), time < 0):
-            met = max(met, time - 1)
-    return met, updates * len(blocks.position)
-
-
-@kernel
+@lean_kernel
 def run_bounding_chains(
     blocks: Blocks,
     J: float,
     h: np.ndarray,
     state: np.ndarray,
     thresholds: np.ndarray,
-    spins: np.ndarray,
     seed: int,
     start: int,
     stop: int,
     fresh: bool,
 ) -> tuple[int, int]:
-    """Run from time -start to -stop, from the extreme states if `fresh`, into `spins` at time 0.
+    """Run from time -start to -stop, from the extreme states if `fresh`.
 
     Returns how long before time 0 the chains were first seen equal, or -1, and the site updates.
     """
-    met, work = _run(blocks, J, h, state, thresholds, seed, start, stop, fresh)
-    if stop == 0 and met >= 0:
-        _unpack(blocks, state, spins)
-    return met, work
+    if fresh:
+        if len(h) == 1:
+            _fill_evenly(blocks, J, h[0], thresholds)
+        for at in range(len(state)):
+            state[at] = 16
+    met, updates = -1, 0
+    for time in range(start, stop, -1):
+        updates += 2 if met < 0 else 1
+        if not _sweep(blocks, J, h, state, thresholds, bits(seed, time), np.bool_(False)):
+            met = max(met, time - 1)
+    return met, updates * len(blocks.position)
 
 
-@lean_kernel
+@inline
 def _reversible_sweep(
     blocks: Blocks,
     J: float,
     h: np.ndarray,
     state: np.ndarray,
     thresholds: np.ndarray,
-    words: np.ndarray,
-    seed: Any,
+    seed: int,
     turn: int,
 ) -> None:
     """Sweep in a random direction, which makes the move its own reversal."""
     backward = uniform(seed, 2 * turn) < 0.5
-    _sweep(blocks, J, h, state, thresholds, words, bits(seed, 2 * turn + 1), backward)
+    _sweep(blocks, J, h, state, thresholds, bits(seed, 2 * turn + 1), backward)
 
 
-@kernel
-def sweep_spins(
+@lean_kernel
+def sweep(
     blocks: Blocks,
     J: float,
     h: np.ndarray,
     state: np.ndarray,
     thresholds: np.ndarray,
-    spins: np.ndarray,
     seed: int,
     sweeps: int,
 ) -> None:
     """Make reversible sweeps in place. A field of plus or minus infinity clamps its site."""
-    _fill_thresholds(blocks, J, h, thresholds)
-    _pack(blocks, spins, state)
-    words = np.empty(LANES, np.uint64)
+    if len(h) == 1:
+        _fill_evenly(blocks, J, h[0], thresholds)
     for turn in range(sweeps):
-        _reversible_sweep(blocks, J, h, state, thresholds, words, np.uint64(seed), turn)
-    _unpack(blocks, state, spins)
+        _reversible_sweep(blocks, J, h, state, thresholds, seed, turn)
 
 
-@lean_kernel
-def _measure(blocks: Blocks, state: np.ndarray, occupied: np.ndarray) -> tuple[int, int]:
+@helper
+def _measure(blocks: Blocks, state: np.ndarray) -> tuple[int, int]:
     """Return twice the edge sum, and the number of sites at +1."""
     twice_edge_sum = ups = 0
     products, raised = zeros(state), zeros(state)
     for block in range(len(blocks.pattern)):
-        up = load(state, (block + 1) * LANES) & load(occupied, (block + 1) * LANES)
+        up = load(state, (block + 1) * LANES) & load(blocks.occupied, (block + 1) * LANES)
         counts = _count_neighbours(blocks, block, state)[1]
         local = counts + counts - load(blocks.degrees, blocks.pattern[block] * LANES)
         down = up - 1
@@ -294,66 +267,27 @@ def _measure(blocks: Blocks, state: np.ndarray, occupied: np.ndarray) -> tuple[i
 
 
 @kernel
-def _walk(
+def walk(
     blocks: Blocks,
-    line: np.ndarray,
     state: np.ndarray,
     thresholds: np.ndarray,
-    key: Any,
+    J: float,
+    h: float,
+    J_end: float,
+    h_end: float,
     moves: int,
-) -> None:
-    words = np.empty(LANES, np.uint64)
-    h = np.empty(1)
-    occupied = np.empty(len(state), np.uint8)
-    for at in range(len(state)):
-        occupied[at] = blocks.site[at] >= 0
+    seed: int,
+) -> tuple[float, float]:
+    """Sweep at `moves` points between the ends, and return the mean edge sum and spin sum."""
+    field = np.empty(1)
     twice_edge_sum = ups = 0
     for k in range(moves + 1):
         if k > 0:
             along = k / (moves + 1)
-            J = line[0] + along * (line[2] - line[0])
-            h[0] = line[1] + along * (line[3] - line[1])
-            _fill_evenly(blocks, J, h[0], thresholds)
-            _reversible_sweep(blocks, J, h, state, thresholds, words, key, k)
-        products, count = _measure(blocks, state, occupied)
+            coupling, field[0] = J + along * (J_end - J), h + along * (h_end - h)
+            _fill_evenly(blocks, coupling, field[0], thresholds)
+            _reversible_sweep(blocks, coupling, field, state, thresholds, seed, k)
+        products, count = _measure(blocks, state)
         twice_edge_sum += products
         ups += count
-    line[4] = 0.5 * twice_edge_sum / (moves + 1)
-    line[5] = 2.0 * ups / (moves + 1) - len(blocks.position)
-
-
-@kernel
-def walk_from(
-    blocks: Blocks,
-    line: np.ndarray,
-    state: np.ndarray,
-    thresholds: np.ndarray,
-    moves: int,
-    spins: np.ndarray,
-    seed: int,
-) -> None:
-    """Sweep at `moves` points on the line from ``J, h = line[:2]`` to ``line[2:4]``.
-
-    The mean edge sum and spin sum of the states on the way go into ``line[4:]``.
-    """
-    _pack(blocks, spins, state)
-    _walk(blocks, line, state, thresholds, bits(seed, 0), moves)
-
-
-@kernel
-def run_and_walk(
-    blocks: Blocks,
-    line: np.ndarray,
-    state: np.ndarray,
-    thresholds: np.ndarray,
-    moves: int,
-    seed: int,
-    start: int,
-    stop: int,
-    fresh: bool,
-) -> tuple[int, int]:
-    """Do `run_bounding_chains` and then `walk_from`, without ever unpacking the field."""
-    met, work = _run(blocks, line[0], line[1:2], state, thresholds, seed, start, stop, fresh)
-    if stop == 0 and met >= 0:
-        _walk(blocks, line, state, thresholds, bits(seed, 0), moves)
-    return met, work
+    return 0.5 * twice_edge_sum / (moves + 1), 2.0 * ups / (moves + 1) - len(blocks.position)

@@ -8,7 +8,7 @@ import numba
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder is writable."""
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -23,6 +23,12 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a kernel whose sums may be taken in any order, and so in vectors."""
     return kernel(function, fastmath={"reassoc", "nsz"})
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that makes no arrays, and that only kernels call: Python must not."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", **options)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from pymc_exchange.kernels.jit import inline
+from pymc_exchange.kernels.jit import helper, inline
+
+STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
 def new_seed(rng: Generator) -> int:
@@ -17,13 +19,18 @@ def new_seed(rng: Generator) -> int:
     return int(rng.random() * 2.0**53)
 
 
-@inline
-def bits(key: Any, counter: Any) -> Any:
-    """Return 64 random bits. The result may serve as the key of a further stream."""
-    z = np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+@helper
+def mix(z: Any) -> Any:
+    """Scramble a 64-bit word, or a vector of them."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
+
+
+@inline
+def bits(key: Any, counter: Any) -> Any:
+    """Return 64 random bits. The result may serve as the key of a further stream."""
+    return mix(np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * STRIDE)
 
 
 @inline

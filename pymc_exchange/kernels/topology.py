@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from pymc_exchange.kernels.jit import kernel
+from pymc_exchange.kernels.jit import lean_kernel
 
 
 class Neighbours(NamedTuple):
@@ -25,34 +26,26 @@ class Components(NamedTuple):
     order: np.ndarray
 
 
-@kernel
-def list_neighbours(edges: np.ndarray, order: np.ndarray, n: int) -> Neighbours:
-    """Build the lists, which come out sorted if `order` sorts the edges."""
-    start = np.zeros(n + 2, np.uint32)
-    for e in range(len(edges)):
-        start[edges[e, 0] + 2] += 1
-        start[edges[e, 1] + 2] += 1
-    for i in range(n):
-        start[i + 2] += start[i + 1]
-    site = np.zeros(2 * len(edges), np.uint32)
-    edge = np.zeros(2 * len(edges), np.uint32)
-    for e in order:
-        for end in range(2):
-            i = edges[e, end]
-            site[start[i + 1]] = edges[e, 1 - end]
-            edge[start[i + 1]] = e
-            start[i + 1] += 1
-    return Neighbours(start[: n + 1], site, edge)
+def list_neighbours(edges: np.ndarray, n: int) -> Neighbours:
+    """Build the lists. They are sorted, so that no draw depends on the order of the edges."""
+    numbers = np.arange(1, len(edges) + 1, dtype=np.uint32)
+    one_way = scipy.sparse.csr_array((numbers, tuple(edges.T)), shape=(n, n))
+    both = one_way + one_way.T
+    both.sort_indices()
+    return Neighbours(both.indptr.astype(np.uint32), both.indices.astype(np.uint32), both.data - 1)
 
 
-@kernel
 def find_components(graph: Neighbours) -> Components:
     n = len(graph.start) - 1
-    start = np.zeros(n + 1, np.uint32)
-    order = np.zeros(n, np.uint32)
-    seen = np.zeros(n, np.uint8)
+    start, order = np.zeros(n + 1, np.uint32), np.empty(n, np.uint32)
+    count = _search(graph, start, order, np.zeros(n, np.uint8))
+    return Components(start[: count + 1].copy(), order)
+
+
+@lean_kernel
+def _search(graph: Neighbours, start: np.ndarray, order: np.ndarray, seen: np.ndarray) -> int:
     head = tail = count = 0
-    for root in range(n):
+    for root in range(len(order)):
         if seen[root]:
             continue
         seen[root] = 1
@@ -69,14 +62,18 @@ def find_components(graph: Neighbours) -> Components:
                     tail += 1
         count += 1
         start[count] = tail
-    return Components(start[: count + 1], order)
+    return count
 
 
-@kernel
 def colour_sites(graph: Neighbours, order: np.ndarray) -> np.ndarray:
     """Colour greedily, for degrees below 31. Breadth-first order two-colours a bipartite graph."""
-    colour = np.zeros(len(order), np.uint8)
-    colour[:] = 31
+    colour = np.full(len(order), 31, np.uint8)
+    _colour(graph, order, colour)
+    return colour
+
+
+@lean_kernel
+def _colour(graph: Neighbours, order: np.ndarray, colour: np.ndarray) -> None:
     for i in order:
         taken = 0
         for slot in range(graph.start[i], graph.start[i + 1]):
@@ -85,10 +82,9 @@ def colour_sites(graph: Neighbours, order: np.ndarray) -> np.ndarray:
         while (taken >> free) & 1:
             free += 1
         colour[i] = free
-    return colour
 
 
-@kernel
+@lean_kernel
 def find_gauge(
     graph: Neighbours, J: np.ndarray, h: np.ndarray, sign: np.ndarray, queue: np.ndarray
 ) -> bool:

@@ -9,12 +9,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pymc_exchange.kernels.jit import inline
-from pymc_exchange.kernels.random import bits
+from pymc_exchange.kernels.jit import helper
+from pymc_exchange.kernels.random import STRIDE, mix
 
 LANES = 32
 
@@ -170,21 +171,25 @@ def where(_: Any, flags: Any, yes: Any, no: Any) -> Any:
 def _define(python_operator: Any, on_ints: Any, on_floats: Any = None) -> None:
     """Give vectors an operator. Its right side is a vector of the same type, or a number."""
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        is_scalar = not isinstance(right, Vector)
+    @type_callable(python_operator)
+    def _(context: Any) -> Any:
+        def result(left, right):  # type: ignore[no-untyped-def]  # numba reads this signature
+            if not (
+                isinstance(left, Vector) and (right == left or isinstance(right, types.Number))
+            ):
+                return None
+            return _INTS if left.is_float and python_operator is operator.gt else left
 
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            other = _splat(builder, args[1], left) if is_scalar else args[1]
-            return (on_floats if left.is_float else on_ints)(builder, args[0], other)
+        return result
 
-        result = _INTS if left.is_float and python_operator is operator.gt else left
-        number = types.float64 if left.is_float else types.int64
-        return result(left, number if is_scalar else left), build
-
-    @overload(python_operator)
-    def _(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
+    @lower_builtin(python_operator, Vector, Vector)
+    @lower_builtin(python_operator, Vector, types.Number)
+    def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (left, right), other = signature.args, args[1]
+        if right != left:
+            number = types.float64 if left.is_float else types.int64
+            other = _splat(builder, context.cast(builder, other, right, number), left)
+        return (on_floats if left.is_float else on_ints)(builder, args[0], other)
 
 
 def _comparison(relation: str) -> Callable[[Any, Any, Any], Any]:
@@ -209,15 +214,26 @@ _define(operator.gt, _comparison(">"), _is_greater)
 _define(operator.eq, _comparison("=="))
 
 
-@inline
-def new_streams(words: Any, key: Any) -> Any:
-    """Seed the streams of `next_shorts` from a key. `words` is room for `LANES` uint64."""
-    for k in range(LANES):
-        words[k] = bits(key, k)
-    return load(words, 0), load(words, 8), load(words, 16), load(words, 24)
+@intrinsic
+def _count_from(_: Any, first: Any) -> Any:
+    """Return eight 64-bit lanes that count up from a number."""
+    words = Vector(64, LANES // 4)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        steps = ir.Constant(words.llvm(), list(range(words.lanes)))
+        return builder.add(_splat(builder, args[0], words), steps)
+
+    return words(types.int64), build
 
 
-@inline
+@helper
+def new_streams(key: Any) -> Any:
+    """Seed the streams of `next_shorts` with ``bits(key, k)`` for k from 0 to 31."""
+    first, gap = _count_from(1) * STRIDE + key, np.uint64(8) * STRIDE
+    return mix(first), mix(first + gap), mix(first + gap + gap), mix(first + gap + gap + gap)
+
+
+@helper
 def next_shorts(streams: Any) -> Any:
     """Return 16 random bits a lane from eight xoshiro256++ streams (Blackman and Vigna 2021)."""
     s0, s1, s2, s3 = streams
