@@ -25,7 +25,7 @@ def cost(model, names, draws=1000, tune=1000):
     idata = sample(draws, tune=tune, **options)
     wall = sampling_seconds(idata)
     ess = worst_ess(idata, names)
-    return wall / ess, f"ESS {ess:.0f} in {wall:.0f} s", idata
+    return wall / ess, f"ESS {ess:.0f} in {wall:.1f} s", idata
 
 
 def symptoms(items=18):
@@ -51,11 +51,11 @@ def pseudo_network(y):
 
 def adhd():
     y = symptoms()
-    (peer, _, _), (ours, note, _), (tractable, other, _) = (
+    (peer, theirs, _), (ours, note, _), (tractable, other, _) = (
         cost(model, "Jh") for model in (pseudo_network(y), network(y), network(y, tractable=True))
     )
     note += f"; tractable=True {tractable / peer:.2f} times (<= 2), {other}"
-    note += f"; peer {1e3 * peer:.0f} ms"
+    note += f"; peer {theirs}"
     return Result(ours / peer, "times", "<= 4", note)
 
 
@@ -117,16 +117,16 @@ def grouped_counts():
                 pm.LogNormal("nu"),
             )
         costs.append(cost(model, ["b", "u", "sd", "nu"]))
-    return Result(costs[1][0] / costs[0][0], "times", "<= 5", costs[1][1])
+    return Result(costs[1][0] / costs[0][0], "times", "<= 5", f"{costs[1][1]}; peer {costs[0][1]}")
 
 
 ROWS = {
     "many: ADHD network, over NUTS on its pseudo-likelihood": adhd,
-    "many: 6 regional effects": partial(regions, 6),
-    "many: 64 regional effects": partial(regions, 64),
+    "long: 6 regional effects": partial(regions, 6),
+    "long: 64 regional effects": partial(regions, 64),
     "many: COM-Poisson groups, over a negative binomial": grouped_counts,
     "many: edge selection, 8 items": partial(edge_selection, 8),
-    "many: edge selection, 18 items": partial(edge_selection, 18),
-    "many: a fit of 25 items": personality,
-    "many: 640 regional effects": partial(regions, 640, draws=60, tune=120),
+    "long: edge selection, 18 items": partial(edge_selection, 18),
+    "long: a fit of 25 items": personality,
+    "long: 640 regional effects": partial(regions, 640, draws=60, tune=120),
 }

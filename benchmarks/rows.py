@@ -14,7 +14,7 @@ import shapely
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
-from benchmarks import evidence, many
+from benchmarks import evidence, images, many, scaling
 from benchmarks.measure import (
     Result,
     Skip,
@@ -62,10 +62,25 @@ def effective_sample(name, periodic, limit):
             before, idata = update_seconds(), sample(5000, random_seed=seed)
             sweep = y.size * (before + update_seconds()) / 2
             costs.append(sampling_seconds(idata) / worst_ess(idata, "Jh") / sweep)
-    return Result(np.median(costs), "sweeps", f"<= {limit}", f"ESS {worst_ess(idata, 'Jh'):.0f}")
+    note = f"ESS {worst_ess(idata, 'Jh'):.0f} in {sampling_seconds(idata):.1f} s"
+    return Result(np.median(costs), "sweeps", f"<= {limit}", note)
 
 
-def scaling():
+def endive_against_pseudo_likelihood():
+    y = np.loadtxt(data_file("endive.csv"), delimiter=",")
+    spins, graph = np.where(y > 0, 1.0, -1.0).ravel(), px.lattice(y.shape)
+    around = np.bincount(graph.edges.ravel(), spins[graph.edges[:, ::-1].ravel()])
+    with pm.Model() as exact:
+        px.Ising("y", pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1), graph=graph, observed=y)
+        sample(5, tune=200)  # compiles
+    with pm.Model() as pseudo:
+        fields = pm.Uniform("J", 0, 1) * around + pm.Uniform("h", -1, 1)
+        pm.Bernoulli("y", logit_p=2 * fields, observed=spins > 0)
+    (ours, note, _), (peer, other, _) = (many.cost(model, "Jh") for model in (exact, pseudo))
+    return Result(ours / peer, "times", "", f"{note}; peer {other}")
+
+
+def large_draw():
     small = draw_sweeps(px.lattice((200, 200), True), 0.3)
     before = peak_bytes()
     large = draw_sweeps(px.lattice((2000, 2000), True), 0.3, duration=0.8)
@@ -93,10 +108,12 @@ def new_process():
         command = ["env", *settings, sys.executable, "-c", code]
         return seconds(lambda: subprocess.run(command, check=True, capture_output=True), 0)
 
-    times = np.array([[run(ours), run(peer)] for _ in range(4)])[1:]
+    times = np.array([[run(ours), run(peer)] for _ in range(3)])[1:]
     with tempfile.TemporaryDirectory() as empty:
         compiling = run(ours, f"NUMBA_CACHE_DIR={empty}") - np.median(times[:, 0])
-    note = f"{np.median(times[:, 0]):.1f} s; the first run compiles for {compiling:.0f} s more"
+    note = (
+        f"{np.median(times[:, 0]):.1f} s; the first run compiles for {compiling:.0f} s more (<= 10)"
+    )
     return Result(np.median(times[:, 0] / times[:, 1]), "times", "<= 2", note)
 
 
@@ -162,52 +179,38 @@ def polygon_draws(side):
     return Result(ratio, "times", "<= 3", "{:.0f} points against {:.0f}".format(*counts))
 
 
-def menteith():
-    grey = np.loadtxt(data_file("menteith.csv"), delimiter=",")
-    start = np.quantile(grey, (np.arange(6) + 0.5) / 6)
-    with pm.Model():
-        labels = np.abs(grey[..., None] - start).argmin(axis=-1)
-        beta = pm.Uniform("beta", 0, 3, initval=1.0)
-        x = px.Potts("x", beta, q=6, graph=px.lattice(grey.shape), initval=labels)
-        means = pm.Normal("means", start, 20, initval=start)
-        pm.Normal("y", means[x], pm.HalfNormal("sd", 10), observed=grey)
-        idata = sample(500, tune=300, chains=1, var_names=["beta"])
-    draws, failed = idata["posterior"]["beta"], idata["sample_stats"]["exchange_failures"]
-    each = sampling_seconds(idata) / worst_ess(idata, ["beta"])
-    note = (
-        f"{each:.1f} s; beta {float(draws.mean()):.3f} (sd {float(draws.std()):.3f}), "
-        f"ESS {worst_ess(idata, ['beta']):.0f}, {int(failed.sum())} failed draws"
-    )
-    return Result(each / update_seconds() / grey.size, "sweeps", "<= 15,000", note)
-
-
-ROWS = {
-    "draw, 100 x 100, J = 0.3": partial(torus_draw, (100, 100), 0.3, 8),
-    "draw, 10 x 30, J = 0.3": partial(torus_draw, (10, 30), 0.3, 12),
-    "draw, 10 x 30, worst J": worst_coupling,
-    "draw, 64 x 64, J = 0.4407": partial(torus_draw, (64, 64), 0.4407, 1000),
-    "draw, 100 x 100, a field at each site": partial(
-        torus_draw, (100, 100), 0.3, 16, RNG.normal(0, 0.3, (100, 100))
-    ),
-    "draw, 100 x 100, a J on each edge": partial(
-        torus_draw, (100, 100), RNG.uniform(0.2, 0.4, 20_000), 12
-    ),
-    "draw, hydrocotyle map": hydrocotyle_draw,
-    "draw per site, 2000 x 2000 over 200 x 200": scaling,
-    "effective sample, torus": partial(effective_sample, "torus.csv", True, 200),
-    "effective sample, endive": partial(effective_sample, "endive.csv", False, 40),
-    "new process, over pm.Metropolis": new_process,
-    "update of a hidden 100 x 100 field": hidden_field_update,
-    "COM-Poisson draws, over Generator.poisson": com_poisson_draws,
-    "Strauss (100, 0.5), rate over spatstat's": partial(strauss_draws, 100, 0.5),
-    "Strauss (200, 0.1), rate over spatstat's": partial(strauss_draws, 200, 0.1),
-    "draw, 200 x 200 with a round mask and diagonals": masked_draw,
-    "Strauss on a polygon, 128 x 128 trend, over a rectangle": partial(polygon_draws, 128),
-    "Strauss on a polygon, 512 x 512 trend, over a rectangle": partial(polygon_draws, 512),
-    "effective sample, Menteith hidden Potts": menteith,
-    "evidence, torus, over its fit": partial(evidence.over_the_fit, "torus.csv", True),
-    "evidence, endive, over its fit": partial(evidence.over_the_fit, "endive.csv", False),
-} | many.ROWS
+ROWS = (
+    {
+        "draw, 100 x 100, J = 0.3": partial(torus_draw, (100, 100), 0.3, 3),
+        "draw, 10 x 30, J = 0.3": partial(torus_draw, (10, 30), 0.3, 12),
+        "draw, 10 x 30, worst J": worst_coupling,
+        "draw, 64 x 64, J = 0.4407": partial(torus_draw, (64, 64), 0.4407, 170),
+        "draw, 100 x 100, a field at each site": partial(
+            torus_draw, (100, 100), 0.3, 16, RNG.normal(0, 0.3, (100, 100))
+        ),
+        "draw, 100 x 100, a J on each edge": partial(
+            torus_draw, (100, 100), RNG.uniform(0.2, 0.4, 20_000), 12
+        ),
+        "draw, hydrocotyle map": hydrocotyle_draw,
+        "draw per site, 2000 x 2000 over 200 x 200": large_draw,
+        "effective sample, torus": partial(effective_sample, "torus.csv", True, 80),
+        "effective sample, endive": partial(effective_sample, "endive.csv", False, 10),
+        "endive, over NUTS on its pseudo-likelihood": endive_against_pseudo_likelihood,
+        "new process, over pm.Metropolis": new_process,
+        "update of a hidden 100 x 100 field": hidden_field_update,
+        "COM-Poisson draws, over Generator.poisson": com_poisson_draws,
+        "Strauss (100, 0.5), rate over spatstat's": partial(strauss_draws, 100, 0.5),
+        "Strauss (200, 0.1), rate over spatstat's": partial(strauss_draws, 200, 0.1),
+        "draw, 200 x 200 with a round mask and diagonals": masked_draw,
+        "Strauss on a polygon, 128 x 128 trend, over a rectangle": partial(polygon_draws, 128),
+        "Strauss on a polygon, 512 x 512 trend, over a rectangle": partial(polygon_draws, 512),
+        "evidence, torus, over its fit": partial(evidence.over_the_fit, "torus.csv", True),
+        "evidence, endive, over its fit": partial(evidence.over_the_fit, "endive.csv", False),
+    }
+    | images.ROWS
+    | scaling.ROWS
+    | many.ROWS
+)
 
 
 def run(name):

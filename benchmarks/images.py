@@ -1,0 +1,48 @@
+"""The rows for hidden Potts models of images."""
+
+from functools import partial
+
+import numpy as np
+import pymc as pm
+
+import pymc_exchange as px
+from benchmarks.measure import (
+    Result,
+    data_file,
+    sample,
+    sampling_seconds,
+    update_seconds,
+    worst_ess,
+)
+
+
+def menteith(side, limit, **lengths):
+    """The image is 100 x 100. A larger one is that with its mirror images."""
+    grey = np.pad(
+        np.loadtxt(data_file("menteith.csv"), delimiter=","), (0, side - 100), "symmetric"
+    )
+    start = np.quantile(grey, (np.arange(6) + 0.5) / 6)
+    with pm.Model():
+        labels = np.abs(grey[..., None] - start).argmin(axis=-1)
+        beta = pm.Uniform("beta", 0, 3, initval=1.0)
+        x = px.Potts("x", beta, q=6, graph=px.lattice(grey.shape), initval=labels)
+        means = pm.Normal("means", start, 20, initval=start)
+        pm.Normal("y", means[x], pm.HalfNormal("sd", 10), observed=grey)
+        before = update_seconds()
+        idata = sample(chains=1, var_names=["beta"], callback=px.LabelCounter(x), **lengths)
+    draws, failed = idata["posterior"]["beta"], idata["sample_stats"]["exchange_failures"]
+    seconds, ess = sampling_seconds(idata), worst_ess(idata, ["beta"])
+    note = (
+        f"{seconds / ess:.2g} s; ESS {ess:.0f} in {seconds:.0f} s; beta {float(draws.mean()):.3f} "
+        f"(sd {float(draws.std()):.4f}); {int(failed.sum())} failed draws"
+    )
+    sweep = grey.size * (before + update_seconds()) / 2
+    return Result(seconds / ess / sweep, "sweeps", limit, note)
+
+
+ROWS = {
+    "effective sample, Menteith hidden Potts": partial(
+        menteith, 100, "<= 15,000", draws=500, tune=300
+    ),
+    "long: the same at 500 x 500": partial(menteith, 500, "", draws=100, tune=130),
+}
