@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(200_000, 20, 50)  # Compilers leave a large heap, which is slow to search so often.
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

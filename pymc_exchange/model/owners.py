@@ -34,7 +34,9 @@ def refuse_unmovable(model: Any, value_vars: list[Any], point: Point) -> None:
     """Refuse a variable whose prior cannot be evaluated, or that no proposal could move."""
     foreign = [
         step
-        for step in dict.fromkeys([*pm.STEP_METHODS, *pm.step_methods.STEP_METHODS])
+        for step in dict.fromkeys(
+            [*vars(pm).get("STEP_METHODS", []), *pm.step_methods.STEP_METHODS]
+        )
         if step.__module__.partition(".")[0] not in ("pymc", "pymc_exchange")
     ]
     for value in value_vars:

@@ -115,6 +115,7 @@ def test_a_sweep_in_place_is_reversible_only_if_its_direction_is_random():
     assert not check.ok and "not reversible" in str(check)
 
 
+@pytest.mark.slow
 def test_draws_may_be_any_object_or_vary_in_length():
     assert check_sampler(
         lambda x, sd: normal(x["value"], sd),

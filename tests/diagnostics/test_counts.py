@@ -18,6 +18,7 @@ def hidden_model():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_the_probabilities_are_those_of_the_draws_that_were_not_stored(cores):
     with hidden_model():

@@ -65,6 +65,7 @@ def test_an_approximate_and_short_run_says_both():
     assert "ESS is below" in str(report)
 
 
+@pytest.mark.slow
 def test_two_steps_and_a_hidden_field():
     with pm.Model():
         J, h = pm.Uniform("J", 0, 0.3), pm.Uniform("h", -0.1, 0.1)

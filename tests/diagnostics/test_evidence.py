@@ -32,6 +32,7 @@ def prior_draws(model):
     return {"posterior": prior}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases.CASES)
 def test_each_family(case):
     check(*case())
@@ -62,6 +63,7 @@ def test_a_strauss_process_without_interaction_is_poisson():
     check(model, 4 * np.log(0.5) - gammaln(4) + gammaln(34) - 34 * np.log(6.5))
 
 
+@pytest.mark.slow
 def test_a_null_model_and_a_fixed_coupling_get_the_same_number():
     y, h = FIELD > 0, oracles.midpoints(-1, 1)
     right = cases.log_mean(h * FIELD.sum() - 12 * np.log(2 * np.cosh(h)))
@@ -72,6 +74,7 @@ def test_a_null_model_and_a_fixed_coupling_get_the_same_number():
     assert check(plain, right).log_evidence != check(field, right).log_evidence
 
 
+@pytest.mark.slow
 def test_several_terms_a_hyperparameter_an_indicator_and_missing_cells():
     strip, states = px.lattice((3, 12)), oracles.all_states(12)
     long = px.IsingFamily(strip).sample(np.random.default_rng(0), 0.3, 0.0)

@@ -53,6 +53,7 @@ def test_loo_agrees_with_leaving_each_site_out():
     assert (abs(within - right) > oracles.Z_LIMIT * np.array(errors)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2, 3, 4), (2, 12)])
 def test_replicates_covariates_and_edges_keep_the_datas_shape_and_dims(shape):
     rng = np.random.default_rng(0)
@@ -163,6 +164,7 @@ def test_counts_beside_a_tractable_variable(form):
     np.testing.assert_allclose(found["z"], stats.norm.logpdf(t, nu, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape")
 def test_a_field_compares_with_a_regression_of_the_same_data():
     graph = px.lattice((15, 20))

@@ -85,6 +85,7 @@ def test_shapes_that_do_not_fit_are_refused(plot):
         plot()
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_no_more_of_matplotlib_than_pymc_does():
     code = (
         "import sys, arviz, pymc; before = set(sys.modules); import pymc_exchange;"

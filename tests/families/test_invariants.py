@@ -57,6 +57,7 @@ def test_inputs_are_left_unchanged(case):
     assert np.array_equal(x, before)
 
 
+@pytest.mark.slow
 def test_sampler_and_transition_match_the_density(case):
     family, a, b = case
     result = px.check_sampler(

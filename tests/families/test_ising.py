@@ -187,6 +187,7 @@ def flows(graph, J, h, move):
     return oracles.asymmetry_p_value(before, after, len(states))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("graph", "J", "h"),
     [

@@ -27,6 +27,7 @@ class VonMises(ExponentialFamily):
         return rng.vonmises(np.arctan2(*params[::-1]), np.hypot(*params), len(ANGLES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_a_new_family_fits(step):
     with pm.Model():

@@ -81,6 +81,7 @@ def test_counts_match_the_closed_form_when_all_pairs_are_close(beta, gamma):
     assert z_of_zero_mean((counts[:, None] == n[common]) - expected[common]) < Z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("radius", "window", "params"),
     [

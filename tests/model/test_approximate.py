@@ -24,6 +24,7 @@ def test_an_approximate_distribution_is_announced_in_its_step_and_its_draws(capl
     assert not idata["sample_stats"]["exchange_draws"].any()
 
 
+@pytest.mark.slow
 def test_approximate_draws_are_close_and_reach_past_the_exact_ones():
     graph = px.lattice((2, 2))
     draws = pm.draw(px.Ising.dist(0.3, 0.2, graph=graph, approximate=20), 2000, random_seed=1)
@@ -46,6 +47,7 @@ def test_approximate_predictions_need_only_a_transition_and_start_at_the_data():
         px.Intractable.dist(1.0, log_density=np.dot, shape=1, approximate=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -92,6 +92,7 @@ def test_plain_sampling_picks_the_step_for_the_parameters_alone():
     assert names == {px.ExchangeStep: {"J", "h", "top"}, px.FieldStep: {"x"}, pm.NUTS: {"centre"}}
 
 
+@pytest.mark.slow
 def test_importing_the_package_changes_nothing_for_other_models():
     code = """
 import pymc as pm

@@ -11,6 +11,7 @@ from tests import oracles
 from tests.models import GRID, UNIT
 
 
+@pytest.mark.slow
 def test_zero_inflation_by_a_discrete_parent():
     y, mu, k = np.array([0, 0, 0, 4, 3, 5]), oracles.midpoints(1, 6), np.arange(60)
     with pm.Model():

@@ -108,6 +108,7 @@ def test_options_that_need_the_normaliser_are_refused_before_sampling(options):
         oracles.sample(5, callback=lambda **_: pytest.fail("sampling began"), **options)
 
 
+@pytest.mark.slow
 def test_more_updates_are_advised_only_where_tuning_did_not_choose_them():
     with ising_model():
         tuned, thin = (oracles.sample(20, step=px.ExchangeStep(updates_per_draw=n)) for n in (9, 1))

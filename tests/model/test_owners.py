@@ -26,6 +26,7 @@ def test_a_step_that_ignores_the_callables_is_refused(rival, cores):
         oracles.sample(5, step=[px.ExchangeStep(**GAUSSIAN), rival()], cores=cores, chains=4)
 
 
+@pytest.mark.slow
 def test_two_steps_may_share_the_same_likelihood():
     twin = GAUSSIAN | {"log_density": lambda x, theta: -0.5 * theta * x[0] ** 2}
     with gaussian_model():

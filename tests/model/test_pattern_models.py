@@ -38,6 +38,7 @@ def check(model, a_mean, points, log_z):
     assert abs(error) < oracles.Z_LIMIT * found.standard_error
 
 
+@pytest.mark.slow
 def test_a_trend_without_interaction_is_a_poisson_regression():
     points = px.StraussFamily(0.1, ELL).sample(np.random.default_rng(0), 50 * np.exp(SLOPE), 1.0)
     check(model_of(points, a=4, radius=0.1), 4, points, lambda rate: rate)

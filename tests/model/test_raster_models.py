@@ -36,6 +36,7 @@ def slope_posterior(log_likelihood):
     return *oracles.moments(b, oracles.normalise(log_p)), logsumexp(log_p) + np.log(0.06)
 
 
+@pytest.mark.slow
 def test_only_the_missing_cells_inside_are_sampled():
     y = np.where(np.arange(7) % 3 == 1, np.nan, INSIDE)
     with pm.Model():
@@ -50,6 +51,7 @@ def test_only_the_missing_cells_inside_are_sampled():
     assert idata["log_likelihood"]["y_observed"].shape[2:] == (5,)
 
 
+@pytest.mark.slow
 def test_a_computed_normaliser_and_its_gradient_ignore_the_cells_outside():
     y, found = np.array([INSIDE, -INSIDE[::-1]]), []
     for graph, h, data in (RASTER, H, raster(y, -9999)), (PLAIN, H[MASK], y):
@@ -75,6 +77,7 @@ def test_the_force_ignores_the_cells_outside():
     assert np.isfinite(forces).all() and forces[0] == pytest.approx(forces[1])
 
 
+@pytest.mark.slow
 def test_a_hidden_ising_field():
     seen = 0.8 * INSIDE
     with pm.Model():
@@ -106,6 +109,7 @@ def test_a_hidden_potts_field(likelihood):
     assert (draws[..., ~MASK] == -1).all()
 
 
+@pytest.mark.slow
 def test_a_field_on_which_a_normaliser_depends_keeps_to_its_mask():
     with pm.Model():
         x = px.Ising("x", 0.2, 0.0, graph=RASTER)
@@ -132,6 +136,7 @@ def test_a_gap_in_a_covariate_is_refused_only_inside():
         oracles.sample(5, tune=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "graph", "dims", "kept"),
     [

@@ -139,6 +139,7 @@ def targeted(step, families, point):
     return state.log_density - sum(family.log_z(family.read(params)) for family, params in terms)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     FAMILIES,

@@ -78,6 +78,7 @@ def test_a_potts_field_sums_to_one_and_draws_follow_it():
     assert oracles.p_value(draws, right) > oracles.P_LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -96,6 +97,7 @@ def test_gradients_match_finite_differences(make):
     assert function(at)[1] == pytest.approx(right, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_three_forms_of_a_count_agree():
     right = pmf(np.array(3.0), 0.6)
     for form in ({"mu": 3.0}, {"mean": right @ COUNTS}, {"log_rate": 0.6 * np.log(3)}):
@@ -128,6 +130,7 @@ def test_the_log_rate_reaches_where_mu_underflows():
     oracles.assert_posterior(idata["posterior"]["log_nu"], *oracles.moments(log_nu, weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.slow)])
 def test_nuts_and_the_log_likelihood(sampler):
     with ising_model(**Z):
@@ -150,6 +153,7 @@ def test_optimisers_and_variational_fits():
     assert np.exp(fit.mean.eval()[0]) == pytest.approx(14 / 4, abs=14**0.5 / 4 / 2)
 
 
+@pytest.mark.slow
 def test_mixtures_of_fields_and_of_counts():
     y, J = RNG.integers(2, size=(5, 3)), np.array([[0.5, 0.1, -0.3], [-1, 0, 1]])
     parts = [[ising_logp(TRIANGLE, 2 * row - 1, j, 0.2) for j in J] for row in y]
@@ -165,6 +169,7 @@ def test_mixtures_of_fields_and_of_counts():
     assert oracles.p_value(pm.draw(counts, random_seed=1), right) > oracles.P_LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pm.Censored, pm.Truncated])
 def test_censored_and_truncated_counts(kind):
     whole = pmf(np.array(3.0), 0.6)

@@ -74,6 +74,7 @@ def test_a_computed_ratio_needs_no_draws(paths_alone):
     assert idata["sample_stats"]["exchange_accept"].mean() > 0.7
 
 
+@pytest.mark.slow
 def test_scales_alone_serve_past_the_limit_of_a_dense_matrix(paths_alone, monkeypatch):
     monkeypatch.setattr(metric, "MOST_DENSE", 0)
     with network():
@@ -100,6 +101,7 @@ def test_given_bridges_are_used_in_place_of_it(paths_alone):
     assert idata["sample_stats"]["exchange_draws"].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_wrong_force_costs_acceptance_only(simulated, monkeypatch):
     with network():
         right = oracles.sample(500, tune=200, step=px.ExchangeStep(bridges=30))
@@ -116,6 +118,7 @@ def test_a_wrong_force_costs_acceptance_only(simulated, monkeypatch):
     assert accepted[1] < accepted[0] - 0.1
 
 
+@pytest.mark.slow
 def test_leaving_out_the_kinetic_energy_fails_that_test(simulated, monkeypatch):
     propose = Hamiltonian.propose
     monkeypatch.setattr(Hamiltonian, "propose", lambda *arguments: (propose(*arguments)[0], 0.0))
@@ -125,6 +128,7 @@ def test_leaving_out_the_kinetic_energy_fails_that_test(simulated, monkeypatch):
         check(idata)
 
 
+@pytest.mark.slow
 def test_missing_answers_are_sampled_beside_the_paths(simulated):
     with network(np.vstack([ANSWERS, [[1, np.nan, np.nan], [np.nan, -1, 1]]])):
         idata = oracles.sample(600, tune=200)
@@ -133,6 +137,7 @@ def test_missing_answers_are_sampled_beside_the_paths(simulated):
     assert_weighted(idata["posterior"]["theta"], PRIOR, table @ COUNTS + extra)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_indicators_match_importance_sampling(shared):
     """An indicator switches one slab, or two that share it."""
@@ -190,6 +195,7 @@ def test_a_users_gradient_serves_a_covariate_near_100000(paths_alone):
     assert winner(regression(awkward, lambda x, b: (x @ awkward,))) == "PathTuner"
 
 
+@pytest.mark.slow
 def test_a_wrong_gradient_is_announced_and_not_used(caplog):
     with caplog.at_level(logging.WARNING):
         assert winner(regression(X[:, :6], lambda x, b: (-x @ X[:, :6],))) == "FitTuner"
@@ -209,6 +215,7 @@ def test_check_sampler_tests_a_gradient(factor, is_ok):
     assert result.ok == is_ok
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_few_parameters_compile_no_gradient_and_a_missing_one_is_no_obstacle():
     opaque = wrap_py([pt.dvector], [pt.dvector], lambda *a: a[-1])(np.copy)
@@ -221,6 +228,7 @@ def test_few_parameters_compile_no_gradient_and_a_missing_one_is_no_obstacle():
         check(oracles.sample(300, tune=200))
 
 
+@pytest.mark.slow
 def test_a_useless_force_loses_the_race(monkeypatch):
     at = Force.at
     monkeypatch.setattr(Force, "at", lambda *a: at(*a)._replace(force=30 * a[1].normal(size=6)))

@@ -30,6 +30,7 @@ def sized(kind, size):
     return proposal.propose
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.3, 0.8, 1.0])
 @pytest.mark.parametrize("kind", [RandomWalk, StudentT])
 def test_a_proposal_leaves_the_target_invariant_however_poor_the_fit(kind, size):
@@ -44,6 +45,7 @@ def test_a_wrong_proposal_ratio_fails_that_test():
     assert drift(sized(StudentT, 1.0), weight=0.7) > oracles.Z_LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_misled", [False, True])
 def test_screening_drops_proposals_and_leaves_the_target_invariant(monkeypatch, is_misled):
     monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves

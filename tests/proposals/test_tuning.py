@@ -33,6 +33,7 @@ RNG = np.random.default_rng(0)
 T, NOISE = RNG.normal(size=(2, 30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("X", "prior_sd", "start"),
     [
@@ -50,6 +51,7 @@ def test_awkward_posteriors_need_no_help(X, prior_sd, start):
     regression(X, 0.5 * T + NOISE, prior_sd, start)
 
 
+@pytest.mark.slow
 def test_an_unscaled_covariate_gives_the_posterior_of_the_rescaled_model():
     graph, rng = px.lattice((12, 12)), np.random.default_rng(1)
     t = rng.normal(size=(12, 12))
@@ -87,6 +89,7 @@ def torus_posterior(y):
     return J, h, oracles.normalise(log_posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["all ones", "critical"])
 def test_plain_sampling_copes_with_a_constant_and_a_critical_field(kind):
     graph = px.lattice((6, 30), periodic=True)
@@ -100,6 +103,7 @@ def test_plain_sampling_copes_with_a_constant_and_a_critical_field(kind):
     oracles.assert_posterior(idata["posterior"]["h"], *oracles.moments(h, weights), slack=0.01)
 
 
+@pytest.mark.slow
 def test_a_start_where_draws_are_out_of_reach_is_left_without_a_warning():
     graph, rng = px.lattice((24, 24)), np.random.default_rng(3)
     t = rng.normal(size=(24, 24))
@@ -150,6 +154,7 @@ def test_explicit_arguments_win():
     assert_ising_posterior(idata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tune", [0, 3])
 def test_sampling_is_right_with_little_or_no_tuning(tune):
     with ising_model():
@@ -168,6 +173,7 @@ def test_a_proposal_outside_the_support_costs_no_draw():
     assert (stats["exchange_accept"] == 0).all()
 
 
+@pytest.mark.slow
 def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact(monkeypatch):
     monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
     with ising_model() as model:
@@ -185,6 +191,7 @@ def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact(monkeypat
     assert_ising_posterior({"posterior": {"J": J, "h": 2 * h - 1}})
 
 
+@pytest.mark.slow
 def test_hopeless_proposals_cause_no_failed_draws():
     """Repulsion under a field is out of reach, and a wide posterior keeps proposing it."""
     with pm.Model():

@@ -29,6 +29,7 @@ def values(idata, name):
     return idata["posterior"][name].values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "forkserver", "spawn"])
 def test_lambdas_run_in_workers_and_a_seed_repeats_them(context):
     with gaussian_model():
@@ -55,6 +56,7 @@ def test_a_hidden_field_runs_in_workers():
         assert np.array_equal(*(values(run, name) for run in runs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_a_step_used_twice_or_pickled_starts_each_chain_fresh(step):
     with ising_model(np.eye(8), px.lattice((8, 8))) as model:
@@ -82,6 +84,7 @@ def test_the_sampling_state_restores_a_chain(step):
     assert [step.step(point) for _ in range(10)] == ahead
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, -1])
 def test_beside_other_steps_with_the_progress_bar(order, monkeypatch):
     shown, render = [], TextColumn.render
@@ -173,6 +176,7 @@ def test_approximate_mode_is_labelled_once(step, caplog):
     assert not idata["sample_stats"]["exchange_draws"].any()
 
 
+@pytest.mark.slow
 def test_approximate_mode_is_close_given_enough_transitions():
     with ising_model():
         idata = oracles.sample(300, tune=100, step=px.ExchangeStep(approximate=30))
@@ -194,6 +198,7 @@ def test_approximate_mode_starts_each_run_of_transitions_at_the_data():
     assert [start == 1.0 for start in starts] == [True, False, False] * 10
 
 
+@pytest.mark.slow
 def test_a_step_unpickled_in_a_new_process_still_warns_of_failures():
     with gaussian_model() as model:
         payload = cloudpickle.dumps((model, px.ExchangeStep(**failing_above(2.0))))

@@ -23,6 +23,7 @@ def walk(rng, z):
     return (np.log(theta), float(z[0] - np.log(theta[0]))) if theta[0] > 0 else (z, -np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "options"),
     [(step, {}) for step in STEPS]
@@ -85,6 +86,7 @@ RATES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("proposal", "bridges", "theta_hat", "rate"), RATES)
 def test_acceptance_rates_match_figures_4_to_6(proposal, bridges, theta_hat, rate):
     """Each move starts from a fresh draw of the posterior, so that no chain has to mix."""
@@ -104,6 +106,7 @@ def test_acceptance_rates_match_figures_4_to_6(proposal, bridges, theta_hat, rat
     assert abs(rates.mean() - rate) < 0.001 + oracles.Z_LIMIT * rates.std() / np.sqrt(len(rates))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "options", "rate"),
     [
@@ -120,6 +123,7 @@ def test_a_running_chain_reaches_those_rates(step, options, rate):
     assert (stats["exchange_draws"] == 1).mean() > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_vector_parameters_and_numba_callables(step):
     y = np.array([[0.5, -1.0, 2.0], [1.0, 0.2, -0.5]])
@@ -134,6 +138,7 @@ def test_vector_parameters_and_numba_callables(step):
         oracles.assert_posterior(idata["posterior"]["theta"][..., k], 5 / rate, 5**0.5 / rate)
 
 
+@pytest.mark.slow
 def test_a_simplex_transform_and_data_that_is_no_array():
     with pm.Model():
         p = pm.Dirichlet("p", np.ones(3))
@@ -151,6 +156,7 @@ def test_a_simplex_transform_and_data_that_is_no_array():
         oracles.assert_posterior(idata["posterior"]["p"][..., k], right.mean(), right.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bridges", [0, 2])
 def test_a_support_that_depends_on_the_parameter(bridges):
     with pm.Model():

@@ -89,6 +89,7 @@ def assert_marginals(draws, states, weights):
             oracles.assert_posterior(draws[..., site], mean, least_ess=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("child", "log_likelihood", "is_local"), CHILDREN.values(), ids=CHILDREN)
 def test_a_hidden_field_matches_enumeration_under_any_children(child, log_likelihood, is_local):
     with pm.Model() as model:
@@ -125,6 +126,7 @@ def test_the_parameters_of_a_hidden_field_and_its_noise(step):
     assert_ising_posterior(idata, np.logaddexp.reduce(by_sd))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "low"), [(None, 0), (None, -1), (px.SAVMStep, 0)])
 def test_missing_cells_are_sampled(step, low):
     y = FIELD.astype(float)
@@ -155,6 +157,7 @@ def test_missing_items_of_a_network_with_a_child_and_a_wholly_missing_row():
         assert_marginals(draws[:, :, row], states, weights)
 
 
+@pytest.mark.slow
 def test_a_hidden_potts_field_and_its_coupling():
     graph, means, h = px.lattice((2, 3)), np.array([-1.0, 0.0, 2.0]), np.array([0.2, 0, 0])
     y, states = np.array([[-1.2, -0.4, 0.3], [-0.8, 1.1, 2.2]]), oracles.all_states(6, range(3))
@@ -182,6 +185,7 @@ def test_a_hidden_field_that_drives_another_intractable_term():
     assert_marginals(idata["posterior"]["x"], states, weights)
 
 
+@pytest.mark.slow
 def test_two_hidden_fields_under_one_likelihood():
     graph, y, states = px.lattice(3), np.array([2.0, 0.0, -1.5]), oracles.all_states(6)
     with pm.Model():
@@ -194,6 +198,7 @@ def test_two_hidden_fields_under_one_likelihood():
     assert_marginals(np.dstack([posterior["a"], posterior["b"]]), states, weights)
 
 
+@pytest.mark.slow
 def test_metropolis_on_a_hidden_field_never_leaves_the_spins():
     with pm.Model():
         x = px.Ising("x", 0.0, 0.4, graph=px.lattice(1))

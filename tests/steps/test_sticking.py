@@ -12,6 +12,7 @@ from tests.models import FIELD, GRID
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
 
+@pytest.mark.slow
 def test_a_multinomial_parent_moves():
     with pm.Model():
         px.COMPoisson("y", pm.Multinomial("n", 6, [0.5, 0.2, 0.3])[0] + 0.5, 1.0, observed=[5, 6])
@@ -38,6 +39,7 @@ def test_a_variable_that_never_moved_is_a_problem():
         assert any("b never moved" in p for p in px.diagnose(oracles.sample(step=step)).problems)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", [pm.Normal, pm.LogNormal])
 def test_imputed_pixels_do_not_hold_the_field(likelihood):
     graph, states, y = px.lattice(4), oracles.all_states(4), np.array([1.0, np.nan, np.nan, np.nan])

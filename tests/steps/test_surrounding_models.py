@@ -39,12 +39,14 @@ def check(idata, weights, **grids):
         oracles.assert_posterior(idata["posterior"][name], *oracles.moments(values, weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_every_method_matches_enumeration(step):
     with ising_model():
         assert_ising_posterior(oracles.sample(step=step()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps",
     [
@@ -57,6 +59,7 @@ def test_kept_weights_are_refreshed_when_another_step_moves_a_parameter(steps):
         assert_ising_posterior(oracles.sample(1500, step=steps(model["J"], model["h"])))
 
 
+@pytest.mark.slow
 def test_a_transition_of_ones_own_replaces_the_familys():
     family, calls = px.IsingFamily(GRID), []
 
@@ -80,6 +83,7 @@ def test_a_prior_that_allows_repulsion_and_replicates():
     check(idata, oracles.normalise(log_posterior), J=J)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [None, px.MAVMStep])
 def test_two_fields_with_a_shared_and_separate_parameters(step):
     with pm.Model():
@@ -110,6 +114,7 @@ def test_a_hierarchy_with_nuts_and_a_random_prior_bound(step):
     oracles.assert_posterior(idata["posterior"]["centre"], (weights * h).sum() * 0.25 / 0.34)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [None, px.MAVMStep])
 @pytest.mark.parametrize(
     ("parent", "prior"),
@@ -130,6 +135,7 @@ def test_a_discrete_parent(parent, prior, step):
     check(idata, weights / weights.sum(), k=np.arange(3)[:, None], h=h)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_explicit", [False, True])
 def test_unrelated_variables_get_their_usual_steps(is_explicit):
     with ising_model():
@@ -148,6 +154,7 @@ def test_unrelated_variables_get_their_usual_steps(is_explicit):
         oracles.assert_posterior(idata["posterior"][name], mean)
 
 
+@pytest.mark.slow
 def test_a_tractable_likelihood_and_a_potential_on_the_same_parameter():
     with ising_model() as model:
         pm.Normal("reading", model["h"], 0.4, observed=-0.5)
@@ -159,6 +166,7 @@ def test_a_tractable_likelihood_and_a_potential_on_the_same_parameter():
     )
 
 
+@pytest.mark.slow
 def test_set_data_is_followed_even_by_a_step_made_before():
     with pm.Model(coords={"row": range(3), "column": list("abcd")}):
         data = pm.Data("data", OTHER > 0, dims=("row", "column"))
@@ -173,6 +181,7 @@ def test_set_data_is_followed_even_by_a_step_made_before():
     assert predictive["posterior_predictive"]["y"].dims[2:] == ("row", "column")
 
 
+@pytest.mark.slow
 def test_cloned_models_outside_their_context():
     with pm.Model() as model:
         px.Ising("y", pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1), graph=GRID)
@@ -221,6 +230,7 @@ def test_a_com_poisson_posterior_with_a_missing_count_matches_the_summed_series(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_strauss_without_repulsion_gives_the_poisson_posterior(step):
     points = np.random.default_rng(2).random((12, 2)) * (2, 1)
@@ -232,6 +242,7 @@ def test_strauss_without_repulsion_gives_the_poisson_posterior(step):
     oracles.assert_posterior(idata["posterior"]["beta"], right.mean(), right.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [None, px.SAVMStep])
 def test_intractable_makes_a_distribution_of_callables(step):
     with pm.Model():
@@ -240,6 +251,7 @@ def test_intractable_makes_a_distribution_of_callables(step):
     oracles.assert_posterior(idata["posterior"]["theta"], *GAUSSIAN_POSTERIOR)
 
 
+@pytest.mark.slow
 def test_an_unobserved_intractable_variable():
     callables = {name: GAUSSIAN[name] for name in ("log_density", "sampler")}
     with pm.Model():
