@@ -101,8 +101,8 @@ def run_bounding_chains(
     (lower, upper, has_met, turns, by_rank), ends, m = space, cycle.ends, len(p)
     if fresh:
         has_met[0] = False
-        for i in range(len(lower)):
-            lower[i] = upper[i] = 0
+        for r in range(len(lower)):
+            lower[r] = upper[r] = 0
         for e in range(m):
             i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
             _join(upper, i, j, np.uint64(e + 1), np.uint64(0))
@@ -128,17 +128,17 @@ def run_bounding_chains(
                 _join(upper, i, j, stamp, since)
                 differ |= not is_open
         sweep = np.uint64(m) << _HALF
-        for i in range(len(lower)):
-            lower[i], upper[i] = max(lower[i], sweep) - sweep, max(upper[i], sweep) - sweep
+        for r in range(len(lower)):
+            lower[r], upper[r] = max(lower[r], sweep) - sweep, max(upper[r], sweep) - sweep
         updates += m if met >= 0 else 2 * m
         if met < 0 and not differ:
             met, has_met[0] = time - 1, True
 
     if stop == 0 and met >= 0:  # The highest site of each cluster draws its label.
         key, by_rank[-1] = bits(seed, 0), q - 1
-        for i in range(len(labels) - 1, -1, -1):
-            is_linked = lower[i] >> _HALF > 0
-            by_rank[i] = by_rank[lower[i] & _SITE] if is_linked else int(q * uniform(key, i))
-        for i in range(len(labels)):
-            labels[i] = by_rank[cycle.rank[i]]
+        for r in range(len(labels) - 1, -1, -1):
+            is_linked = lower[r] >> _HALF > 0
+            by_rank[r] = by_rank[lower[r] & _SITE] if is_linked else int(q * uniform(key, r))
+        for site in range(len(labels)):
+            labels[site] = by_rank[cycle.rank[site]]
     return met, updates

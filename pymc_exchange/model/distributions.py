@@ -25,12 +25,23 @@ from pymc_exchange.model.variables import add_variable, make_variable
 
 _Parts = tuple[Coding, list[Any]]
 _MODEL_OPTIONS = ("observed", "dims", "shape", "size", "initval")
+_SHOWN_OPTIONS = ("approximate", *_MODEL_OPTIONS)
 
 
 class _Distribution(pm.Distribution):
     """A subclass says how its arguments make a coding and parameters."""
 
     _parts: Callable[..., _Parts]
+
+    def __init_subclass__(cls) -> None:
+        """Show the real arguments in ``help``, in editors and in the manual."""
+        parameter = inspect.Parameter
+        parameters = [
+            parameter("name", parameter.POSITIONAL_OR_KEYWORD),
+            *inspect.signature(cls._parts).parameters.values(),
+            *(parameter(n, parameter.KEYWORD_ONLY, default=None) for n in _SHOWN_OPTIONS),
+        ]
+        cls.__signature__ = inspect.Signature(parameters)
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(name, str):
