@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # Further arguments for pip, such as 'pymc<6', and for pytest.
 PIP_ARGS ?=
-PYTEST_ARGS ?= -n auto --maxprocesses 4
+PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist worksteal
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
@@ -26,13 +26,16 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(ONE_THREAD) $(BIN)/python -m benchmarks $(ROWS)
-	$(if $(ROWS),,$(ONE_THREAD) $(BIN)/python -m benchmarks.figure7)
+	$(if $(filter long,$(ROWS)),$(ONE_THREAD) $(BIN)/python -m benchmarks.figure7)
 
-docs: $(VENV)/.has-core
-	$(BIN)/python docs/make_api.py
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs \
+		--doctree-dir build/doctrees . build/docs
 
+# A warning names the file that gave it, and the saved outputs should hold no folder of yours.
 notebooks: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace examples/*.ipynb
+	perl -pi -e 's|/[^ "]*/site-packages/||g' examples/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

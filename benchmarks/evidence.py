@@ -26,7 +26,7 @@ def lattice_model(name, periodic):
 def over_the_fit(name, periodic):
     """Time both calls whole, as a user does. The first round only compiles."""
     times = []
-    for seed in range(8):
+    for seed in range(4):
         model, start = lattice_model(name, periodic), time.perf_counter()
         idata = sample(1000, model=model, random_seed=seed)
         middle = time.perf_counter()

@@ -14,7 +14,6 @@ from dask.distributed import Client, LocalCluster
 from nbclient import NotebookClient
 
 import pymc_exchange as px
-from docs.make_api import render
 from examples import calibration, dask_chains, demo
 from tests import oracles
 from tests.models import assert_ising_posterior, ising_model
@@ -58,17 +57,31 @@ def test_the_manuals_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_page_is_the_docstrings():
-    assert all(inspect.getdoc(getattr(px, name)) for name in px.__all__)
-    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == render(), "run make docs"
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r":: pymc_exchange\.(\w+)", page)) == sorted(px.__all__)
+
+
+def test_a_distribution_shows_its_arguments():
+    assert list(inspect.signature(px.Ising).parameters)[:4] == ["name", "J", "h", "graph"]
+    assert "observed" in inspect.signature(px.Intractable).parameters
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_is_saved_with_its_outputs_and_a_conclusion(path):
+    cells = nbformat.read(path, as_version=4).cells
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert any("ExchangeStep" in output.get("text", "") for output in outputs), "PyMC is silenced"
+    assert not [o for o in outputs if o.output_type == "error" or "site-packages" in str(o)]
+    assert cells[-1].source.startswith("## What we learnt")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
-def test_a_notebook_runs_and_has_its_outputs_saved(path):
+def test_a_notebook_runs(path):
     notebook = nbformat.read(path, as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert any("image/png" in output.get("data", {}) for c in cells for output in c.outputs)
     cells[0].source, count = re.subn(r"^DRAWS = \d+", "DRAWS = 20", cells[0].source, flags=re.M)
     assert count == 1
     NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
