@@ -78,8 +78,8 @@ class IsingMethods:
         """Return an exact draw, flat."""
         spins, method = np.empty(self.sites, np.int8), self.choose(J, h)
         if method == "spins" and self.is_vectorised(J):
-            return ising_vector.unpack(self.sweeper.blocks, self._vector_draw(J, h, seed, effort))
-        if method == "spins":
+            ising_vector.unpack(self.sweeper.blocks, self._vector_draw(J, h, seed, effort), spins)
+        elif method == "spins":
             run = self.sweeper.bounding_chains((J, h), spins)
             _couple(self.lane_coupler, run, "lanes", J, h, seed, effort)
         elif method == "clusters":
@@ -128,7 +128,7 @@ class IsingMethods:
         layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
         state, thresholds = ising_vector.pack(layout, spins.ravel()), self._workspace(J, field)[1]
         ising_vector.sweep(layout, J, field, state, thresholds, seed, sweeps)
-        spins[...] = ising_vector.unpack(layout, state).reshape(spins.shape)
+        ising_vector.unpack(layout, state, spins.ravel())
         return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
 
     def choose(self, J: Any, h: Any) -> str:

@@ -44,14 +44,11 @@ def lay_out(graph: Neighbours, colour: np.ndarray, breadth_first: np.ndarray) ->
 
 
 def _lay_out_in_order(graph: Neighbours, colour: np.ndarray, order: np.ndarray) -> Blocks:
-    counts = np.bincount(colour)
-    padding = -counts % LANES
-    site = order[np.argsort(colour[order], kind="stable")].astype(np.int32)
-    site = np.pad(np.insert(site, np.cumsum(counts).repeat(padding), -1), LANES, constant_values=-1)
+    lengths = -(-np.bincount(colour) // LANES) * LANES
     position = np.empty(len(order), np.uint32)
-    position[site[site >= 0]] = np.flatnonzero(site >= 0)
+    site = np.full(lengths.sum() + 2 * LANES, -1, np.int32)
     degree = np.zeros(len(site), np.uint8)
-    degree[position] = np.diff(graph.start)
+    _place(graph, colour, order, LANES + np.cumsum(lengths) - lengths, position, site, degree)
 
     term_start = np.zeros(len(site) // LANES - 1, np.uint32)
     scratch = np.empty((2, LANES * MAX_DEGREE), np.uint32)
@@ -74,6 +71,24 @@ def _lay_out_in_order(graph: Neighbours, colour: np.ndarray, order: np.ndarray) 
         rows.view(np.uint8),
         int(degree.max()) + 1,
     )
+
+
+@lean_kernel
+def _place(
+    graph: Neighbours,
+    colour: np.ndarray,
+    order: np.ndarray,
+    next_free: np.ndarray,
+    position: np.ndarray,
+    site: np.ndarray,
+    degree: np.ndarray,
+) -> None:
+    for i in order:
+        at = next_free[colour[i]]
+        next_free[colour[i]] += 1
+        position[i] = at
+        site[at] = i
+        degree[at] = graph.start[i + 1] - graph.start[i]
 
 
 @lean_kernel

@@ -53,9 +53,11 @@ def pack(blocks: Blocks, spins: np.ndarray) -> np.ndarray:
     return (spins > 0).view(np.uint8).take(blocks.site) * np.uint8(17)
 
 
-def unpack(blocks: Blocks, state: np.ndarray) -> np.ndarray:
-    """Return the spins of the lower chain."""
-    return 2 * (state.take(blocks.position) & 1).view(np.int8) - 1
+@lean_kernel
+def unpack(blocks: Blocks, state: np.ndarray, spins: np.ndarray) -> None:
+    """Write the lower chain to the flat spins."""
+    for i in range(len(spins)):
+        spins[i] = 2 * (state[blocks.position[i]] & 1) - 1
 
 
 @inline

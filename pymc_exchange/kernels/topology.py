@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from pymc_exchange.kernels.jit import lean_kernel
 
@@ -28,11 +27,27 @@ class Components(NamedTuple):
 
 def list_neighbours(edges: np.ndarray, n: int) -> Neighbours:
     """Build the lists. They are sorted, so that no draw depends on the order of the edges."""
-    numbers = np.arange(1, len(edges) + 1, dtype=np.uint32)
-    one_way = scipy.sparse.csr_array((numbers, tuple(edges.T)), shape=(n, n))
-    both = one_way + one_way.T
-    both.sort_indices()
-    return Neighbours(both.indptr.astype(np.uint32), both.indices.astype(np.uint32), both.data - 1)
+    order = np.argsort(edges[:, 0].astype(np.int64) * n + edges[:, 1], kind="stable")
+    start, (site, edge) = np.zeros(n + 2, np.uint32), np.empty((2, 2 * len(edges)), np.uint32)
+    _fill_lists(edges, order, start, site, edge)
+    return Neighbours(start[: n + 1], site, edge)
+
+
+@lean_kernel
+def _fill_lists(
+    edges: np.ndarray, order: np.ndarray, start: np.ndarray, site: np.ndarray, edge: np.ndarray
+) -> None:
+    for e in range(len(edges)):
+        start[edges[e, 0] + 2] += 1
+        start[edges[e, 1] + 2] += 1
+    for i in range(2, len(start)):
+        start[i] += start[i - 1]
+    for e in order:
+        for end in range(2):
+            i = edges[e, end]
+            site[start[i + 1]] = edges[e, 1 - end]
+            edge[start[i + 1]] = e
+            start[i + 1] += 1
 
 
 def find_components(graph: Neighbours) -> Components:
