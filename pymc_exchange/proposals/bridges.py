@@ -71,20 +71,15 @@ class Ladder:
         self.best = min(1, len(choices) - 1)
         self.rung = self.rungs[self.best]
         self.draw_cost = self.level_cost = 0.0
-        self.costed = 0
-
-    def learn_costs(self, move: Move) -> None:
-        effort = move.effort
-        self.costed += 1
-        surprise = effort.cost - effort.bridge_cost - self.draw_cost
-        self.draw_cost += surprise / min(self.costed, _MEMORY)
-        if effort.bridge_cost:
-            self.level_cost = effort.bridge_cost / max(self.rung.bridges, 1)
 
     def learn(self, move: Move) -> None:
+        rung, effort = self.rung, move.effort
         self.moves += 1
-        self.learn_costs(move)
-        self.rung.record(self.fit, move)
+        surprise = effort.cost - effort.bridge_cost - self.draw_cost
+        self.draw_cost += surprise / min(self.moves, _MEMORY)
+        if effort.bridge_cost:
+            self.level_cost = effort.bridge_cost / max(rung.bridges, 1)
+        rung.record(self.fit, move)
         if self.moves % _BLOCK == 0:
             self._next_block()
 

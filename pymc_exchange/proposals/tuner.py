@@ -105,11 +105,9 @@ class FitTuner(Tuner):
     def learn(self, move: Move) -> None:
         self.latest.learn(move)
         self.screen.learn(move)
-        if self.latest is self.search:
-            self.ladder.learn_costs(move)
-            if self.search.is_done:
-                self._use(self.search.fit(move.now))
-                self.search = None
+        if self.latest is self.search and self.search.is_done:
+            self._use(self.search.fit(move.now))
+            self.search = None
         elif self.latest is self.ladder.rung.proposal and self.fit.dimension:
             self.ladder.learn(move)
             if change := self.fit.learn(move.now):  # The records are in the old coordinates.

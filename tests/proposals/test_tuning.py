@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import pymc_exchange as px
-from pymc_exchange.proposals import screen, updates
+from pymc_exchange.proposals import screen
 from tests import oracles
 from tests.models import GAUSSIAN, assert_ising_posterior, gaussian_model, ising_model
 
@@ -141,22 +141,6 @@ def test_everything_is_frozen_after_tuning():
     assert run(100) != run(100)
     step.stop_tuning()
     assert run(1) == run(300)
-
-
-def test_dear_draws_take_turns_with_a_hidden_field_from_the_start(monkeypatch):
-    with pm.Model() as model:
-        x = px.Ising("x", pm.Uniform("J", 0, 1), 0.0, graph=px.lattice((3, 4)))
-        pm.Normal("y", x, 1, observed=np.ones((3, 4)))
-        step = px.ExchangeStep(rng=1)
-    point = model.initial_point()
-
-    def moves():
-        return step.step(point)[1][0]["exchange_updates"]
-
-    assert moves() == moves() == 4
-    for name in ("_FIELD_COST", "_SITE_COST"):  # so that any draw is the dearer
-        monkeypatch.setattr(updates, name, 0.0)
-    assert moves() == 1
 
 
 def test_explicit_arguments_win():
