@@ -3,12 +3,21 @@ import copy
 import numpy as np
 import pymc as pm
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import pymc_exchange as px
 from pymc_exchange.proposals import screen
 from tests import oracles
-from tests.models import GAUSSIAN, assert_ising_posterior, gaussian_model, ising_model
+from tests.models import (
+    FIELD,
+    GAUSSIAN,
+    GRID,
+    H_GRID,
+    J_GRID,
+    assert_ising_posterior,
+    gaussian_model,
+    ising_model,
+)
 
 
 def regression(X, y, prior_sd, start):
@@ -173,22 +182,44 @@ def test_a_proposal_outside_the_support_costs_no_draw():
     assert (stats["exchange_accept"] == 0).all()
 
 
-@pytest.mark.slow
-def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact(monkeypatch):
+def screened_chains(monkeypatch):
+    """Return the ends of short chains that start from exact posterior draws.
+
+    So harsh a screen makes one long chain visit the tails too seldom to show its own error. These
+    ends are independent, however slowly the chains mix.
+    """
     monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
     with ising_model() as model:
-        step = px.ExchangeStep(rng=5, updates_per_draw=4)
+        step = px.ExchangeStep(rng=5, updates_per_draw=20)
     step.stop_tuning()
     step.step(model.initial_point())
     step._chain.tuner.screen.has_seen_failure = True
-    points, draws = [model.initial_point()], 0
-    for _ in range(4000):
-        point, [stats] = step.step(points[-1])
-        points.append(point)
-        draws += stats["exchange_draws"]
-    assert draws < 0.9 * 4 * 4000
-    J, h = (expit([[p[f"{name}_interval__"] for p in points]]) for name in "Jh")
-    assert_ising_posterior({"posterior": {"J": J, "h": 2 * h - 1}})
+    weights = oracles.ising_grid_posterior(GRID, oracles.is_state(GRID, FIELD), J_GRID, H_GRID)
+    cells = np.random.default_rng(5).choice(weights.size, 1000, p=weights.ravel() / weights.sum())
+    starts = logit([J_GRID.flat[cells], (H_GRID.flat[cells] + 1) / 2])
+    moves = [
+        step.step({"J_interval__": np.array(J), "h_interval__": np.array(h)}) for J, h in starts.T
+    ]
+    J, h = (np.array([[end[f"{name}_interval__"] for end, _ in moves]]) for name in "Jh")
+    assert sum(stats["exchange_draws"] for _, [stats] in moves) < 0.9 * 20 * 1000
+    assert np.mean(starts[0] != J) > 0.5
+    return {"posterior": {"J": expit(J), "h": 2 * expit(h) - 1}}
+
+
+@pytest.mark.slow
+def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact(monkeypatch):
+    assert_ising_posterior(screened_chains(monkeypatch))
+
+
+@pytest.mark.slow
+def test_a_screen_that_the_acceptance_ratio_ignores_fails_that_test(monkeypatch):
+    log_factor = screen.Screen.log_factor
+    monkeypatch.setattr(
+        screen.Screen, "log_factor", lambda *args: 0.0 if log_factor(*args) > -np.inf else -np.inf
+    )
+    ends = screened_chains(monkeypatch)
+    with pytest.raises(AssertionError, match="against"):
+        assert_ising_posterior(ends)
 
 
 @pytest.mark.slow
