@@ -8,25 +8,16 @@ import time
 import warnings
 
 import numpy as np
-import pymc as pm
 
 import pymc_exchange as px
-from benchmarks.measure import Result, data_file, sample
+from benchmarks.measure import Result, lattice_model, sample
 from tests.diagnostics import cases
-
-
-def lattice_model(name, periodic):
-    y = np.loadtxt(data_file(name), delimiter=",")
-    with pm.Model() as model:
-        J, h = pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1)
-        px.Ising("y", J, h, graph=px.lattice(y.shape, periodic), observed=y)
-    return model
 
 
 def over_the_fit(name, periodic):
     """Time both calls whole, as a user does. The first round only compiles."""
     times = []
-    for seed in range(4):
+    for seed in range(8):
         model, start = lattice_model(name, periodic), time.perf_counter()
         idata = sample(1000, model=model, random_seed=seed)
         middle = time.perf_counter()

@@ -10,6 +10,8 @@ import arviz as az
 import numpy as np
 import pymc as pm
 
+import pymc_exchange as px
+
 
 class Result(NamedTuple):
     value: float
@@ -26,6 +28,15 @@ def data_file(name):
     if not os.environ.get("PYMC_EXCHANGE_DATA"):
         raise Skip("PYMC_EXCHANGE_DATA is not set")
     return Path(os.environ["PYMC_EXCHANGE_DATA"]) / name
+
+
+def lattice_model(name, periodic):
+    """Return the Ising model of a field in the data folder."""
+    y = np.loadtxt(data_file(name), delimiter=",")
+    with pm.Model() as model:
+        J, h = pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1)
+        px.Ising("y", J, h, graph=px.lattice(y.shape, periodic), observed=y)
+    return model
 
 
 def seconds(action, duration=0.3):

@@ -19,6 +19,7 @@ from benchmarks.measure import (
     Result,
     Skip,
     data_file,
+    lattice_model,
     sample,
     sampling_seconds,
     seconds,
@@ -52,15 +53,13 @@ def worst_coupling():
 
 
 def effective_sample(name, periodic, limit):
-    y = np.loadtxt(data_file(name), delimiter=",")
-    with pm.Model():
-        J, h = pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1)
-        px.Ising("y", J, h, graph=px.lattice(y.shape, periodic), observed=y)
+    sites = np.loadtxt(data_file(name), delimiter=",").size
+    with lattice_model(name, periodic):
         sample(200, tune=200)
         costs = []
         for seed in range(3):
             before, idata = update_seconds(), sample(5000, random_seed=seed)
-            sweep = y.size * (before + update_seconds()) / 2
+            sweep = sites * (before + update_seconds()) / 2
             costs.append(sampling_seconds(idata) / worst_ess(idata, "Jh") / sweep)
     note = f"ESS {worst_ess(idata, 'Jh'):.0f} in {sampling_seconds(idata):.1f} s"
     return Result(np.median(costs), "sweeps", f"<= {limit}", note)
@@ -70,8 +69,7 @@ def endive_against_pseudo_likelihood():
     y = np.loadtxt(data_file("endive.csv"), delimiter=",")
     spins, graph = np.where(y > 0, 1.0, -1.0).ravel(), px.lattice(y.shape)
     around = np.bincount(graph.edges.ravel(), spins[graph.edges[:, ::-1].ravel()])
-    with pm.Model() as exact:
-        px.Ising("y", pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1), graph=graph, observed=y)
+    with lattice_model("endive.csv", False) as exact:
         sample(5, tune=200)  # compiles
     with pm.Model() as pseudo:
         fields = pm.Uniform("J", 0, 1) * around + pm.Uniform("h", -1, 1)
@@ -108,7 +106,7 @@ def new_process():
         command = ["env", *settings, sys.executable, "-c", code]
         return seconds(lambda: subprocess.run(command, check=True, capture_output=True), 0)
 
-    times = np.array([[run(ours), run(peer)] for _ in range(3)])[1:]
+    times = np.array([[run(ours), run(peer)] for _ in range(4)])[1:]
     with tempfile.TemporaryDirectory() as empty:
         compiling = run(ours, f"NUMBA_CACHE_DIR={empty}") - np.median(times[:, 0])
     note = (

@@ -102,9 +102,9 @@ class ClusterChains:
         `pull` favours the last label. It and `beta` have one entry, or one for each site or edge.
         """
         cycle, m = self.cycle, len(self.cycle.edge)
-        p = np.empty(len(cycle.ends))
-        p[:m], p[m:] = -np.expm1(-(beta[cycle.edge] if len(beta) > 1 else beta)), -np.expm1(-pull)
-        p = p if pull.any() else p[:m]
+        p = np.empty(len(cycle.ends) if pull.any() else m)
+        p[:m] = -np.expm1(-(beta[cycle.edge] if len(beta) > 1 else beta))
+        p[m:] = -np.expm1(-pull[: len(p) - m])
         return partial(clusters.run_bounding_chains, cycle, clusters.workspace(cycle), p, q, labels)
 
 

@@ -110,14 +110,14 @@ class IsingMethods:
     ) -> Params:
         """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
         (J, h), layout = start, self.sweeper.blocks
+        state, thresholds = self.even_workspace
         if self.choose(J, h) == "spins":
             state = self._vector_draw(J, h, new_seed(rng), effort)
         else:
-            state = ising_vector.pack(layout, self.draw(J, h, new_seed(rng), effort))
+            ising_vector.pack(layout, self.draw(J, h, new_seed(rng), effort), state)
         cost = moves * (50.0 + 1.5 * self.vector_cost)
         effort.add(moves * self.sites, cost)
         effort.bridge_cost += cost
-        thresholds = self.even_workspace[1]
         return ising_vector.walk(layout, state, thresholds, *start, *end, moves, new_seed(rng))
 
     def sweep(self, J: Any, h: Any, spins: np.ndarray, seed: int, sweeps: int) -> float:
@@ -126,7 +126,8 @@ class IsingMethods:
         if not (self.is_vectorised(J) and (isinstance(h, float) or sweeps > 1)):
             return self.sweeper.sweep(spins, (J, h), None, sweeps, sweeps, seed)[1]
         layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
-        state, thresholds = ising_vector.pack(layout, spins.ravel()), self._workspace(J, field)[1]
+        state, thresholds = self._workspace(J, field)
+        ising_vector.pack(layout, spins.ravel(), state)
         ising_vector.sweep(layout, J, field, state, thresholds, seed, sweeps)
         ising_vector.unpack(layout, state, spins.ravel())
         return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost

@@ -97,12 +97,12 @@ class PottsFamily(FieldFamily):
     def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
         beta, h = params
         labels = np.empty((math.prod(size), self.inside.n), np.int8)
-        if beta < 0 and self._is_listing_quicker(beta, h, labels):
+        coupler, run = self._chains(beta, h, latest := np.empty(self.inside.n, np.int8))
+        if beta < 0 and self._is_listing_quicker(coupler, run, len(labels)):
             effort.add(labels.size, self.listing.row_cost)
             labels = self.listing.draw(*self.as_potts(params), len(labels), new_seed(rng))
             return self.as_field(labels, size)
         for replicate in labels:
-            coupler, run = self._chains(beta, h, replicate)
             if not coupler.draw(run, int(8 * beta), new_seed(rng), effort):
                 reason = (
                     "Strong repulsion, with or without a field per label, is beyond every exact "
@@ -117,6 +117,7 @@ class PottsFamily(FieldFamily):
                     "the prior, or ask for an approximation: give approximate=50 to the "
                     "distribution."
                 )
+            replicate[:] = latest
         return self.as_field(labels, size)
 
     def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
@@ -157,12 +158,11 @@ class PottsFamily(FieldFamily):
         potts.sweep_labels(self.inside.neighbours, beta, field, labels, new_seed(rng), sweeps)
         return self.as_field(labels, self.size_of(x))
 
-    def _is_listing_quicker(self, beta: float, h: np.ndarray, labels: np.ndarray) -> bool:
+    def _is_listing_quicker(self, coupler: Coupler, run: Run, replicates: int) -> bool:
         """Try the bounding chain with a fixed seed, so that the choice never sees the draw."""
         if self.listing.limit_problem():
             return False
-        coupler, run = self._chains(beta, h, labels[0])
-        most = PILOT_SHARE * self.listing.row_cost / len(labels)
+        most = PILOT_SHARE * self.listing.row_cost / replicates
         return not coupler.cost_to_meet(run, 0, most) <= most
 
     @cached_property

@@ -48,9 +48,9 @@ def workspace(blocks: Blocks, fields: int) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(len(blocks.site), np.uint8), thresholds
 
 
-def pack(blocks: Blocks, spins: np.ndarray) -> np.ndarray:
-    """Return the state in which both chains hold these flat spins."""
-    return (spins > 0).view(np.uint8).take(blocks.site) * np.uint8(17)
+def pack(blocks: Blocks, spins: np.ndarray, state: np.ndarray) -> None:
+    """Write the flat spins to both chains."""
+    np.multiply((spins > 0).take(blocks.site), np.uint8(17), out=state)
 
 
 @lean_kernel
