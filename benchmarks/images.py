@@ -16,7 +16,7 @@ from benchmarks.measure import (
 )
 
 
-def menteith(side, limit, **lengths):
+def menteith(side, limit, seeds, **lengths):
     """The image is 100 x 100. A larger one is that with its mirror images."""
     grey = np.pad(
         np.loadtxt(data_file("menteith.csv"), delimiter=","), (0, side - 100), "symmetric"
@@ -28,21 +28,30 @@ def menteith(side, limit, **lengths):
         x = px.Potts("x", beta, q=6, graph=px.lattice(grey.shape), initval=labels)
         means = pm.Normal("means", start, 20, initval=start)
         pm.Normal("y", means[x], pm.HalfNormal("sd", 10), observed=grey)
-        before = update_seconds()
-        idata = sample(chains=1, var_names=["beta"], callback=px.LabelCounter(x), **lengths)
+        runs = sorted(one_chain(x, grey.size, random_seed=seed, **lengths) for seed in range(seeds))
+    cost, note = runs[seeds // 2]
+    if seeds > 1:
+        note += f"; the {seeds} seeds give {runs[0][0]:.0f} to {runs[-1][0]:.0f} sweeps"
+    return Result(cost, "sweeps", limit, note)
+
+
+def one_chain(field, sites, **options):
+    """Return the sweeps for an effective sample of beta, and a note."""
+    before = update_seconds()
+    idata = sample(chains=1, var_names=["beta"], callback=px.LabelCounter(field), **options)
     draws, failed = idata["posterior"]["beta"], idata["sample_stats"]["exchange_failures"]
     seconds, ess = sampling_seconds(idata), worst_ess(idata, ["beta"])
     note = (
         f"{seconds / ess:.2g} s; ESS {ess:.0f} in {seconds:.0f} s; beta {float(draws.mean()):.3f} "
         f"(sd {float(draws.std()):.4f}); {int(failed.sum())} failed draws"
     )
-    sweep = grey.size * (before + update_seconds()) / 2
-    return Result(seconds / ess / sweep, "sweeps", limit, note)
+    sweep = sites * (before + update_seconds()) / 2
+    return seconds / ess / sweep, note
 
 
 ROWS = {
     "effective sample, Menteith hidden Potts": partial(
-        menteith, 100, "<= 15,000", draws=500, tune=300
+        menteith, 100, "<= 15,000", seeds=3, draws=500, tune=300
     ),
-    "long: the same at 500 x 500": partial(menteith, 500, "", draws=100, tune=130),
+    "long: the same at 500 x 500": partial(menteith, 500, "", seeds=1, draws=100, tune=300),
 }

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import arviz as az
 import numpy as np
 import pymc as pm
+from numba.core import event
 
 import pymc_exchange as px
 
@@ -64,10 +65,25 @@ def sweeps(action, sites, duration=0.3, rounds=5):
     return np.median([seconds(action, duration) / update_seconds() / sites for _ in range(rounds)])
 
 
-def sample(draws, **options):
+def sample(draws, callback=None, **options):
+    """Run pm.sample, and note in the trace how long numba compiled while the chains ran."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    defaults = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-    return pm.sample(draws, compute_convergence_checks=False, **defaults | options)
+    options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False} | options
+    last_draw = 0.0
+
+    def after_draw(**arguments):
+        nonlocal last_draw
+        if callback:
+            callback(**arguments)
+        last_draw = time.time()
+
+    with event.install_recorder("numba:compiler_lock") as lock:
+        idata = pm.sample(draws, callback=after_draw, compute_convergence_checks=False, **options)
+    attrs = idata["sample_stats"].attrs
+    times = np.clip([at for at, _ in lock.buffer], last_draw - attrs["sampling_time"], last_draw)
+    is_held = np.cumsum([1 if change.is_start else -1 for _, change in lock.buffer]) > 0
+    attrs["compiling_time"] = np.diff(times)[is_held[:-1]].sum()
+    return idata
 
 
 def worst_ess(idata, names):
@@ -78,5 +94,6 @@ def worst_ess(idata, names):
 
 
 def sampling_seconds(idata):
-    """Return the time spent on tuning and drawing."""
-    return idata["sample_stats"].attrs["sampling_time"]
+    """Return the time spent on tuning and drawing. Kernels compile when they are first needed."""
+    attrs = idata["sample_stats"].attrs
+    return attrs["sampling_time"] - attrs["compiling_time"]

@@ -55,7 +55,6 @@ def worst_coupling():
 def effective_sample(name, periodic, limit):
     sites = np.loadtxt(data_file(name), delimiter=",").size
     with lattice_model(name, periodic):
-        sample(200, tune=200)
         costs = []
         for seed in range(3):
             before, idata = update_seconds(), sample(5000, random_seed=seed)
@@ -69,8 +68,7 @@ def endive_against_pseudo_likelihood():
     y = np.loadtxt(data_file("endive.csv"), delimiter=",")
     spins, graph = np.where(y > 0, 1.0, -1.0).ravel(), px.lattice(y.shape)
     around = np.bincount(graph.edges.ravel(), spins[graph.edges[:, ::-1].ravel()])
-    with lattice_model("endive.csv", False) as exact:
-        sample(5, tune=200)  # compiles
+    exact = lattice_model("endive.csv", False)
     with pm.Model() as pseudo:
         fields = pm.Uniform("J", 0, 1) * around + pm.Uniform("h", -1, 1)
         pm.Bernoulli("y", logit_p=2 * fields, observed=spins > 0)

@@ -44,7 +44,6 @@ def costs(case, scale):
     """Return the seconds for an exact draw, and for an effective sample."""
     with pm.Model() as model:
         draw = case(np.random.default_rng(0), scale)
-        sample(5, tune=30, chains=1)  # compiles
         idata = sample(700, tune=300, chains=1)
     names = [variable.name for variable in model.free_RVs]
     return np.array([seconds(draw), sampling_seconds(idata) / worst_ess(idata, names)])
