@@ -8,10 +8,10 @@ import pymc as pm
 import pymc_exchange as px
 from benchmarks.measure import (
     Result,
+    beside_sweep,
     data_file,
     sample,
     sampling_seconds,
-    update_seconds,
     worst_ess,
 )
 
@@ -37,15 +37,14 @@ def menteith(side, limit, seeds, **lengths):
 
 def one_chain(field, sites, **options):
     """Return the sweeps for an effective sample of beta, and a note."""
-    before = update_seconds()
-    idata = sample(chains=1, var_names=["beta"], callback=px.LabelCounter(field), **options)
+    fit = partial(sample, chains=1, var_names=["beta"], callback=px.LabelCounter(field), **options)
+    idata, sweep = beside_sweep(fit, sites)
     draws, failed = idata["posterior"]["beta"], idata["sample_stats"]["exchange_failures"]
     seconds, ess = sampling_seconds(idata), worst_ess(idata, ["beta"])
     note = (
         f"{seconds / ess:.2g} s; ESS {ess:.0f} in {seconds:.0f} s; beta {float(draws.mean()):.3f} "
         f"(sd {float(draws.std()):.4f}); {int(failed.sum())} failed draws"
     )
-    sweep = sites * (before + update_seconds()) / 2
     return seconds / ess / sweep, note
 
 

@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 import pymc_exchange as px
 from benchmarks.measure import (
     Result,
+    beside_sweep,
     data_file,
     sample,
     sampling_seconds,
-    update_seconds,
     worst_ess,
 )
 
@@ -96,8 +96,8 @@ def regions(count, **lengths):
         b, u = pm.Normal("b", shape=2), pm.Normal("u", shape=count)
         h = b[0] + b[1] * x + pm.HalfNormal("sd", 0.5) * u[column // 6]
         px.Ising("y", pm.Uniform("J", 0, 1), h, graph=graph, observed=y)
-    before, (seconds, note, _) = update_seconds(), cost(model, ["J", "b", "sd", "u"], **lengths)
-    sweep = graph.n * (before + update_seconds()) / 2
+    fit = partial(cost, model, ["J", "b", "sd", "u"], **lengths)
+    (seconds, note, _), sweep = beside_sweep(fit, graph.n)
     return Result(seconds / sweep, "sweeps", "<= 4000" * (count == 64), note)
 
 

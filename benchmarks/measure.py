@@ -65,6 +65,12 @@ def sweeps(action, sites, duration=0.3, rounds=5):
     return np.median([seconds(action, duration) / update_seconds() / sites for _ in range(rounds)])
 
 
+def beside_sweep(action, sites):
+    """Return what a long call returns, and a sweep's time: the mean of one before and one after."""
+    before, result = update_seconds(), action()
+    return result, sites * (before + update_seconds()) / 2
+
+
 def sample(draws, callback=None, **options):
     """Run pm.sample, and note in the trace how long numba compiled while the chains ran."""
     logging.getLogger("pymc").setLevel(logging.ERROR)

@@ -18,13 +18,13 @@ from benchmarks import evidence, images, many, scaling
 from benchmarks.measure import (
     Result,
     Skip,
+    beside_sweep,
     data_file,
     lattice_model,
     sample,
     sampling_seconds,
     seconds,
     sweeps,
-    update_seconds,
     worst_ess,
 )
 
@@ -57,8 +57,7 @@ def effective_sample(name, periodic, limit):
     with lattice_model(name, periodic):
         costs = []
         for seed in range(3):
-            before, idata = update_seconds(), sample(5000, random_seed=seed)
-            sweep = sites * (before + update_seconds()) / 2
+            idata, sweep = beside_sweep(partial(sample, 5000, random_seed=seed), sites)
             costs.append(sampling_seconds(idata) / worst_ess(idata, "Jh") / sweep)
     note = f"ESS {worst_ess(idata, 'Jh'):.0f} in {sampling_seconds(idata):.1f} s"
     return Result(np.median(costs), "sweeps", f"<= {limit}", note)
