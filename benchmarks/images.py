@@ -52,5 +52,5 @@ ROWS = {
     "effective sample, Menteith hidden Potts": partial(
         menteith, 100, "<= 15,000", seeds=3, draws=500, tune=300
     ),
-    "long: the same at 500 x 500": partial(menteith, 500, "", seeds=1, draws=100, tune=300),
+    "long: the same at 500 x 500": partial(menteith, 500, "", seeds=1, draws=200, tune=300),
 }

@@ -1,5 +1,6 @@
 """Each proposal's log q ratio is right: Metropolis-Hastings with it leaves a target invariant."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -49,35 +50,53 @@ def test_a_wrong_proposal_ratio_fails_that_test():
 @pytest.mark.parametrize("is_misled", [False, True])
 def test_screening_drops_proposals_and_leaves_the_target_invariant(monkeypatch, is_misled):
     monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
-    monkeypatch.setattr(screen, "_BULK", -0.5)
-    sieve, dropped = screen.Screen(), []
+    sieve = screen.Screen()
     sieve.has_seen_failure, sieve.is_misled = True, is_misled
     rough = SimpleNamespace(
         evaluate=lambda z: SimpleNamespace(z=z),
         log_pseudo_posterior=lambda state: -(state.z[0] ** 4),
     )
 
-    def propose(rng, target, state):
+    def propose(is_allowed_for, rng, target, state):
         z, log_q_ratio = sized(StudentT, 1.0)(rng, target, state)
         factor = sieve.log_factor(rng, rough, POOR_FIT, state, z, log_q_ratio)
-        dropped.append(factor == -np.inf)
-        return z, log_q_ratio + factor
+        return z, log_q_ratio + (factor if is_allowed_for or factor == -np.inf else 0.0)
 
-    assert drift(propose) < oracles.Z_LIMIT
-    assert np.mean(dropped) > 0.3
+    assert drift(partial(propose, True)) < oracles.Z_LIMIT < drift(partial(propose, False))
 
 
-def test_a_pseudo_posterior_found_to_be_steep_drops_no_move_within_the_fit():
-    sieve, rng = screen.Screen(), np.random.default_rng(0)
-    sieve.has_seen_failure = True
+def steep_factor(sieve, start, end, has_mean=True):
+    """Screen a move along the fit's first axis, between points given in standard deviations."""
+    fit = Fit(POOR_FIT.where, POOR_FIT.mean, POOR_FIT.basis, 0.0, has_mean)
     steep = SimpleNamespace(
         evaluate=lambda z: SimpleNamespace(z=z), log_pseudo_posterior=lambda s: 1e3 * s.z[0]
     )
-
-    def log_factor(distance):
-        z = POOR_FIT.mean - distance * POOR_FIT.basis[:, 0]
-        return sieve.log_factor(rng, steep, POOR_FIT, SimpleNamespace(z=POOR_FIT.mean), z, 0.0)
-
-    assert log_factor(2) == -np.inf and log_factor(-2) < -100
+    old, z = (fit.mean + distance * fit.basis[:, 0] for distance in (start, end))
+    factor = sieve.log_factor(np.random.default_rng(0), steep, fit, SimpleNamespace(z=old), z, 0.0)
     sieve.learn(SimpleNamespace(has_failed=False))
-    assert log_factor(2) == 0 and log_factor(6) == -np.inf
+    return factor
+
+
+@pytest.mark.parametrize("start", [0, 5], ids=["at the fit's mean", "drifted away"])
+def test_a_pseudo_posterior_found_to_be_steep_gives_way_to_the_fit(start):
+    sieve = screen.Screen()
+    sieve.has_seen_failure = True
+    assert steep_factor(sieve, start, start - 1) == -np.inf
+    assert steep_factor(sieve, start, start + 1) < -100
+    assert steep_factor(sieve, start, start - 1) == steep_factor(sieve, start, start + 1) == 0
+    assert steep_factor(sieve, start, 12) == steep_factor(sieve, start, -12) == -np.inf
+
+
+def test_a_rise_over_a_long_move_does_not_discredit_the_pseudo_posterior():
+    sieve = screen.Screen()
+    sieve.has_seen_failure = True
+    steep_factor(sieve, -8, 0)
+    assert steep_factor(sieve, 0, -1) == -np.inf
+
+
+def test_a_fit_without_a_mean_drops_nothing_but_finds_the_steepness():
+    sieve = screen.Screen()
+    sieve.has_seen_failure = True
+    assert steep_factor(sieve, 0, -1, has_mean=False) == 0
+    assert steep_factor(sieve, 0, 1, has_mean=False) == 0
+    assert steep_factor(sieve, 0, -1) == 0

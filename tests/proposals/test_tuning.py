@@ -6,7 +6,8 @@ import pytest
 from scipy.special import expit, logit
 
 import pymc_exchange as px
-from pymc_exchange.proposals import screen
+from pymc_exchange.model.target import Target
+from pymc_exchange.proposals import laplace, screen
 from tests import oracles
 from tests.models import (
     FIELD,
@@ -236,3 +237,16 @@ def test_hopeless_proposals_cause_no_failed_draws():
             max_sweeps=20_000,
         )
         assert not oracles.sample(500, tune=500)["sample_stats"]["exchange_failed"].any()
+
+
+@pytest.mark.parametrize("tune", [20, 100])
+def test_a_steep_pseudo_posterior_does_not_stall_a_chain_after_a_failure(monkeypatch, tune):
+    """As on a large hidden field, where the scales come from a search in which a draw fails."""
+    monkeypatch.setattr(laplace, "approximate", lambda *args: None)
+    monkeypatch.setattr(Target, "log_pseudo_posterior", lambda self, state: 1e4 * state.z[0])
+    learn = screen.Screen.learn
+    monkeypatch.setattr(
+        screen.Screen, "learn", lambda self, move: learn(self, move._replace(has_failed=True))
+    )
+    with ising_model():
+        assert_ising_posterior(oracles.sample(tune=tune))
