@@ -124,7 +124,7 @@ def test_failed_draws_are_rejected_flagged_and_counted_in_a_warning(cores):
     stats = idata["sample_stats"]
     messages = [str(w.message) for w in caught if w.category is px.ExchangeWarning]
     assert sum("An exact draw failed" in m and "out of budget" in m for m in messages) == 2
-    if hasattr(pm.CompoundStep, "setup_chain"):  # Only then does a chain know its last draw.
+    if hasattr(pm.step_methods.CompoundStep, "setup_chain"):  # A chain then knows its last draw.
         counts = [int(m.split()[0]) for m in messages if m[0].isdigit()]
         assert sorted(counts) == sorted(stats["exchange_failures"].sum("draw").values)
     assert (stats["exchange_failed"] == (stats["exchange_failures"] > 0)).all()
