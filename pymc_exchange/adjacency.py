@@ -13,12 +13,15 @@ from pymc_exchange.labels import Axis, Labelled, as_index, compare, is_numbering
 
 MAX_SITES = 2**26
 MAX_EDGES = 2**28
+#: The most memory that building a graph and drawing on it take at once.
+_SITE_BYTES, _EDGE_BYTES = 16, 42
 
 
 class Adjacency(NamedTuple):
     edges: Any  #: pairs of site indices, not yet checked
     n: int
     names: pd.Index | None
+    is_reordered: bool = False  #: whether a library chose the order of the names
 
 
 def read_adjacency(graph: Any) -> Adjacency:
@@ -62,6 +65,13 @@ def check_size(sites: int, edges: int) -> None:
             f"{MAX_SITES:,} sites (8192 x 8192) and {MAX_EDGES:,} edges, replicates included. "
             "Crop or coarsen the data."
         )
+    try:
+        np.empty(needed := _SITE_BYTES * sites + _EDGE_BYTES * edges, np.uint8)  # never touched
+    except MemoryError:
+        raise ValueError(
+            f"The graph is too large for this machine's memory: {sites:,} sites and up to "
+            f"{edges:,} edges take about {needed / 1e9:.1f} GB. Crop or coarsen the data."
+        ) from None
 
 
 def _from_networkx(graph: Any) -> Adjacency:
@@ -107,7 +117,9 @@ def _from_weights(matrix: Any, ids: Any, make_binary: str, make_symmetric: str) 
             "graph is row-standardised. Only its neighbours are used, and each pair counts in "
             f"full, since a field's couplings are symmetric. To confirm that: {make_binary}"
         )
-    return Adjacency(_upper_triangle(links), len(names), names)
+    return Adjacency(
+        _upper_triangle(links), len(names), names, names.tolist() != [*range(len(names))]
+    )
 
 
 def _from_matrix(matrix: Any) -> Adjacency:
@@ -166,5 +178,5 @@ def _names_of_matrix(matrix: Any) -> pd.Index | None:
         Labelled("graph.index", {role: Axis(None, matrix.index, "graph.index")}),
         needs_same_names=False,
     )
-    named = (axis for axis in matrix.axes if not is_numbering(axis) and axis.is_unique)
-    return next(map(read_names, named), None)
+    named = [as_index(list(axis)) for axis in matrix.axes if not is_numbering(axis)]
+    return max(named, key=lambda names: names.is_unique, default=None)

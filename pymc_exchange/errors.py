@@ -1,9 +1,14 @@
 """The package's exceptions and warnings."""
 
+import functools
 import inspect
 import logging
 import warnings
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 _LIBRARIES = ("pymc_exchange", "pymc", "pytensor")
 
 
@@ -28,6 +33,24 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ExchangeWarning, stacklevel=level)
+
+
+def interruptible(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Undo numba's turning of Ctrl-C into a SystemError, as it hands back several arrays."""
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        try:
+            return function(*args, **kwargs)
+        except SystemError as error:
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            raise
+
+    return call
 
 
 def announce_approximation(what: str, transitions: int) -> None:

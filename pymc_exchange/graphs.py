@@ -51,6 +51,8 @@ class Graph:
     mask: np.ndarray | None
     #: The mask's coordinates, if it had any.
     coords: Labelled | None
+    #: Whether libpysal chose the order of the names, which may then not be the user's.
+    is_reordered: bool | None
 
     def __init__(self, edges: Any, n: int) -> None:
         n = read_count(n, "n")
@@ -58,11 +60,11 @@ class Graph:
         self.__setstate__((_read_edges(edges, n), (n,)))
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.edges, self.shape, self.names, self.mask, self.coords
+        return self.edges, self.shape, self.names, self.mask, self.coords, self.is_reordered
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         edges, self.shape = state[:2]
-        self.names, self.mask, self.coords = (*state[2:], None, None, None)[:3]
+        self.names, self.mask, self.coords, self.is_reordered = (*state[2:], *[None] * 4)[:4]
         self.n = math.prod(self.shape)
         self.edges = np.ascontiguousarray(edges, dtype=np.int32)
         self.edges.flags.writeable = False
@@ -265,8 +267,8 @@ def as_graph(graph: Any) -> Graph:
     """
     if isinstance(graph, Graph):
         return graph
-    edges, n, names = read_adjacency(graph)
-    return _trusted(Graph(edges, n).edges, (n,), names)
+    edges, n, names, is_reordered = read_adjacency(graph)
+    return _trusted(Graph(edges, n).edges, (n,), names, None, None, is_reordered)
 
 
 def _trusted(edges: np.ndarray, shape: tuple[int, ...], *labelling: Any) -> Graph:

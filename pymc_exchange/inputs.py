@@ -11,33 +11,42 @@ import pandas as pd
 _NUMBERS = int | float | np.integer | np.floating | np.bool_
 
 
+def as_masked(data: Any, name: str) -> np.ma.MaskedArray:
+    """Return any array-like with its NaN, None, ``pd.NA`` and masked cells under one mask."""
+    try:
+        if isinstance(data, list | tuple) and _holds_mask(data):
+            return np.ma.stack([as_masked(row, name) for row in data])
+        values = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged. Give rows of equal length.") from error
+    if values.dtype.kind not in "biuf":  # NumPy would turn a list's NaN into text.
+        values = np.asarray(data, object)
+    missing = pd.isna(values) | (np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else False)
+    return np.ma.MaskedArray(values, missing)
+
+
+def _holds_mask(data: Any) -> bool:
+    return any(map(_holds_mask, data)) if isinstance(data, list | tuple) else np.ma.isMA(data)
+
+
+def not_numbers(cells: np.ma.MaskedArray) -> np.ndarray:
+    """Say which cells are neither missing nor real numbers."""
+    if cells.dtype.kind in "biuf":
+        return np.zeros((), bool)
+    is_number = np.vectorize(lambda value: isinstance(value, _NUMBERS), otypes=[bool])(cells.data)
+    return ~cells.mask & ~is_number
+
+
 def read_numbers(data: Any, name: str, cure: str) -> np.ndarray:
     """Return any array-like as a new float64 array, with NaN in each missing cell.
 
-    NaN, None, ``pd.NA`` and masked cells all count as missing. Anything else that is no real
-    number is refused with `cure`.
+    Anything else that is no real number is refused with `cure`.
     """
-    missing: Any
-    if np.ma.isMaskedArray(data):
-        values, missing = np.asarray(data.data), np.ma.getmaskarray(data)
-    else:
-        try:
-            values, missing = np.asarray(data), np.False_
-        except ValueError as error:
-            raise ValueError(f"{name} is ragged. Give rows of equal length.") from error
-    if values.dtype.kind not in "biuf":
-        values = values.astype(object)
-        missing = missing | pd.isna(values)
-        is_number = np.vectorize(lambda value: isinstance(value, _NUMBERS), otypes=[bool])(values)
-        if (bad := ~missing & ~is_number).any():
-            raise ValueError(
-                f"{name} holds {list_values(values[bad])}{in_columns(data, bad)}, not numbers. "
-                + cure
-            )
-        values = np.where(missing, np.nan, values)
-    numbers = np.array(values, dtype=np.float64, order="C")
-    numbers[np.broadcast_to(missing, numbers.shape)] = np.nan
-    return numbers
+    cells = as_masked(data, name)
+    if (bad := not_numbers(cells)).any():
+        found = f"{list_values(cells.data[bad])}{in_columns(data, bad)}"
+        raise ValueError(f"{name} holds {found}, not numbers. {cure}")
+    return np.array(np.where(cells.mask, np.float64(np.nan), cells.data), np.float64, order="C")
 
 
 def list_values(values: np.ndarray, most: int = 8) -> str:
@@ -106,7 +115,9 @@ def read_parameter(value: Any, name: str) -> Any:
     if isinstance(value, float):
         return float(value)
     try:
-        array = np.require(value, np.float64, ["C", "W", "E"])
+        is_plain = type(value) is np.ndarray and value.dtype.kind in "biuf"
+        numbers = value if is_plain else read_numbers(value, name, "")
+        array = np.require(numbers, np.float64, ["C", "W", "E"])
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a number or an array of numbers, not {type(value).__name__}."

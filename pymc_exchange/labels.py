@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray
 
 from pymc_exchange.errors import warn
 
@@ -36,7 +37,7 @@ def as_index(labels: Any) -> pd.Index:
 
 
 def has_labels(value: Any) -> bool:
-    return isinstance(value, pd.Series | pd.DataFrame) or hasattr(value, "coords")
+    return isinstance(value, pd.Series | pd.DataFrame | xarray.DataArray)
 
 
 def is_numbering(labels: pd.Index | None) -> bool:
@@ -83,7 +84,7 @@ def compare(given: Labelled, right: Labelled, *, needs_same_names: bool = True) 
         if is_numbering(axis.labels) and not is_shuffled_count(wanted.labels):
             continue
         found, expected = _comparable(axis.labels, wanted.labels)
-        if found == expected or not axis.labels.is_unique:
+        if found == expected:
             continue
         at = next(k for k, (a, b) in enumerate(zip(found, expected, strict=True)) if a != b)
         problem = (
@@ -92,6 +93,16 @@ def compare(given: Labelled, right: Labelled, *, needs_same_names: bool = True) 
         )
         is_shuffled = set(found) == set(expected)
         overlaps = not set(found).isdisjoint(expected)
+        # A table's index may repeat without harm, where its rows are merely counted.
+        is_counted = role[0] == "replicate" and list(range(len(found))) in (found, expected)
+        for labels, owner in ((axis.labels, given.what), (wanted.labels, right.what)):
+            if not labels.is_unique and (
+                is_shuffled or (overlaps and needs_same_names and not is_counted)
+            ):
+                raise ValueError(
+                    f"{problem} {owner} repeats the label {labels[labels.duplicated()][0]!r}, so "
+                    "they cannot be matched. Give each its own name, in the same order in both."
+                )
         if is_shuffled and not is_numbering(axis.labels) and not is_numbering(wanted.labels):
             raise ValueError(
                 f"{problem} They are in different orders, and nothing is reordered for you. Sort "

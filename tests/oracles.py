@@ -113,6 +113,28 @@ def assert_posterior(draws, mean, sd=None, slack=0.0, least_ess=100):
         assert z < Z_LIMIT, f"sd {draws.std():.4f} against {sd:.4f}: z = {z:.1f}"
 
 
+def assert_weighted(draws, values, log_weights, **options):
+    """Compare with importance sampling, allowing for its own error."""
+    weights = normalise(log_weights)
+    slack = 3 * np.sqrt((weights**2).sum())
+    assert slack < 0.15, "importance sampling is too rough for a useful check"
+    for k in range(values.shape[1]):
+        right = moments(values[:, k], weights)
+        assert_posterior(np.asarray(draws)[..., k], *right, slack=slack, **options)
+
+
+def assert_same_mean(a, b):
+    a, b = np.asarray(a, float), np.asarray(b, float)
+    error = np.sqrt(a.var() / ess(a) + b.var() / ess(b))
+    assert abs(a.mean() - b.mean()) < Z_LIMIT * error, f"{a.mean():.4f} against {b.mean():.4f}"
+
+
+def slopes(function, z, step=1e-5):
+    """Return a gradient by central differences."""
+    steps = step * np.eye(len(z))
+    return np.array([(function(z + e) - function(z - e)) / (2 * step) for e in steps])
+
+
 def assert_converged(idata, names, least_ess=0):
     for name in names:
         assert float(az.rhat(idata, var_names=[name])[name].max()) <= 1.01, name

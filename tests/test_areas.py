@@ -53,6 +53,19 @@ def test_ids_are_the_names_and_islands_are_kept(weights):
         px.Ising("y", 0.1, graph=weights, observed=y.sort_index())
 
 
+@pytest.mark.parametrize("unlabel", [np.asarray, lambda y: y.reset_index(drop=True)])
+def test_unlabelled_data_gets_the_line_that_aligns_it(unlabel):
+    table = pd.DataFrame({"state": [0, 1] * 3, "y": [1, 0] * 3}, index=list("abcdef"))
+    graph = Graph.build_block_contiguity(table["state"])
+    with pm.Model(), pytest.warns(px.ExchangeWarning, match="libpysal lists") as caught:
+        px.Ising("y", 0.1, graph=px.as_graph(graph), observed=unlabel(table["y"]))
+    names = {"table": table, "graph": graph, "px": px}
+    exec(str(caught[0].message).rpartition(": ")[2], names)
+    with pm.Model():
+        px.Ising("y", 0.1, graph=graph, observed=names["table"]["y"])
+    assert px.IsingFamily(graph).statistics(names["table"]["y"])["edge_sum"] == 6
+
+
 def test_the_order_is_the_ids_and_not_the_dicts():
     neighbours = {"c": ["a"], "a": ["c", "b"], "b": ["a"]}
     for order in (["b", "c", "a"], None):

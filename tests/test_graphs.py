@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import networkx as nx
@@ -103,3 +105,15 @@ def test_an_oversized_graph_is_refused_before_memory_is_taken(make):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**6
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_a_graph_that_memory_cannot_hold_is_refused():
+    code = (
+        "import resource, pymc_exchange as px;"
+        "used = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize();"
+        "resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2); px.complete(20_000)"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "ValueError: The graph is too large for this machine's memory" in run.stderr

@@ -212,3 +212,38 @@ def test_positions_are_looked_up_by_name():
 def test_bad_names_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+ABCD = px.complete(list("abcd"))
+
+
+def repeating(columns):
+    return pd.DataFrame(np.eye(4), columns=list(columns))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: px.Ising("y", 0.1, graph=ABCD, observed=repeating("dbba")),
+        lambda: px.Ising("y", 0.1, graph=ABCD, observed=repeating("abbd")),
+        lambda: px.Ising("y", 0.1, repeating("abbd").iloc[0], graph=ABCD),
+        lambda: px.Ising("y", 0.1, graph=ABCD, dims="repeats"),
+        lambda: px.Ising("y", 0.1, graph=px.complete(range(4)), observed=repeating([0, 1, 1, 3])),
+        lambda: px.IsingFamily(ABCD).statistics(repeating("dbba")),
+        lambda: px.IsingFamily((1 - repeating("abbd")).set_axis(list("abbd"))).statistics(
+            repeating("dbba")
+        ),
+        lambda: px.COMPoisson(
+            "y", pd.Series(1.0, list("abb")), 1, observed=pd.Series(1, list("bba"))
+        ),
+    ],
+)
+def test_repeated_names_are_refused_where_they_would_be_matched(make):
+    with pm.Model(coords={"repeats": list("abbd")}), pytest.raises(ValueError, match="repeats the"):
+        make()
+
+
+def test_rows_may_repeat_an_index_that_nothing_contradicts():
+    table = repeating("abcd").set_axis(["ann", "ann", "bo", "bo"])
+    with pm.Model():
+        assert px.Ising("y", 0.1, 0.1 * table, graph=ABCD, observed=table).type.shape == (4, 4)

@@ -1,7 +1,5 @@
 """Testing a user's sampler and transition against the density, without its normaliser."""
 
-import contextlib
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +12,7 @@ from scipy.special import expit, ndtr
 from scipy.stats import rankdata
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.callables import gradient_problem, require_callable
+from pymc_exchange.families.callables import UserFunction, gradient_problem
 from pymc_exchange.inputs import read_count
 
 # The chances of a false alarm, which add up to 1 in 5,000.
@@ -145,7 +143,13 @@ def check_sampler(
     """
     settings = _read_settings(params_a, params_b)
     count = _FIRST_DRAWS if draws is None else read_count(draws, "draws", least=100)
-    subject = _Subject(log_density, sampler, transition, settings, np.random.default_rng(rng))
+    subject = _Subject(
+        UserFunction(log_density, "log_density"),
+        UserFunction(sampler, "sampler"),
+        None if transition is None else UserFunction(transition, "transition"),
+        settings,
+        np.random.default_rng(rng),
+    )
 
     paths = [subject.paths(side, count) for side in (0, 1)]
     fit = _fit_slope(paths)
@@ -167,7 +171,7 @@ def check_sampler(
     if transition is not None:
         problems += _transition_problems(paths, trust_sampler=not problems)
     if gradient is not None:
-        problems += subject.gradient_problems(gradient)
+        problems += subject.gradient_problems(UserFunction(gradient, "gradient"))
     return SamplerCheck(
         fit.slope, fit.error, count, tuple(problems), _doubt(fit), transition is not None
     )
@@ -207,10 +211,6 @@ class _Subject:
         log_f, cells = [], []
         for _ in range(count):
             x = self._call("sampler", side, self.rng)
-            if moving:
-                # The sampler may hand out an object that it keeps, such as a row of a table.
-                with contextlib.suppress(TypeError):
-                    x = copy.deepcopy(x)
             for time in range(_MOVES + 1 if moving else 1):
                 if time > 0:
                     x = self._call("transition", side, self.rng, x)
@@ -224,7 +224,6 @@ class _Subject:
         return features.reshape(count, -1, features.shape[1])
 
     def gradient_problems(self, gradient: Callable[..., Any]) -> list[str]:
-        require_callable(gradient, "gradient")
         for side in (0, 1) * _MOVES:
             x, params = self._call("sampler", side, self.rng), self.settings[side]
             # A setting such as 2 or [1, 2] is a value of a real parameter, unless it cannot be.

@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from pymc_exchange.diagnostics.estimates import Bar, Estimate, LogMean, refine
 from pymc_exchange.diagnostics.normalisers import Normaliser
+from pymc_exchange.diagnostics.provenance import other_data, refuse_foreign_draws
 from pymc_exchange.diagnostics.traces import posterior_for, was_approximate
 from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Effort
@@ -108,6 +109,12 @@ def evidence(
             raise ValueError(f"{name} must be positive, not {value}.")
     model, rng, known = pm.modelcontext(model), np.random.default_rng(random_seed), known or {}
     target, draws = _read_posterior(model, posterior_for(idata, "evidence"), known)
+    if others := other_data(idata, model):
+        raise ValueError(
+            f"The model's {others} is not what the trace was fitted to. Give the model that was "
+            "sampled as model=, with the same data."
+        )
+    refuse_foreign_draws(idata, model)
     with np.errstate(all="ignore"), Bar(tolerance, progressbar) as bar:
         deadline, trial = time.monotonic() + max_seconds, _TRIAL_SHARE * max_seconds
         q, effort = ImportanceDensity(rng, draws, target.discrete), Effort()

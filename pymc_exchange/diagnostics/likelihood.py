@@ -1,5 +1,6 @@
 """The pointwise log likelihood, from which ArviZ computes leave-one-out cross-validation."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,10 @@ import pymc as pm
 import xarray
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import graph_inputs
+from rich.progress import track
 from scipy.special import logsumexp
 
+from pymc_exchange.diagnostics.provenance import other_data, refuse_foreign_draws
 from pymc_exchange.diagnostics.traces import posterior_for
 from pymc_exchange.errors import NormaliserError, warn
 from pymc_exchange.families.protocols import HasConditionals
@@ -21,6 +24,7 @@ from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unkno
 from pymc_exchange.model.terms import (
     Point,
     Term,
+    as_tensor,
     compile_function,
     find_terms,
     inputs_of,
@@ -34,7 +38,7 @@ _Pointwise = Callable[[Point], np.ndarray]
 
 
 def compute_log_likelihood(
-    idata: Any, model: Any = None, *, var_names: list[str] | None = None
+    idata: Any, model: Any = None, *, var_names: list[str] | None = None, progressbar: bool = True
 ) -> Any:
     """Add the ``log_likelihood`` group to a trace, for ``az.loo`` and ``az.compare``.
 
@@ -52,6 +56,8 @@ def compute_log_likelihood(
         By default the model in context.
     var_names : list of str, optional
         The observed variables to score. By default all.
+    progressbar : bool
+        Whether to show progress.
 
     Returns
     -------
@@ -67,10 +73,18 @@ def compute_log_likelihood(
             f"of {var_names or 'any data'}."
         )
     start = next(points_of(model, posterior))
+    if others := other_data(idata, model):
+        warn(
+            f"The model's {others} is not what the trace was fitted to. That is right for scoring "
+            "held-out data, but not for LOO, which needs the model that was sampled."
+        )
+    else:
+        refuse_foreign_draws(idata, model)
     scores = {name: _pointwise(model, observed[name], start) for name in var_names or observed}
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
     values = {name: np.empty(samples + score(start).shape) for name, score in scores.items()}
-    for index, point in zip(np.ndindex(samples), points_of(model, posterior), strict=True):
+    draws = zip(np.ndindex(samples), points_of(model, posterior), strict=True)
+    for index, point in track(draws, "Log likelihood", math.prod(samples), disable=not progressbar):
         for name, score in scores.items():
             values[name][index] = score(point)
     found = xarray.Dataset({name: _with_dims(model, name, values[name]) for name in values})
@@ -91,6 +105,7 @@ def _pointwise(model: Any, rv: Any, start: Point) -> _Pointwise:
     terms = find_terms(model) + (find_terms(model, FieldRV) if is_part else [])
     if (term := next((t for t in terms if t.name == whole.name), None)) is None:
         [logp] = model.logp(vars=[rv], sum=False)
+        logp = as_tensor(logp)
         refuse_log_densities([logp])
         refuse_random([logp], f"The likelihood of {rv.name!r}")
         return _summed_over_labels(model, rv, logp, start) or _evaluator(model, logp)

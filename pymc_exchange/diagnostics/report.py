@@ -8,7 +8,7 @@ from typing import Any
 import arviz as az
 import numpy as np
 
-from pymc_exchange.diagnostics.traces import group
+from pymc_exchange.diagnostics.traces import group, statistics
 from pymc_exchange.families.rounding import ROUNDING
 from pymc_exchange.model.incidents import DIVERGENCE
 
@@ -17,6 +17,8 @@ _R_HAT, _ESS_PER_CHAIN, _ACCEPTANCE = 1.01, 100, 0.05
 _STUCK_BELOW, _STUCK_FOR = 0.02, 40
 #: An integer variable with more entries than this is taken to be a field.
 _FIELD_SIZE = 50
+#: ArviZ takes about a millisecond for an entry, so past the first it gets only the slowest few.
+_MANY_ENTRIES, _SLOWEST = 2000, 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +32,8 @@ class Diagnosis:
     problems : tuple of str
         Each problem, with what to try.
     ess, r_hat : dict of str to float
-        Each variable's lowest bulk ESS and highest R-hat.
+        Each variable's lowest bulk ESS and highest R-hat. Past 2,000 entries, they are taken over
+        the few hundred whose batch means differ most.
     acceptance : float
         The mean of min(1, a).
     failed_draws : int
@@ -90,11 +93,14 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
         A printable report, whose ``ok`` is True if it found no problem.
     """
     cure = "Pass what pm.sample returned."
-    posterior, stats = group(idata, "posterior", cure), group(idata, "sample_stats", cure)
+    posterior, _ = group(idata, "posterior", cure), group(idata, "sample_stats", cure)
+    stats = statistics(idata)
     if "exchange_accept" not in stats:
         raise ValueError(
             "The trace has no exchange_accept statistic, so no ExchangeStep, SAVMStep or MAVMStep "
-            "made it. In the callable form, pass the step to pm.sample, or it samples the prior."
+            "made it. With tractable=True that is as it should be: the trace is NUTS's, and "
+            "ArviZ's az.summary checks it. In the callable form, pass the step to pm.sample, or it "
+            "samples the prior."
         )
     if unknown := [name for name in var_names or [] if name not in posterior]:
         raise ValueError(f"var_names holds {unknown}. Choose from {list(posterior.data_vars)}.")
@@ -110,7 +116,6 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
             ess[name], r_hat[name] = varying
 
     accept = stats["exchange_accept"].values
-    accept = accept.reshape(*accept.shape[:2], -1)
     failed = int(np.maximum(stats["exchange_failed"], stats.get("exchange_failures", 0)).sum())
     exact, made = bool(stats["exchange_exact"].all()), int(stats["exchange_draws"].sum())
     problems = _mixing_problems(ess, r_hat, accept, _slow_cure(posterior, stats))
@@ -151,15 +156,28 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
 def _convergence(draws: np.ndarray) -> tuple[float, float] | None:
     """Return the worst ESS and R-hat over the entries that are not constant."""
     entries = np.moveaxis(draws.reshape(*draws.shape[:2], -1).astype(float), -1, 0)
-    results = []
+    entries, results = entries[np.ptp(entries, axis=(1, 2)) > 0], []
+    if len(entries) > _MANY_ENTRIES:
+        entries = entries[_slowest(entries)]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        for entry in entries[np.ptp(entries, axis=(1, 2)) > 0]:
+        for entry in entries:
             # R-hat needs two chains, so a single one is compared with its own second half.
             chains = entry if len(entry) > 1 else entry[0, entry.size % 2 :].reshape(2, -1)
             results.append((np.asarray(az.ess(entry)).item(), np.asarray(az.rhat(chains)).item()))
     if not results:
         return None
     return float(np.min(results, axis=0)[0]), float(np.max(results, axis=0)[1])
+
+
+def _slowest(entries: np.ndarray) -> np.ndarray:
+    """Pick the entries whose batches differ most in mean or in spread, over long runs and short."""
+    chosen = []
+    for values in (entries, np.abs(entries - entries.mean(axis=(1, 2), keepdims=True))):
+        for batches in (2, int(np.sqrt(entries.shape[2]))):
+            means = np.stack([part.mean(axis=2) for part in np.array_split(values, batches, 2)], 2)
+            shares = means.var(axis=(1, 2)) / (values.var(axis=(1, 2)) + 1e-300)
+            chosen.append(np.argsort(-shares)[:_SLOWEST])
+    return np.unique(chosen)
 
 
 def _slow_cure(posterior: Any, stats: Any) -> str:

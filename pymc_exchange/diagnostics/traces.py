@@ -1,8 +1,10 @@
 """Reading a trace, whether it is an ``InferenceData`` or a ``DataTree``."""
 
+import re
 from typing import Any
 
 import numpy as np
+import xarray
 
 
 def group(idata: Any, name: str, cure: str) -> Any:
@@ -25,10 +27,23 @@ def variable(idata: Any, name: str, var_name: str | None, cure: str) -> Any:
     return dataset[var_name]
 
 
+def statistics(idata: Any) -> dict[str, xarray.DataArray]:
+    """Return each sampler statistic by chain, draw and step, whatever back end stored it."""
+    stats = group(idata, "sample_stats", "") if "sample_stats" in idata else {}
+    found: dict[str, list[xarray.DataArray]] = {}
+    for name, values in stats.items():
+        columns = values.values.reshape(*values.shape[:2], -1)
+        places = {dim: values[dim].values for dim in values.dims[:2]}
+        found.setdefault(re.sub(r"^sampler_\d+__", "", name), []).append(
+            xarray.DataArray(columns, places, [*places, "step"])
+        )
+    return {name: xarray.concat(parts, "step") for name, parts in found.items()}
+
+
 def posterior_for(idata: Any, function: str) -> Any:
     """Return the posterior, for a function that needs the model to hold the whole likelihood."""
     posterior = group(idata, "posterior", "Pass what pm.sample returned.")
-    if _statistic(idata, "exchange_callables", False).any():
+    if np.any(statistics(idata).get("exchange_callables", False)):
         raise ValueError(
             "A step was given a likelihood as callables, which the model does not hold, so "
             f"{function} would leave it out. Write it as px.Intractable, and sample again."
@@ -37,9 +52,4 @@ def posterior_for(idata: Any, function: str) -> Any:
 
 
 def was_approximate(idata: Any) -> bool:
-    return not _statistic(idata, "exchange_exact", True).all()
-
-
-def _statistic(idata: Any, name: str, default: bool) -> np.ndarray:
-    stats = group(idata, "sample_stats", "") if "sample_stats" in idata else {}
-    return np.asarray(stats.get(name, default))
+    return not np.all(statistics(idata).get("exchange_exact", True))

@@ -24,7 +24,7 @@ class Effort:
     Attributes
     ----------
     draws, work
-        Exact draws made; and site updates, or the family's nearest equivalent.
+        Exact draws begun, for whatever use; and site updates, or the family's nearest equivalent.
     cost
         The same work in nominal nanoseconds: counts times fixed weights, never a clock reading.
         Tuning weighs exact draws against transitions by it.
@@ -149,6 +149,10 @@ class Family(ABC):
         """Say what each axis of parameter k runs over, or of the data if k is None."""
         return replicate_roles(len(shape)) if k is None else [None] * len(shape)
 
+    def study_area(self, shape: Size, k: int) -> np.ndarray | None:
+        """Return the cells that count, for one replicate of a parameter in which not all do."""
+        return self.counted(shape, k)
+
     def counted(self, shape: Size, k: int | None) -> np.ndarray | None:
         """Say which entries of the same count, unless all do. The rest may hold anything."""
         return None
@@ -200,6 +204,7 @@ class Family(ABC):
 
     def move(self, rng: Generator, x: Any, params: Params, effort: Effort) -> Any:
         """Make one reversible move of about a sweep's work, leaving x itself unchanged."""
+        effort.draws += 1
         return self.draw(rng, params, self.size_of(x), effort)
 
     @abstractmethod

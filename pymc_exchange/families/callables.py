@@ -17,6 +17,31 @@ from pymc_exchange.families.protocols import HasGradient
 _CALL_COST = 10_000.0
 
 
+class UserFunction:
+    """A user's function, which gets copies and hands back copies, and so shares no array with us.
+
+    Read-only views would be cheaper, but would break functions that work in place.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        require_callable(function, name)
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return _copied(self.function(*map(_copied, arguments)))
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, float | int | np.generic | Generator):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        return value.copy("K")
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, ValueError, RecursionError, copy.Error):  # as for a handle to a C object
+        return value
+
+
 class CallableFamily(Family):
     """A user's ``log_density``, ``sampler`` and ``transition``."""
 
@@ -27,18 +52,18 @@ class CallableFamily(Family):
         transition: Callable[..., Any] | None,
     ) -> None:
         super().__init__()
-        require_callable(log_density, "log_density")
-        for name, function in (("sampler", sampler), ("transition", transition)):
-            if function is not None:
-                require_callable(function, name)
-        self.user_log_density, self.sampler, self.user_transition = log_density, sampler, transition
+        self.user_log_density = UserFunction(log_density, "log_density")
+        self.sampler = None if sampler is None else UserFunction(sampler, "sampler")
+        self.user_transition = (
+            None if transition is None else UserFunction(transition, "transition")
+        )
         self.has_transition = transition is not None
 
     def statistics(self, x: Any) -> dict[str, float]:
         return {"mean": float(np.mean(x)), "sd": float(np.std(x))}
 
     def read_data(self, x: Any, name: str = "x") -> Any:
-        if isinstance(x, np.ndarray) and x.dtype.kind in "iu":
+        if isinstance(x, np.ndarray) and x.dtype.kind in "iu" and not (x >= 2**63).any():
             return x.astype(np.int64)  # so that sums and products do not wrap around
         return x
 
@@ -70,7 +95,7 @@ class CallableFamily(Family):
         if self.user_transition is None:
             return super().move(rng, x, params, effort)
         effort.add(_sites(x), _CALL_COST)
-        return self.user_transition(rng, copy.deepcopy(x), *params)
+        return self.user_transition(rng, x, *params)
 
     def summarise(self, x: Any, params: Params) -> Any:
         return x
@@ -84,7 +109,7 @@ class CallableFamily(Family):
         if not all(math.isclose(value, values[0], rel_tol=1e-6) for value in values):
             raise ValueError(
                 f"log_density returned {values} for the same data and parameters. It must not be "
-                "random, nor change x: an estimate in place of log f gives a wrong posterior."
+                "random: an estimate in place of log f gives a wrong posterior."
             )
         if uses_sampler and self.sampler is not None:
             try:
@@ -114,7 +139,7 @@ class CallableFamily(Family):
     ) -> None:
         def run(seed: int) -> tuple[Any, bool]:
             rng = np.random.default_rng(seed)
-            x = copy.deepcopy(trial_call(name, function, rng, *copy.deepcopy(start), *params))
+            x = trial_call(name, function, rng, *start, *params)
             return x, rng.random() != np.random.default_rng(seed).random()
 
         x, used_rng = run(0)
@@ -155,8 +180,7 @@ class DifferentiableFamily(CallableFamily, HasGradient):
 
     def __init__(self, *callables: Any) -> None:
         super().__init__(*callables[:-1])
-        require_callable(callables[-1], "gradient")
-        self.user_gradient = callables[-1]
+        self.user_gradient = UserFunction(callables[-1], "gradient")
 
     def gradient(self, summary: Any, params: Params) -> Params:
         pairs = zip(self.user_gradient(summary, *params), params, strict=True)

@@ -65,6 +65,6 @@ class HasCompiledBridge(ExponentialFamily):
         self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
     ) -> float:
         """Return the bridge's log weight, whose levels all take the same step in the parameters."""
-        mean = self.mean_along(rng, start, end, moves, size, effort)
         effort.draws += 1
+        mean = self.mean_along(rng, start, end, moves, size, effort)
         return self.score(mean, end) - self.score(mean, start)

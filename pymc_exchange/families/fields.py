@@ -19,7 +19,15 @@ from pymc_exchange.families.protocols import (
     HasPseudoLikelihood,
 )
 from pymc_exchange.graphs import Graph, as_graph
-from pymc_exchange.inputs import read_count, read_numbers, refuse_missing
+from pymc_exchange.inputs import (
+    as_masked,
+    in_columns,
+    list_values,
+    not_numbers,
+    read_count,
+    read_numbers,
+    refuse_missing,
+)
 from pymc_exchange.kernels import potts
 from pymc_exchange.labels import Labelled, Role
 
@@ -38,8 +46,6 @@ class FieldFamily(
     states: np.ndarray
     #: What a draw holds outside a mask.
     outside: int
-    #: How to mend data that has other values.
-    recoding: str
 
     def __init__(self, graph: Any, max_sweeps: int | None) -> None:
         super().__init__()
@@ -60,6 +66,10 @@ class FieldFamily(
     @abstractmethod
     def check_values(self, values: np.ndarray, name: str, data: Any) -> None:
         """Refuse values, read from `data`, that are neither labels nor NaN."""
+
+    @abstractmethod
+    def cure(self, data: Any) -> str:
+        """Say how to mend data that has other values."""
 
     @abstractmethod
     def decode(self, values: np.ndarray) -> np.ndarray:
@@ -112,6 +122,9 @@ class FieldFamily(
             return None
         return np.resize(self.graph.mask, shape)
 
+    def study_area(self, shape: Size, k: int) -> np.ndarray | None:
+        return None if self.counted(shape, k) is None else self.graph.mask
+
     def split_shape(self, shape: Size, name: str) -> Size:
         """Return the replicate axes of data that is in the graph's shape, or flat."""
         own = self.graph.shape
@@ -140,13 +153,14 @@ class FieldFamily(
 
     def read_values(self, data: Any, name: str) -> np.ndarray:
         """Check the values in data, and return them as floats, with NaN for missing cells."""
-        values, counted = data, None
-        if self.graph.mask is not None:
-            values = np.ma.asarray(data if np.ma.isMaskedArray(data) else np.asarray(data))
-            self.split_shape(values.shape, name)
-            counted = np.resize(self.graph.mask, values.shape)
-            values = np.ma.masked_where(~counted, values)
-        values = read_numbers(values, name, self.recoding)
+        cells = as_masked(data, name)
+        self.split_shape(cells.shape, name)
+        if (counted := self.counted(cells.shape, None)) is not None:
+            cells = np.ma.masked_where(~counted, cells)
+        if (is_text := not_numbers(cells)).any():
+            found = f"{list_values(cells.data[is_text])}{in_columns(data, is_text)}"
+            raise ValueError(f"{name} holds {found}, not numbers. {self.cure(data)}")
+        values = read_numbers(cells, name, "")
         self.check_values(values, name, data)
         return values if counted is None else np.where(counted, values, self.outside)
 

@@ -20,6 +20,7 @@ from pymc_exchange.inputs import in_columns, list_values, read_parameter
 from pymc_exchange.kernels import ising_scalar
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Labelled, Role
+from pymc_exchange.recoding import recoding
 
 #: A hidden field's likelihood costs about as much to evaluate as this many sweeps do.
 _FIELD_SWEEPS = 32
@@ -46,10 +47,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
     """
 
     states, outside = np.array([-1, 1], np.int8), 0
-    recoding = (
-        "Binary data must be bool, 0/1 or -1/+1, with NaN for a missing cell. Recode it by "
-        "comparing with the value that means 'present', as in y == 2 or y == 'Y'."
-    )
+    rule = "Binary data must be bool, 0/1 or -1/+1, with NaN for a missing cell."
     param_names, statistic_names = ("J", "h"), ("edge_sum", "spin_sum")
 
     def __init__(self, graph: Any, *, method: str = "auto", max_sweeps: int | None = None) -> None:
@@ -93,9 +91,11 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
             found = values[:, bad.any(axis=0)] if where and values.ndim == 2 else values
             if np.isin(values[bad], (-1, 0)).all():
                 found, where = values, where and f", with {values[bad][0]:g}{where}"
-            raise ValueError(
-                f"{name} holds {list_values(found[~np.isnan(found)])}{where}. {self.recoding}"
-            )
+            listed = list_values(found[~np.isnan(found)])
+            raise ValueError(f"{name} holds {listed}{where}. {self.cure(data)}")
+
+    def cure(self, data: Any) -> str:
+        return f"{self.rule} {recoding(data, 2, self.counted(np.shape(data), None))}"
 
     def decode(self, values: np.ndarray) -> np.ndarray:
         return 2 * np.ascontiguousarray(values > 0).view(np.int8) - 1
@@ -144,7 +144,7 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
         return [self.graph.edge_labels(edges.labels)]
 
     def warn_of_two_readings(self, params: Params, size: Size | None) -> None:
-        (J, h), n, own = map(np.asarray, params), self.graph.n, self.graph.shape
+        (J, h), n, own = map(np.asanyarray, params), self.graph.n, self.graph.shape
         doubts = []
         if n > 1 and J.shape == (n, n) and ((J == J.T).all() or not J.diagonal().any()):
             doubts.append(
@@ -235,14 +235,15 @@ class IsingFamily(FieldFamily, HasCompiledBridge):
 
     def log_normaliser(
         self, params: Params, size: Size, with_gradient: bool
-    ) -> tuple[float, Params]:
+    ) -> tuple[float, Params | None]:
         coupling, field = self.as_potts(params)
-        log_z, agree, shares = self.listing.log_normalisers(coupling, field, with_gradient)
-        count = math.prod(size) / len(field)
-        means = count * (2 * agree - 1), count * (2 * shares[..., 1] - 1)
-        return count * (log_z.sum() - coupling.sum() / 2), like(
-            means, params
-        ) if with_gradient else ()
+        log_z, *means = self.listing.log_normalisers(coupling, field, with_gradient)
+        count, gradient = math.prod(size) / len(field), None
+        if means:
+            gradient = like(
+                (count * (2 * means[0] - 1), count * (2 * means[1][..., 1] - 1)), params
+            )
+        return count * (log_z.sum() - coupling.sum() / 2), gradient
 
     def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
         return ising_scalar.log_pseudo_likelihood(

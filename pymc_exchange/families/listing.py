@@ -39,9 +39,11 @@ class Listing:
 
     def log_normalisers(
         self, coupling: np.ndarray, field: np.ndarray, with_gradient: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
+        """Return log Z for each row; and, only if they are asked for, its two derivatives."""
         graph = self.graph.neighbours, self.graph.components
-        return pairwise.log_normalisers(*graph, coupling, field, with_gradient)
+        results = pairwise.log_normalisers(*graph, coupling, field, with_gradient)
+        return results if with_gradient else results[:1]
 
     def draw(
         self, coupling: np.ndarray, field: np.ndarray, replicates: int, seed: int

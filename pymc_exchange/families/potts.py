@@ -12,10 +12,11 @@ from pymc_exchange.families.base import Effort, Params, Size
 from pymc_exchange.families.coupling import ClusterChains, Coupler, Run
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.families.listing import PILOT_SHARE
-from pymc_exchange.inputs import read_count, read_parameter, refuse_where
+from pymc_exchange.inputs import as_masked, read_count, read_parameter, refuse_where
 from pymc_exchange.kernels import cluster_search, potts
 from pymc_exchange.kernels.random import new_seed
 from pymc_exchange.labels import Axis, Labelled, Role, as_index
+from pymc_exchange.recoding import recoding
 
 _MAX_LABELS = 127
 #: A hidden field's likelihood, and the steps for its parameters, cost about this many sweeps.
@@ -54,16 +55,15 @@ class PottsFamily(FieldFamily):
     def statistic_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return "equal_edges", *(f"count_{k}" for k in range(self.q))
 
-    @property
-    def recoding(self) -> str:  # type: ignore[override]
-        return (
-            f"Labels must be whole numbers from 0 to {self.q - 1}, with NaN for a missing cell. "
-            "Recode them, for example by y - 1 or pandas.factorize, or raise q."
-        )
+    def cure(self, data: Any) -> str:
+        cure = f"Labels must be whole numbers from 0 to {self.q - 1}, with NaN for a missing cell. "
+        if {0, self.q} <= set(as_masked(data, "y").compressed().tolist()):
+            cure += f"If {self.q} is a label too, raise q. "
+        return cure + recoding(data, self.q, self.counted(np.shape(data), None))
 
     def check_values(self, values: np.ndarray, name: str, data: Any) -> None:
-        is_bad = ~np.isin(values, self.states) & ~np.isnan(values)
-        refuse_where(is_bad, values, name, self.recoding, data)
+        if (is_bad := ~np.isin(values, self.states) & ~np.isnan(values)).any():
+            refuse_where(is_bad, values, name, self.cure(data), data)
 
     def decode(self, values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values, dtype=np.int8)
@@ -137,10 +137,11 @@ class PottsFamily(FieldFamily):
 
     def log_normaliser(
         self, params: Params, size: Size, with_gradient: bool
-    ) -> tuple[float, Params]:
-        log_z, agree, shares = self.listing.log_normalisers(*self.as_potts(params), with_gradient)
+    ) -> tuple[float, Params | None]:
+        log_z, *means = self.listing.log_normalisers(*self.as_potts(params), with_gradient)
         count = math.prod(size)
-        return count * log_z.item(), (count * agree.sum(), count * shares[0].sum(axis=0))
+        gradient = (count * means[0].sum(), count * means[1][0].sum(axis=0)) if means else None
+        return count * log_z.item(), gradient
 
     def summarise(self, x: np.ndarray, params: Params) -> Params:
         totals = np.zeros(self.q + 1)

@@ -73,8 +73,8 @@ class HasNormaliser(HasGradient):
     @abstractmethod
     def log_normaliser(
         self, params: Params, size: Size, with_gradient: bool
-    ) -> tuple[float, Params]:
-        """Return log Z of all the replicates, and its gradient if that is asked for."""
+    ) -> tuple[float, Params | None]:
+        """Return log Z of all the replicates, and its gradient, or None if not computed."""
 
     def limit_problem(self) -> str | None:
         """Say why Z is out of reach, if it is."""

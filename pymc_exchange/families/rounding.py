@@ -21,7 +21,9 @@ def overflows(params: Params) -> bool:
     return any(np.any(np.abs(value) > _HUGE) for value in params)
 
 
-def rounding_matters(family: Family, rng: Generator, data: object, params: Params) -> bool:
+def rounding_matters(
+    family: Family, rng: Generator, data: object, params: Params, effort: Effort
+) -> bool:
     """Return whether a parameter is huge, or is tiny and yet does not act as 0 would."""
     if all(_TINY < abs(v) < _HUGE or not v for v in params if isinstance(v, float)) and not any(
         _is_extreme(value) for value in params if not isinstance(value, float)
@@ -31,7 +33,7 @@ def rounding_matters(family: Family, rng: Generator, data: object, params: Param
     if any(np.any(_is_huge(value)) for value in params) or family.domain_problem(rounded):
         return True
     try:
-        samples = data, family.move(rng, data, params, Effort())
+        samples = data, family.move(rng, data, params, effort)
     except ExactSamplingError:
         return True
     return not all(abs(family.log_ratio(x, params, rounded)) < 1e-6 for x in samples)

@@ -222,11 +222,8 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
         proposals = 10 + int(3 * births.rate)
         cost = _PROPOSAL_COST + _NEIGHBOUR_COST * births.beta * self._searched_area
         effort.add(proposals, _MOVE_COST + proposals * cost)
-        piece = int(_CALL_BUDGET / cost) + 1
         arguments = births.source, births.rate, births.grid_points, params[1], self._geometry
-        for done in range(0, proposals, piece):
-            x = kernels.birth_death(new_seed(rng), x, min(piece, proposals - done), *arguments)
-        return x
+        return kernels.birth_death(new_seed(rng), x, proposals, *arguments)
 
     def summarise(self, x: np.ndarray, params: Params) -> tuple[Any, int]:
         """Return the number of points, or for an image their pixels; and the close pairs."""

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import helper, inline, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.topology import Neighbours
@@ -174,6 +175,7 @@ def run_bounding_chains(
         key = bits(seed, time)
         unknown = 0
         for i in range(len(labels)):
+            allow_interrupt(i, 1024)
             for slot in range(graph.start[i], graph.start[i + 1]):
                 j, edge = graph.site[slot], graph.edge[slot]
                 if j < i:

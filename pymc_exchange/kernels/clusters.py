@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import helper, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.topology import Neighbours
@@ -104,6 +105,7 @@ def run_bounding_chains(
         for r in range(len(lower)):
             lower[r] = upper[r] = 0
         for e in range(m):
+            allow_interrupt(e, 32)
             i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
             _join(upper, i, j, np.uint64(e + 1), np.uint64(0))
     met, updates = start if has_met[0] else -1, 0
@@ -118,6 +120,7 @@ def run_bounding_chains(
         # Edge e has the stamp e + 1 from the last sweep, and m + e + 1 from this one.
         differ = False
         for k in range(count):
+            allow_interrupt(k, 32)
             e, is_sure = turns[k] >> 1, turns[k] & 1 == 1
             i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
             since, stamp = np.uint64(e + 1), np.uint64(m + e + 1)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import inline, kernel
 from pymc_exchange.kernels.random import uniform
 
@@ -76,6 +77,7 @@ def draw_counts(
     """
     used = 0
     for i in range(counts.size):
+        allow_interrupt(i, 128)
         if _entry(log_mus, i) == -math.inf:
             counts[i] = 0
             continue

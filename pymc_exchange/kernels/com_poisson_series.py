@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from pymc_exchange.kernels.com_poisson import COUNT_LIMIT, log_factorial, log_term
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import inline, kernel
 
 #: log f is concave, so what lies beyond a fall of this much is less than rounding.
@@ -19,6 +20,8 @@ _SHORT = 600
 #: Each window falls from 1 to 0 as erfc((distance - _MIDDLE) / _WIDTH), with an error of
 #: exp(-(pi _WIDTH)^2). The rule's step, in the logit of the place, resolves that fall.
 _MIDDLE, _WIDTH, _STEP = 14.0, 2.0, 0.07
+#: Nominal nanoseconds for the longest sum.
+_SUM_COST = 16_000
 #: At nu = 0 the counts are geometric, as they are to every digit at this nu.
 LEAST_NU = 1e-200
 
@@ -112,6 +115,7 @@ def log_normalisers(log_rates: np.ndarray, nus: np.ndarray) -> tuple[np.ndarray,
     """Return log Z, and the means of y and of log y!. log Z is infinite where counts pass 2^53."""
     log_z, means, factorials = np.full(len(nus), np.inf), np.zeros(len(nus)), np.zeros(len(nus))
     for i, (log_rate, nu) in enumerate(zip(log_rates, nus)):  # noqa: B905
+        allow_interrupt(i, _SUM_COST)
         if i and log_rate == log_rates[i - 1] and nu == nus[i - 1]:
             log_z[i], means[i], factorials[i] = log_z[i - 1], means[i - 1], factorials[i - 1]
         elif _is_summable(log_rate, nu):
@@ -129,6 +133,7 @@ def log_probabilities(
     log_p, by_rate, by_nu = np.full(len(nus), -np.inf), np.zeros(len(nus)), np.zeros(len(nus))
     whole, known = (0.0, 0.0, 0.0, 0.0, 0.0), (math.nan, math.nan)
     for i, (log_rate, nu) in enumerate(zip(log_rates, nus)):  # noqa: B905
+        allow_interrupt(i, _SUM_COST)
         nu = LEAST_NU if nu == 0 else nu
         low, high = max(np.ceil(lows[i]), 0.0), np.floor(highs[i])
         is_possible = low <= high and low < math.inf and (low == 0 or log_rate > -math.inf)
@@ -156,6 +161,7 @@ def log_rates_of(means: np.ndarray, nus: np.ndarray) -> tuple[np.ndarray, ...]:
     """
     rates, by_mean, by_nu = np.full(len(nus), np.nan), np.zeros(len(nus)), np.zeros(len(nus))
     for i, (mean, nu) in enumerate(zip(means, nus)):  # noqa: B905
+        allow_interrupt(i, 4 * _SUM_COST)
         if i and mean == means[i - 1] and nu == nus[i - 1]:
             rates[i], by_mean[i], by_nu[i] = rates[i - 1], by_mean[i - 1], by_nu[i - 1]
         elif 0 <= mean < 1e-150:  # The mean is the rate.

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import kernel
 from pymc_exchange.kernels.random import uniform
 from pymc_exchange.kernels.topology import Components, Neighbours
@@ -66,6 +67,7 @@ def draw_by_enumeration(
         for k, i in enumerate(sites):
             rank[i] = k
         for r in range(replicates):
+            allow_interrupt(c * replicates + r, 8 << len(sites))
             if r == 0 or len(J) > 1 or len(h) > 1:
                 row_J, row_h = J[r if len(J) > 1 else 0], h[r if len(h) > 1 else 0]
                 _accumulate_weights(graph, sites, rank, row_J, row_h, coupling, table)

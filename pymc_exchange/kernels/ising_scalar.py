@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import inline, lean_kernel
 from pymc_exchange.kernels.topology import Neighbours
 
@@ -65,6 +66,7 @@ def log_pseudo_likelihood(
     result = 0.0
     for r in range(spins.shape[0]):
         for i in range(spins.shape[1]):
+            allow_interrupt(r * spins.shape[1] + i, 64)
             log_odds = 2.0 * spins[r, i] * _local_field(graph, J, h, spins, r, i)
             result += min(log_odds, 0.0) - math.log1p(math.exp(-abs(log_odds)))
     return result

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from pymc_exchange.kernels.blocks import MAX_DEGREE, TERM_GROUP, Blocks
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import helper, inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.vectors import (
@@ -93,6 +94,7 @@ def fill_by_site(blocks: Blocks, J: float, h: np.ndarray, thresholds: np.ndarray
     """Fill the thresholds for a field at each site."""
     odds_down, step = np.empty(LANES), math.exp(-4.0 * abs(J))
     for block in range(len(blocks.pattern)):
+        allow_interrupt(block, 512)
         for lane in range(LANES):
             i = blocks.site[(block + 1) * LANES + lane]
             degree = blocks.degrees[blocks.pattern[block] * LANES + lane]
@@ -248,6 +250,7 @@ def sweep(
     if len(h) == 1:
         _fill_evenly(blocks, J, h[0], thresholds)
     for turn in range(sweeps):
+        allow_interrupt(turn, len(state))
         _reversible_sweep(blocks, J, h, state, thresholds, seed, turn)
 
 
@@ -284,6 +287,7 @@ def walk(
     field = np.empty(1)
     twice_edge_sum = ups = 0
     for k in range(moves + 1):
+        allow_interrupt(k, len(state))
         if k > 0:
             along = k / (moves + 1)
             coupling, field[0] = J + along * (J_end - J), h + along * (h_end - h)

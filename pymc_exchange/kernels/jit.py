@@ -4,15 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.registry import CPUDispatcher
+
+from pymc_exchange.errors import interruptible
+
+
+class _Kernel(CPUDispatcher):
+    __call__ = interruptible(CPUDispatcher.__call__)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder is writable."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    if "ndarray" in str(function.__annotations__["return"]) and not numba.config.DISABLE_JIT:
+        compiled.__class__ = _Kernel
+    return compiled
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import inline, kernel, summing_kernel
 from pymc_exchange.kernels.random import uniform
 from pymc_exchange.kernels.topology import Components, Neighbours
@@ -131,6 +132,7 @@ def _weights(
     column = np.empty(len(ca))
     for is_summing in (False, True):
         for a in range(len(ab)):
+            allow_interrupt(a, 4 * bc.size)
             for c in range(len(ca)):
                 column[c] = ca[c, a]
             for b in range(len(bc)):
@@ -231,6 +233,7 @@ def log_normalisers(
             continue
         for c in range(len(components.start) - 1):
             sites = components.order[components.start[c] : components.start[c + 1]]
+            allow_interrupt(r * len(components.start) + c, 3000 + q ** len(sites))
             W, own_field = _gather(graph, sites, rank, coupling[r], field[r])
             weights, total, part = _weights(W, own_field, 3 if with_gradient else 1)
             log_z[r] += part
@@ -276,6 +279,7 @@ def draw_labels(
             pairs[t] += pairs[t - 1]
         third = np.empty(len(ca))
         for r in range(replicates):
+            allow_interrupt(c * replicates + r, 20 * len(ca) + len(pairs) // replicates)
             a, b = divmod(_pick(pairs, uniform(seed, 2 * (r * n + c))), len(bc))
             top, running = -np.inf, 0.0
             for t in range(len(ca)):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 from pymc_exchange.kernels.topology import Neighbours
@@ -36,6 +37,7 @@ def sweep_labels(
     """
     weights = np.empty(field.shape)
     for row in range(len(field)):
+        allow_interrupt(row, 10 * field.shape[1])
         top = -np.inf
         for label in range(field.shape[1]):
             top = max(top, field[row, label])
@@ -43,6 +45,7 @@ def sweep_labels(
             weights[row, label] = math.exp(field[row, label] - top)
     score = np.empty(field.shape[1])
     for turn in range(sweeps):
+        allow_interrupt(turn, 20 * labels.size)
         is_backward, key = uniform(seed, 2 * turn) < 0.5, bits(seed, 2 * turn + 1)
         _sweep(graph, beta, field, weights, labels, score, key, is_backward)
 
@@ -61,6 +64,7 @@ def _sweep(
     (replicates, n), q, boost = labels.shape, len(score), math.exp(beta)
     for r in range(replicates):
         for k in range(n):
+            allow_interrupt(r * n + k, 32)
             i = np.uint64(n - 1 - k if is_backward else k)
             cell = np.uint64(r * n) + i
             row = cell if len(field) > 1 else np.uint64(0)
@@ -115,6 +119,7 @@ def run_bounding_chains(
         key = bits(seed, time)
         unknown = 0
         for i in range(n):
+            allow_interrupt(i, 30 * q)
             for label in range(q):
                 noise = -math.log(-math.log(uniform(key, i * q + label)))
                 worst[label] = best[label] = h[label] + noise
@@ -162,6 +167,7 @@ def log_pseudo_likelihood(
     result = 0.0
     for r in range(labels.shape[0]):
         for i in range(labels.shape[1]):
+            allow_interrupt(r * labels.shape[1] + i, 15 * len(h))
             for label in range(len(h)):
                 score[label] = h[label]
             top = _add_neighbours(graph, beta, labels, r, i, score)
@@ -185,6 +191,7 @@ def log_conditionals(
     for r in range(replicates):
         row = r if len(field) > 1 else 0
         for i in range(n):
+            allow_interrupt(r * n + i, 15 * len(score))
             for label in range(len(score)):
                 score[label] = field[row, i, label]
             for slot in range(graph.start[i], graph.start[i + 1]):

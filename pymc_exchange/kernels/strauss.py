@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from pymc_exchange.kernels.interrupts import allow_interrupt
 from pymc_exchange.kernels.jit import inline, kernel, lean_kernel
 from pymc_exchange.kernels.random import bits, uniform
 
@@ -100,6 +101,7 @@ def place_all(source: Source, box: Geometry, uniforms: np.ndarray) -> tuple[np.n
     """Return a place, and its tile, for each row of three uniform numbers."""
     places, chosen = np.empty((len(uniforms), 2)), np.empty(len(uniforms), np.int64)
     for i in range(len(uniforms)):
+        allow_interrupt(i, 128)
         tile = chosen[i] = _choose_tile(source[1], 1.0 - uniforms[i, 2])
         places[i, 0], places[i, 1] = _in_tile(source[0], tile, uniforms[i, 0], uniforms[i, 1], box)
     return places, chosen
@@ -152,6 +154,7 @@ def count_neighbours(points: np.ndarray, sites: np.ndarray, geometry: Geometry) 
         _link(heads, links, _cell(grid, points[i, 0], points[i, 1]), i)
     counts = np.empty(len(sites), np.int64)
     for i in range(len(sites)):
+        allow_interrupt(i, 64 + len(points) // 16)
         counts[i] = _count_near(grid, heads, links, points, sites[i, 0], sites[i, 1], geometry[4])
     return counts
 
@@ -181,6 +184,7 @@ def birth_death(
         _link(heads, links, _cell(grid, start[i, 0], start[i, 1]), i)
 
     for step in range(proposals):
+        allow_interrupt(step, 64 + len(start) // 16)
         key = bits(seed, step)
         u = uniform(key, 2)
         if uniform(key, 3) < 0.5:

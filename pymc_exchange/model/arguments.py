@@ -141,7 +141,6 @@ def _optional_count(value: Any, name: str, least: int = 1) -> int | None:
 
 
 def check_auxiliary_density(model: Any, target: Target, density: Callable[..., float]) -> None:
-    require_callable(density, "auxiliary_density")
     model, terms = pm.modelcontext(model), target.terms
     if len(terms) > 1:
         raise ValueError(

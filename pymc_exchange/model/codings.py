@@ -1,19 +1,29 @@
 """How each family's draws are laid out in a model and its traces."""
 
-from typing import Any
+import copy
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
 
 from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Effort, Family, Params, Size
 from pymc_exchange.families.com_poisson import COMPoissonByMean, COMPoissonByRate, read_counts
 from pymc_exchange.families.fields import FieldFamily
-from pymc_exchange.inputs import in_columns, read_count, read_numbers, refuse_where
+from pymc_exchange.inputs import (
+    as_masked,
+    in_columns,
+    read_count,
+    read_numbers,
+    refuse_missing,
+    refuse_where,
+)
 from pymc_exchange.kernels import com_poisson_series
 from pymc_exchange.model.kernel_op import entry_by_entry
+from pymc_exchange.model.routes import current_value
 
 #: In fewer rows than this, an item is often constant by chance.
 _FEW_REPLICATES = 20
@@ -27,9 +37,12 @@ class Coding:
     states: np.ndarray | None = None
     #: Whether the variable was added to a model, where its log density is a term of a sum.
     in_model = False
-    #: The transitions that stand in for an exact draw, and the data or tensor at which they start.
+    #: The transitions that stand in for an exact draw.
     approximate: int | None = None
+    #: The data, or else the initval, at which those start: an array, or a tensor that may change.
     origin: Any = None
+    #: Compares the labels on data with the graph's and the model's, once the variable is in one.
+    check_labels: Callable[[Any], None] | None = None
     #: Whether Z is computed, which makes an ordinary distribution.
     is_tractable = False
 
@@ -45,9 +58,7 @@ class Coding:
         params, size = family.in_domain(natural, self.size_of(shape, name))
         if not self.approximate:
             return self.encode(family.draw(rng, params, size, self._effort), shape)
-        origin = self.origin
-        origin = origin.eval(mode="FAST_COMPILE") if isinstance(origin, Variable) else origin
-        x = self.blank(rng, shape)
+        origin, x = self.current_origin(), self.blank(rng, shape)
         if origin is not None and self.stored_shape(np.shape(origin)) == shape:
             missing = np.isnan(origin)
             x = np.where(missing, x, origin) if missing.any() else origin
@@ -55,6 +66,30 @@ class Coding:
         for _ in range(self.approximate):
             x = family.move(rng, x, params, self._effort)
         return self.encode(x, shape)
+
+    def current_origin(self) -> np.ndarray | None:
+        if not isinstance(self.origin, Variable):
+            return self.origin
+        return np.ma.filled(current_value(self.origin).astype(float), np.nan)
+
+    def following(self, data: Variable) -> Self:
+        """Return a coding for draws that stand beside this data, by whatever route it came."""
+        coding = copy.copy(self)
+        coding.origin = data
+        return coding
+
+    def read_given(self, data: Any) -> np.ndarray:
+        """Check data that comes by ``pm.observe`` or ``pm.do``, and return it in `dtype`."""
+        values = copy.copy(self).observe(data, "data given")
+        refuse_missing(values, "The data given")
+        if self.check_labels is not None:
+            self.check_labels(data)
+        if not np.array_equal(stored := values.astype(self.dtype), values) and "int" in self.dtype:
+            raise ValueError(
+                f"The data given has values that the variable's dtype, {self.dtype}, cannot hold. "
+                "Give dtype='float64'."
+            )
+        return stored
 
     def convert(self, params: list[Any]) -> list[Any]:
         """Return the variable's parameters, once the user's have been checked by `family`."""
@@ -71,6 +106,10 @@ class Coding:
     def stored_shape(self, observed_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         """Return the variable's shape, given its data's."""
         return observed_shape
+
+    def stored_type(self, shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
+        """Return the lengths that both the variable's draws and any data of it must have."""
+        return shape
 
     def event_shape(self) -> Size:
         """Return the shape of one replicate, where no shape was asked for."""
@@ -100,7 +139,10 @@ class FieldCoding(Coding):
         self.states = family.states.astype(np.int64)
 
     def observe(self, data: Any, name: str) -> np.ndarray:
-        return self.family.read_values(data, name)
+        values = self.family.read_values(data, name)
+        if (counted := self.family.counted(values.shape, None)) is not None:
+            _warn_of_inverted_mask(values[counted], as_masked(data, name)[~counted], name)
+        return values
 
     def event_shape(self) -> Size:
         return self.family.graph.shape
@@ -118,13 +160,25 @@ class FieldCoding(Coding):
         return labels.reshape(shape)
 
 
+def _warn_of_inverted_mask(inside: np.ndarray, outside: np.ma.MaskedArray, name: str) -> None:
+    seen, rest = inside[~np.isnan(inside)], set(outside.compressed().tolist())
+    is_blank = len(seen) >= _FEW_REPLICATES and np.ptp(seen) == 0 and len(rest) > 1
+    if is_blank or not len(seen):
+        found = f"the one value {seen[0]:g}" if is_blank else "no observed cell"
+        warn(
+            f"The {name} has {found} inside the lattice's mask"
+            + ", and its other values outside it, where they count for nothing" * bool(rest)
+            + ". The mask must be True inside the study area, which is the opposite of a masked "
+            "array's: give mask=~raster.mask."
+        )
+
+
 class BinaryCoding(FieldCoding):
     """Spins, stored as 0/1 if the data is, and as -1/+1 otherwise."""
 
     def observe(self, data: Any, name: str) -> np.ndarray:
         values = super().observe(data, name)
-        if not (values == -1).any():
-            self.states = np.array([0, 1])
+        self.states = np.array([-1 if (values == -1).any() else 0, 1])
         n = self.family.graph.n
         if values.ndim == 2 and len(values) > max(n, _FEW_REPLICATES) and values.shape[1] == n:
             is_constant = np.fmax.reduce(values) == np.fmin.reduce(values)
@@ -140,7 +194,15 @@ class BinaryCoding(FieldCoding):
         return values
 
     def encode(self, x: Any, shape: Size) -> np.ndarray:
-        return np.maximum(super().encode(x, shape), self.states[0])
+        lowest = self.states[0]
+        if isinstance(self.origin, Variable):
+            data = np.ma.getdata(current_value(self.origin))
+            data = self.family.graph.gather(data) if data.size % self.family.graph.n == 0 else data
+            # What pm.set_data holds may be a mere placeholder, all of one value.
+            is_telling = isinstance(self.origin, Constant) or ((data == 0).any() and data.any())
+            if is_telling or ((data == -1).any() and (data == 1).any()):
+                lowest = -1 if (data == -1).any() else 0
+        return np.maximum(super().encode(x, shape), lowest)
 
     def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
         # "Present" everywhere is possible under imperfect detection, whatever was seen.
@@ -193,6 +255,9 @@ class PatternCoding(Coding):
     def stored_shape(self, observed_shape: tuple[Any, ...]) -> Size:
         return self.event_shape()
 
+    def stored_type(self, shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
+        return (*shape[:-2], None, 2)
+
     def event_shape(self) -> Size:
         return (self.max_points, 2)
 
@@ -240,10 +305,11 @@ class ArrayCoding(Coding):
             "An Intractable variable cannot have missing cells.",
             data,
         )
+        kind = np.asarray(data).dtype.kind
+        if kind in "iu":
+            refuse_where(abs(values) >= 2**53, values, name, f"That would be rounded. {cure}")
         if self.is_default:
-            self.dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(
-                np.asarray(data).dtype.kind, "float64"
-            )
+            self.dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64")
         return values
 
     def size_of(self, shape: Size, name: str) -> Size:

@@ -15,6 +15,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.sampling.parallel import ProcessAdapter
+from pymc.step_methods.compound import BlockedStep
 
 
 def model_being_assigned() -> Any:
@@ -33,17 +35,24 @@ def sample_call() -> dict[str, Any]:
     return next((dict(frame.f_locals) for frame in _callers("sample", "pymc.sampling.mcmc")), {})
 
 
-def moved_by_gibbs_step() -> set[str] | None:
-    """Return the variables' names, if one of PyMC's two Gibbs steps is making a move.
+def moving_step() -> BlockedStep | None:
+    """Return the step that is making a move, if one is."""
+    steps = (frame.f_locals.get("self") for frame in _callers("step", ""))
+    return next((step for step in steps if isinstance(step, BlockedStep)), None)
 
-    Other steps make the variables that they hold fixed into shared variables. These two compile
-    the whole log density as a function of every variable, exactly as ``find_MAP`` does.
-    """
-    for frame in _callers("step"):
-        step = frame.f_locals.get("self")
-        if isinstance(step, pm.BinaryGibbsMetropolis | pm.CategoricalGibbsMetropolis):
-            return {variable.name for variable in step.vars}
-    return None
+
+def stop_workers() -> None:
+    """End the processes that ``pm.sample`` has started, and would leave behind after an error."""
+    for frame in _callers("__init__", "pymc.sampling.parallel"):
+        ProcessAdapter.terminate_all(frame.f_locals["self"]._samplers)
+
+
+def model_being_drawn() -> Any:
+    """Return the model whose predictive draws are being compiled, or None."""
+    for function in ("sample_posterior_predictive", "sample_prior_predictive"):
+        for frame in _callers(function):
+            return frame.f_locals["model"]
+    return pm.Model.get_context(error_if_none=False)
 
 
 def is_building_joint_density() -> bool:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,8 +12,10 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_exchange.inputs import refuse_unknown
-from pymc_exchange.model.compat import quieten_r_hat, sample_call
+from pymc_exchange.model.compat import quieten_r_hat, sample_call, stop_workers
+from pymc_exchange.model.impossible import warn_of_impossible_label
 from pymc_exchange.model.owners import refuse_options, refuse_rivals
+from pymc_exchange.model.sitewise import unknown_fields
 from pymc_exchange.model.starts import start_problem, try_callables
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.model.terms import Point
@@ -53,7 +56,11 @@ class Step(BlockedStep):
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
         # PyMC's only call in the main process between choosing the steps and starting the chains.
         if "traces" in (call := sample_call()):
-            self._look_over(call)
+            try:
+                self._look_over(call)
+            except BaseException:
+                stop_workers()
+                raise
         return [], {}
 
     def _look_over(self, call: dict[str, Any]) -> None:
@@ -86,6 +93,28 @@ class TargetStep(Step):
                 try_callables(self._target, point, self._proposal)
                 self._is_tried = True
             return cast(State, self._target.condition(point))
+
+    def _look_over(self, call: dict[str, Any]) -> None:
+        super()._look_over(call)
+        point = call["initial_points"][0]
+        for field in unknown_fields(call["model"]):
+            if field.unknown in self.vars and field.mask is None:
+                name, sites = field.unknown.name, np.flatnonzero(~field.is_outside(point))
+                children = partial(self._log_f_of_children, field.unknown, point)
+                warn_of_impossible_label(
+                    name, np.asarray(field.states), point[name], sites, children
+                )
+
+    def _log_f_of_children(self, parent: Any, point: Point, value: np.ndarray) -> float:
+        point, total = {**point, parent.name: value}, 0.0
+        if (all_params := self._target.natural_params(point)) is None:
+            return -np.inf
+        for term, natural in zip(self._target.terms, all_params, strict=True):
+            if parent in term.parents():
+                family, data = term.family, term.data(point)
+                params, _ = family.read_params(natural, family.size_of(data))
+                total += -np.inf if family.domain_problem(params) else family.log_f(data, params)
+        return total
 
     def objection_to(self, other: Any, point: Point) -> str | None:
         own = self.callable_densities(point)

@@ -5,10 +5,19 @@ from typing import Any
 import xarray
 from pytensor.graph import Variable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.xtensor.basic import TensorFromXTensor
 
 from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Family, Size
-from pymc_exchange.labels import Axis, Labelled, Role, as_index, compare, is_shuffled_count
+from pymc_exchange.labels import (
+    Axis,
+    Labelled,
+    Role,
+    as_index,
+    compare,
+    is_numbering,
+    is_shuffled_count,
+)
 
 
 def check_names(
@@ -21,8 +30,10 @@ def check_names(
 ) -> None:
     """Compare all the labels on a variable. `values` has its data under None, and parameter k."""
     given = family.checked_labels({k: value for k, (value, _) in values.items()}, name)
-    roles = family.roles(shape, None)
-    own = _from_dims(model, dims, roles, f"dims of {name!r}")
+    own = own_labels(model, family, name, shape, dims)
+    placed = (
+        [own, *family.checked_labels({None: values[None][0]}, name)] if None in values else None
+    )
     for k, (value, own_shape) in values.items():
         if isinstance(value, Variable):
             given += _named_parts(model, value, family.roles(own_shape, k))
@@ -32,16 +43,35 @@ def check_names(
         for earlier in given[: max(position - 1, 0)]:
             compare(labelled, earlier, needs_same_names=False)
 
-    names = getattr(getattr(family, "graph", None), "names", None)
-    sites = (labelled.axes.get(("site", 0)) for labelled in [own, *given])
-    is_labelled = any(axis and axis.labels is not None for axis in sites)
-    if names is not None and is_shuffled_count(names) and not is_labelled:
+    graph = getattr(family, "graph", None)
+    sites = (labelled.axes.get(("site", 0)) for labelled in placed or [own, *given])
+    labels = [axis.labels for axis in sites if axis and axis.labels is not None]
+    if graph is None or graph.names is None or (labels and is_shuffled_count(graph.names)):
+        return
+    if graph.is_reordered and all(map(is_numbering, labels)):
         warn(
-            f"The graph of {name!r} lists its nodes as {names[:5].tolist()}..., and values are "
-            "matched to them by position, not by number. If that is meant, label the data by "
+            f"libpysal lists the areas of {name!r} as {graph.names[:5].tolist()}..., which need "
+            "not be the order of your table, and values without labels are matched by position. "
+            "Give the data as a labelled column, or the ids as coords for dims, after "
+            "aligning: table = table.loc[px.as_graph(graph).sites]"
+        )
+    elif is_shuffled_count(graph.names):
+        warn(
+            f"The graph of {name!r} lists its nodes as {graph.names[:5].tolist()}..., and values "
+            "are matched to them by position, not by number. If that is meant, label the data by "
             "px.as_graph(graph).sites, or give those as coords for dims. If not, sort the graph: "
             "graph = networkx.to_pandas_adjacency(graph, sorted(graph))."
         )
+
+
+def own_labels(model: Any, family: Family, name: str, shape: Size, dims: Any) -> Labelled:
+    return _from_dims(model, dims, family.roles(shape, None), f"dims of {name!r}")
+
+
+def check_data(family: Family, name: str, own: Labelled, data: Any) -> None:
+    """Compare the labels on data that comes later with the graph's and the variable's."""
+    for labelled in family.checked_labels({None: data}, name):
+        compare(labelled, own)
 
 
 def axis_names(model: Any, name: str, ndim: int) -> list[str]:
@@ -110,7 +140,7 @@ def _named_parts(model: Any, tensor: Any, roles: list[Role | None]) -> list[Labe
         if model.named_vars.get(part.name) is part and part.name in model.named_vars_to_dims:
             dims = model.named_vars_to_dims[part.name]
             found.append(_from_dims(model, dims, list(own), f"dims of {part.name!r}"))
-        elif isinstance(op, Elemwise):
+        elif isinstance(op, Elemwise | TensorFromXTensor):
             waiting += [(source, own) for source in part.owner.inputs]
         elif isinstance(op, DimShuffle):
             [source], order = part.owner.inputs, list(op.new_order)

@@ -295,8 +295,8 @@ class Intractable(_Distribution):
     transition : callable, optional
         ``transition(rng, x, *params)`` makes a reversible move that leaves f invariant.
     gradient : callable, optional
-        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. It
-        allows Hamiltonian proposals, which many parameters need.
+        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. With
+        a transition, it allows Hamiltonian proposals, which many parameters need.
     observed : array_like, optional
         The data, with no missing cells.
     dtype : str, optional

@@ -13,7 +13,7 @@ from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.protocols import HasGradient
 from pymc_exchange.model.gaps import without_gaps
 from pymc_exchange.model.target import State, Target
-from pymc_exchange.model.terms import compile_function
+from pymc_exchange.model.terms import as_tensor, compile_function
 
 
 class Pull(NamedTuple):
@@ -63,7 +63,7 @@ class Force:
             family: Any = target.terms[k].family
             shape = np.shape(state.natural[k][j])
             weights.append(family.as_given(weight(k, j), j, shape, family.size_of(state.data[k])))
-        return np.array(self._function(*target.arguments(state.z), *weights))
+        return np.array(self._function(*target.arguments(state.z), *weights), np.float64)
 
 
 def compile_force(
@@ -82,7 +82,11 @@ def compile_force(
         for j, param in enumerate(term.params)
         if param.dtype.startswith("float") and set(continuous) & set(graph_inputs([param]))
     ]
-    params = [without_gaps(terms[k].params[j]) for k, j in entries]
+    shapes = target.parameter_shapes()
+    params = [
+        without_gaps(terms[k].params[j], terms[k].family.study_area(shapes[k][j], j))
+        for k, j in entries
+    ]
     weights = [param.type.clone(dtype="float64")() for param in params]
     total = rewrite_pregrad(target.prior) + sum(
         pt.sum(w * p) for w, p in zip(weights, params, strict=True)
@@ -91,5 +95,5 @@ def compile_force(
         gradients = pt.grad(total, continuous, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return None
-    flat = pt.concatenate([gradient.ravel() for gradient in gradients])
+    flat = pt.concatenate([as_tensor(gradient).ravel() for gradient in gradients])
     return Force(compile_function(model, target.inputs + weights, flat, compile_kwargs), entries)

@@ -12,6 +12,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
+from pymc.step_methods.arraystep import ArrayStep
 from pytensor.compile import SharedVariable, optdb
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, Op, graph_inputs
@@ -25,7 +26,7 @@ from pymc_exchange.errors import NormaliserError, warn
 from pymc_exchange.model.compat import (
     is_building_joint_density,
     is_starting_smc,
-    moved_by_gibbs_step,
+    moving_step,
 )
 from pymc_exchange.model.ops import IntractableRV, PythonOp, natural, refuse_combination
 
@@ -67,23 +68,23 @@ class _Factor(LogDensity):
 class _WithoutNormaliser(LogDensity):
     """A factor that can be evaluated, up to a constant, for as long as theta stays put.
 
-    That is so if theta follows none of the function's arguments, or if the caller is a Gibbs step
-    that moves other ones. x and theta are inputs only in the first case.
+    That is so if theta follows none of the function's arguments, or if the caller is a step that
+    moves other ones. x and theta are inputs only in the first case.
     """
 
-    __props__ = ("rv_op", "arguments")
+    __props__ = ("rv_op", "unrelated")
 
-    def __init__(self, rv_op: IntractableRV, arguments: frozenset[str | None]) -> None:
+    def __init__(self, rv_op: IntractableRV, unrelated: frozenset[str | None]) -> None:
         super().__init__(rv_op)
-        self.arguments = arguments  #: those that x or theta follow
+        self.unrelated = unrelated  #: the function's arguments that neither x nor theta follows
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:  # type: ignore[override]
-        moved = moved_by_gibbs_step()
-        if moved is not None and moved.isdisjoint(self.arguments):
+        step = moving_step()
+        if step is not None and self.unrelated.issuperset(value.name for value in step.vars):
             outputs[0][0] = np.array(0.0)
-        elif moved is None and len(inputs) > 1:
+        elif len(inputs) > 1 and not isinstance(step, ArrayStep):
             outputs[0][0] = np.array(self._log_f(*inputs[1:]))
-        else:  # On x itself, a Gibbs step would propose 0 for a spin, and never move it.
+        else:  # On x itself, PyMC's binary steps would propose 0 for a spin, and never move it.
             self.refuse()
 
     def _log_f(self, x: np.ndarray, *params: np.ndarray) -> float:
@@ -155,7 +156,8 @@ def _drop_normaliser(fgraph: Any, node: Apply) -> list[Any] | None:
     if _is_reported(fgraph, node.outputs[0]) or not _only_shifts(fgraph, node.outputs[0], is_alone):
         return None
     if arguments:
-        return [_WithoutNormaliser(op, arguments)(0, *(node.inputs if is_constant else []))]
+        unrelated = varying_inputs(fgraph.inputs) - arguments
+        return [_WithoutNormaliser(op, unrelated)(0, *(node.inputs if is_constant else []))]
     if is_starting_smc():
         warn(
             f"SMC's marginal likelihood leaves out the {op.name} term, whose normalising constant "

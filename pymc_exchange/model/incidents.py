@@ -9,6 +9,7 @@ from numpy.random import Generator
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_exchange.errors import ExactSamplingError, warn
+from pymc_exchange.families.base import Effort
 from pymc_exchange.families.rounding import ROUNDING, rounding_matters
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.model.terms import Point
@@ -101,20 +102,20 @@ class Incidents:
             ) from error
 
     def report(
-        self, rng: Generator, target: Target, state: State, point: Point, divergences: int
+        self, rng: Generator, target: Target, state: State, point: Point, effort: Effort
     ) -> dict[str, Any]:
         """End a stored draw, and return its statistics."""
         failures, is_rounded = self.failures - self.reported, target.overflows > self.overflows
         self.reported, self.overflows = self.failures, target.overflows
         for term, data, params in zip(target.terms, state.data, state.params, strict=True):
-            is_rounded |= rounding_matters(term.family, rng, data, params)
+            is_rounded |= rounding_matters(term.family, rng, data, params, effort)
         return {
             "exchange_failed": failures > 0,
             "exchange_failures": failures,
             "exchange_rounding": is_rounded,
             "exchange_unmoved": self._count_unmoved(point),
-            "exchange_divergences": divergences,
-            "warning": self._announcement(is_rounded) or self._note(divergences),
+            "exchange_divergences": effort.divergences,
+            "warning": self._announcement(is_rounded) or self._note(effort.divergences),
         }
 
     def _count_unmoved(self, point: Point) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
+from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 
@@ -23,9 +24,24 @@ class KernelOp(Op):
         return self.kernel.__name__
 
     def make_node(self, *inputs: Any) -> Apply:
-        tensors = [pt.as_tensor(value) for value in inputs]
-        derivatives = (pt.tensor(shape=(None,) * tensor.ndim) for tensor in tensors[-2:])
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        derivatives = (tensor.type.clone(shape=(None,) * tensor.ndim)() for tensor in tensors[-2:])
         return Apply(self, tensors, [pt.dvector(), *derivatives])
+
+    def vectorise(self, node: Apply, *inputs: Any) -> list[Any]:
+        """Take leading axes, such as those of a posterior's draws, as further rows."""
+        extras = [new.ndim - old.ndim for new, old in zip(inputs, node.inputs, strict=True)]
+        padded = [pt.shape_padleft(v, max(extras) - n) for v, n in zip(inputs, extras, strict=True)]
+        leading = pt.broadcast_shape(
+            *(v[(..., *[0] * old.ndim)] for v, old in zip(padded, node.inputs, strict=True))
+        )
+        shapes = [(*leading, *tuple(v.shape)[len(leading) :]) for v in padded]
+        rows = (
+            pt.broadcast_to(v, shape).reshape((-1, *shape[len(leading) + 1 :]))
+            for v, shape in zip(padded, shapes, strict=True)
+        )
+        wanted = [shapes[-1][: len(leading) + 1], *shapes[-2:]]
+        return [part.reshape(shape) for part, shape in zip(self(*rows), wanted, strict=True)]
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         *_, first, second = arguments[-1]
@@ -46,6 +62,9 @@ class KernelOp(Op):
         pullback = pull_back
     else:
         L_op = pull_back
+
+
+_vectorize_node.register(KernelOp, KernelOp.vectorise)
 
 
 @numba_funcify.register(KernelOp)

@@ -1,11 +1,12 @@
 """The random variable behind the distributions, and its forward draws."""
 
+import copy
 from typing import Any, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
-from pymc.distributions.distribution import _support_point
+from pymc.distributions.distribution import PartialObservedRV, _support_point
 from pymc.pytensorf import constant_fold
 from pytensor.compile import optdb
 from pytensor.graph import Apply, Op, Variable
@@ -18,7 +19,9 @@ from pymc_exchange.errors import NormaliserError, announce_approximation
 from pymc_exchange.families.base import Size
 from pymc_exchange.families.protocols import HasNormaliser
 from pymc_exchange.model.codings import Coding
+from pymc_exchange.model.compat import model_being_drawn
 from pymc_exchange.model.kernel_op import call_from_numba
+from pymc_exchange.model.routes import ReadingType, before_casts
 
 
 def refuse_combination(op: "IntractableRV", what: str) -> NoReturn:
@@ -59,6 +62,13 @@ class FamilyRV(RandomVariable):
 
     def __str__(self) -> str:
         return f"{self.name}_rv"
+
+    def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
+        node = super().make_node(rng, size, *params)
+        next_rng, value = (output.type for output in node.outputs)
+        value = value.clone(shape=self.coding.stored_type(value.shape))
+        value = ReadingType(value, self.coding.read_given) if self.coding.in_model else value
+        return Apply(node.op, node.inputs, [next_rng(), value()])
 
     def family_params(self, inputs: Any) -> list[Any]:
         """Return the family's parameters, given a node's inputs."""
@@ -138,13 +148,35 @@ numba_funcify.register(PythonOp, call_from_numba)
 @node_rewriter([FamilyRV])
 def _draw_by_seed(fgraph: Any, node: Apply) -> list[Any] | None:
     """Numba would call a random Op once for each entry; a seed lets it make one call."""
-    rng, size, *params = node.inputs
+    (rng, size, *params), op, model = node.inputs, node.op, model_being_drawn()
+    for rv in model.observed_RVs if model else []:
+        if getattr(rv.owner.op, "coding", None) is op.coding:
+            op = copy.copy(op)
+            op.coding = op.coding.following(before_casts(model.rvs_to_values[rv]))
     sizes = [] if isinstance(size.type, NoneTypeT) else [size]
     if transitions := node.op.coding.approximate:
         announce_approximation(f"Each draw of {node.outputs[1].name or node.op.name}", transitions)
     next_rng, seed = pt.random.integers.make_node(rng, None, 0, 2**62).outputs
-    draw = _SeededDraw(node.op, bool(sizes), node.outputs[1].ndim)(seed, *sizes, *params)
+    draw = _SeededDraw(op, bool(sizes), node.outputs[1].ndim)(seed, *sizes, *params)
     return [next_rng, pt.specify_shape(draw, node.outputs[1].type.shape)]
 
 
+@node_rewriter(None)
+def _draw_whole(fgraph: Any, node: Apply) -> list[Any] | None:
+    """Make a variable with missing cells one joint draw.
+
+    PyMC would join a new draw's seen cells to the missing ones from the trace, which belong to
+    the real data.
+    """
+    if not getattr(node.op, "set_instead_of_inc", False) or not (parts := node.inputs[1].owner):
+        return None
+    if not isinstance(parts.op, PartialObservedRV) or node.inputs[1] is not parts.outputs[0]:
+        return None
+    whole, blank = parts.inputs[0], node.inputs[0].owner
+    is_ours = whole.owner and isinstance(whole.owner.op, FamilyRV)
+    is_join = blank and type(blank.op) is type(node.op) and node.outputs[0].ndim == whole.ndim
+    return [whole] if is_ours and is_join else None
+
+
+optdb.register("draw_whole", in2out(_draw_whole), "fast_run", "fast_compile", position=-2)
 optdb.register("draw_intractable", in2out(_draw_by_seed), "fast_run", "fast_compile", position=-1)

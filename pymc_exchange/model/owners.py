@@ -15,6 +15,7 @@ from pymc_exchange.model.terms import (
     Point,
     evaluate_once,
     find_terms,
+    has_joint_entries,
     intractable_node,
     refuse_log_densities,
 )
@@ -49,14 +50,14 @@ def refuse_unmovable(model: Any, value_vars: list[Any], point: Point) -> None:
 
         start = point[value.name]
         owners = [s.__name__ for s in foreign if s._competence(rv, False)[0] == Competence.IDEAL]
-        if (owners or rv.owner.op.name == "BART") and log_prior(start) == 0:
+        if (owners or getattr(rv.owner.op, "name", None) == "BART") and log_prior(start) == 0:
             raise ValueError(
                 f"{rv.name!r} has a prior that only {' or '.join(owners) or 'its own step'} can "
                 "sample: its logp is a placeholder, as BART's is. A normalising constant depends "
                 "on it, so it needs ExchangeStep too, and no step can do both. Give it a prior "
                 "with a density, such as a spline or pm.gp.HSGP."
             )
-        is_joint = rv.owner.op.ndim_supp and not isinstance(rv.owner.op, PartialObservedRV)
+        is_joint = has_joint_entries(rv) and not isinstance(rv.owner.op, PartialObservedRV)
         if is_joint and start.dtype.kind == "f" and model.rvs_to_transforms[rv] is None:
             first = (np.arange(start.size) == 0).reshape(start.shape)
             nudged = (start + sign * 1e-4 * first for sign in (1, -1))

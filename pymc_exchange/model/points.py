@@ -9,6 +9,10 @@ import pytensor
 from pymc_exchange.model.terms import Point, inputs_of
 
 
+def spread_evenly(total: int, most: int | None) -> np.ndarray:
+    return np.linspace(0, total - 1, min(total, most or total)).round().astype(int)
+
+
 def points_of(model: Any, posterior: Any, most: int | None = None) -> Iterator[Point]:
     """Yield the value variables at each draw, chain by chain, or at `most` spread evenly."""
     if absent := [rv.name for rv in model.free_RVs if rv.name not in posterior]:
@@ -25,7 +29,7 @@ def points_of(model: Any, posterior: Any, most: int | None = None) -> Iterator[P
                 f"{rv.type.shape}. Give the model that was sampled as model=."
             )
         columns.append((rv, draws.reshape(total, *draws.shape[2:]), *_forward(model, rv)))
-    for index in np.linspace(0, total - 1, min(total, most or total)).round().astype(int):
+    for index in spread_evenly(total, most):
         point: Point = {}
         for rv, draws, forward, parents in columns:
             value = np.array(draws[index], rv.dtype)

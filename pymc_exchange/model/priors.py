@@ -11,7 +11,7 @@ from pymc.logprob.transforms import ChainedTransform, CircularTransform
 from pytensor.graph import ancestors
 
 from pymc_exchange.model.sitewise import unknown_fields
-from pymc_exchange.model.terms import Point, evaluate_once, intractable_node
+from pymc_exchange.model.terms import Point, as_tensor, evaluate_once, intractable_node
 
 #: PyMC's distributions whose logp does not integrate to 1, in some release, by their Op's class.
 _UNNORMALISED = {"CARRV", "ICARRV", "LKJCorrRV", "_LKJCholeskyCovRV"}
@@ -92,7 +92,9 @@ def support_test(model: Any, rng: Generator) -> Callable[[], bool] | None:
             value, inputs = rv, rv.owner.inputs
             for part in parts:
                 moved = part.forward(value, *inputs)
-                tests.append(pt.isclose(part.backward(moved, *inputs), value).all())
+                tests.append(
+                    pt.isclose(as_tensor(part.backward(moved, *inputs)), as_tensor(value)).all()
+                )
                 value = moved
     if not tests:
         return None

@@ -59,6 +59,10 @@ class SiteLikelihood:
             return []
         return self._function(*(field if v is self._field else point[v.name] for v in self._inputs))
 
+    def total(self, point: Point, field: np.ndarray) -> float:
+        total = sum(float(factor.sum()) for factor in self.at(point, field))
+        return -np.inf if np.isnan(total) else total
+
     def refuse_use_of(self, outside: np.ndarray, point: Point, field: np.ndarray) -> None:
         """Refuse a likelihood that changes with the cells outside a mask, which have no label."""
         if not outside.any():

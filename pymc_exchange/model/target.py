@@ -12,15 +12,19 @@ from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.callables import CallableFamily
 from pymc_exchange.families.protocols import HasPseudoLikelihood
 from pymc_exchange.families.rounding import overflows
+from pymc_exchange.model.routes import refuse_masks
 from pymc_exchange.model.terms import (
     Point,
     Term,
     add_up,
     compile_function,
+    find_terms,
+    has_joint_entries,
     inputs_of,
     intractable_node,
     tractable_factors,
 )
+from pymc_exchange.model.tractable import FieldRV
 
 
 class State(NamedTuple):
@@ -32,7 +36,7 @@ class State(NamedTuple):
     params: list[Params]  #: theta for each term
     data: list[Any]  #: y for each term
     natural: list[Params]  #: theta as the model's graph gave it
-    normalisers: dict[int, tuple[float, Params]]  #: each log Z that has been computed
+    normalisers: dict[int, tuple[float, Any]]  #: each log Z that has been computed
 
 
 class Target:
@@ -64,16 +68,16 @@ class Target:
             shape = point[value.name].shape
             start, end = end, end + math.prod(shape)
             self._layout.append((value.name, slice(start, end), shape, np.dtype(value.dtype)))
-        self.dimension = end
+        self.dimension, computed = end, find_terms(model, FieldRV)
         #: For each discrete entry of z, its possible values, or None if they may be any integers.
         self.discrete = {
             index: states
             for value, (_, where, _, dtype) in zip(value_vars, self._layout, strict=True)
             if dtype.kind != "f"
-            for states in [_states_of(model, value, terms)]
+            for states in [_states_of(model, value, terms + computed)]
             for index in range(where.start, where.stop)
         }
-        for term in (term for term in terms if term.unknown in value_vars):
+        for term in (term for term in terms + computed if term.unknown in value_vars):
             first = self._layout[value_vars.index(term.unknown)][1].start
             for index in np.flatnonzero(term.is_outside(point)).tolist():
                 self.discrete[first + index] = point[term.unknown.name].flat[[index]]
@@ -123,6 +127,7 @@ class Target:
     def forget(self) -> None:
         """Read the data afresh when the next point comes."""
         self._others: list[np.ndarray] = []
+        refuse_masks([param for term in self.terms for param in term.params])
         self._data: list[Any] = [None] * len(self.terms)
         self._summaries: list[Any] = [None] * len(self.terms)
         self._last: tuple[list[bytes], State] | None = None
@@ -203,7 +208,7 @@ class Target:
         self, k: int, state: State, effort: Effort, with_gradient: bool = False
     ) -> tuple[float, Params]:
         """Compute term k's log Z, once for each state."""
-        if k not in state.normalisers or (with_gradient and not state.normalisers[k][1]):
+        if k not in state.normalisers or (with_gradient and state.normalisers[k][1] is None):
             family: Any = self.terms[k].family
             params, size = state.params[k], family.size_of(state.data[k])
             state.normalisers[k] = family.log_normaliser(params, size, with_gradient)
@@ -230,6 +235,16 @@ class Target:
             if "float" not in param.dtype and set(self.vars) & set(graph_inputs([param]))
         ]
 
+    def checksum(self, state: State) -> float:
+        """Return what a reader of the trace can recompute, to see that a draw is this model's."""
+        return sum(
+            self.terms[k].checksum(self.summary(k, state), state.params[k]) for k in self.normalised
+        )
+
+    def parameter_shapes(self) -> list[list[tuple[int, ...]]]:
+        outputs = self._function(*(np.array(self.point[value.name]) for value in self.inputs))
+        return [[value.shape for value in outputs[at]] for at in self._param_slices]
+
     def flatten(self, point: Point) -> np.ndarray:
         return np.concatenate([point[name] for name in self.names], axis=None, dtype=np.float64)
 
@@ -253,7 +268,7 @@ class Target:
 
 
 def _is_vector(rv: Any) -> bool:
-    return rv.owner.op.ndim_supp > 0 and intractable_node(rv) is None
+    return has_joint_entries(rv) and intractable_node(rv) is None
 
 
 def _states_of(model: Any, value: Any, terms: list[Term]) -> np.ndarray | None:
@@ -261,9 +276,12 @@ def _states_of(model: Any, value: Any, terms: list[Term]) -> np.ndarray | None:
         if term.unknown is value:
             return term.states
     node = model.values_to_rvs[value].owner
-    if isinstance(node.op, BernoulliRV):
+    op = getattr(node.op, "core_op", node.op)
+    if isinstance(op, BernoulliRV):
         return np.arange(2)
-    if isinstance(node.op, CategoricalRV):
-        [count] = constant_fold([node.inputs[-1].shape[-1]], raise_not_constant=False)
+    if isinstance(op, CategoricalRV):
+        p = node.inputs[-1]
+        length = p.shape[-1] if op is node.op else p.sizes[node.op.core_dims[0][0][0]]
+        [count] = constant_fold([length], raise_not_constant=False)
         return np.arange(count.eval(mode="FAST_COMPILE") if hasattr(count, "eval") else count)
     return None

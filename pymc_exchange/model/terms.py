@@ -1,6 +1,6 @@
 """Finding a model's intractable terms, and the tractable rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable, ancestors, graph_inputs
-from pytensor.scalar import Cast
 from pytensor.tensor.random.type import RandomType
 
 from pymc_exchange.errors import NormaliserError
@@ -17,6 +16,7 @@ from pymc_exchange.families.base import Effort, Family, Params
 from pymc_exchange.families.callables import CallableFamily
 from pymc_exchange.model.guard import LogDensity
 from pymc_exchange.model.ops import FamilyRV, IntractableRV
+from pymc_exchange.model.routes import before_casts, current_value, refuse_masks
 
 Point = dict[str, np.ndarray]
 
@@ -44,9 +44,8 @@ class Term:
         """Return an exact draw in the shape of the data, unless `approximate` was asked for."""
         if self.approximate:
             return self.run(rng, data, params, self.approximate, effort)
-        x = self.family.draw(rng, params, self.family.size_of(data), effort)
         effort.draws += 1
-        return x
+        return self.family.draw(rng, params, self.family.size_of(data), effort)
 
     def run(self, rng: Generator, x: Any, params: Params, moves: int, effort: Effort) -> Any:
         """Return the state after some transitions from x."""
@@ -57,6 +56,13 @@ class Term:
                 x = self.family.read_data(self.transition.move(rng, x, params, effort))
         return x
 
+    def checksum(self, summary: Any, params: Params) -> float:
+        """Return log f; or, where other steps may change x, a fixed weighted sum of theta."""
+        if self.unknown is None:
+            return self.family.score(summary, params)
+        flat = np.nan_to_num(np.concatenate(params, axis=None), posinf=0.0, neginf=0.0)
+        return float(flat @ np.cos(np.arange(len(flat))))
+
     def parents(self) -> set[Any]:
         """Return the value variables, and data, on which the parameters depend."""
         return set(graph_inputs(self.params))
@@ -65,7 +71,7 @@ class Term:
         """Return x at a point, in the variable's own coding."""
         if self.unknown is None:
             is_symbolic = isinstance(self.observed, Variable)
-            return self.observed.eval(mode="FAST_COMPILE") if is_symbolic else self.observed
+            return current_value(self.observed) if is_symbolic else self.observed
         if self.mask is None:
             return point[self.unknown.name]
         joined = np.empty(self.mask.shape, self.observed.dtype)
@@ -94,6 +100,7 @@ def find_terms(model: Any, kind: type[FamilyRV] = IntractableRV) -> list[Term]:
         coding, value = node.op.coding, model.rvs_to_values[rv]
         params = list(model.replace_rvs_by_values(node.op.family_params(node.inputs)))
         refuse_random(params, f"A parameter of {rv.name!r}")
+        refuse_masks(params)
         term = Term(rv.name, coding.family, params, states=coding.states)
         term.approximate = coding.approximate
         if rv.owner is not node:
@@ -112,9 +119,7 @@ def find_terms(model: Any, kind: type[FamilyRV] = IntractableRV) -> list[Term]:
 def _data_of(model: Any, rv: Any) -> Any:
     value = model.rvs_to_values[rv]
     refuse_random([value], f"The data of {rv.name!r}")
-    # PyMC casts pm.Data to the variable's type, which would hide a fractional value.
-    is_cast = value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)
-    return value.owner.inputs[0] if is_cast else value
+    return before_casts(value)
 
 
 def _join_parts(model: Any, term: Term, node: Any) -> None:
@@ -128,7 +133,7 @@ def _join_parts(model: Any, term: Term, node: Any) -> None:
         )
     known = _data_of(model, seen)
     if missing in model.free_RVs:
-        term.observed = known.eval(mode="FAST_COMPILE")
+        term.observed = current_value(known)
         term.unknown, term.mask = model.rvs_to_values[missing], mask
     else:
         joined = pt.zeros(mask.shape)[~mask].set(known)
@@ -150,7 +155,7 @@ def tractable_factors(model: Any, value_vars: list[Any], without: Sequence[Any] 
     rvs = [rv for rv in model.basic_RVs if intractable_node(rv) is None and rv not in without]
     variables = rvs + model.potentials
     factors = [
-        factor
+        as_tensor(factor)
         for factor in (model.logp(vars=variables, sum=False) if variables else [])
         if not set(value_vars).isdisjoint(graph_inputs([factor]))
     ]
@@ -163,7 +168,7 @@ def constant_factors(model: Any) -> list[Any]:
     """Return the tractable log densities that involve no free variable."""
     rvs = [rv for rv in model.observed_RVs if intractable_node(rv) is None]
     factors = model.logp(vars=rvs, sum=False) if rvs else []
-    return [factor for factor in factors if not inputs_of(model, [factor])]
+    return [as_tensor(factor) for factor in factors if not inputs_of(model, [factor])]
 
 
 def refuse_log_densities(factors: list[Any]) -> None:
@@ -173,6 +178,11 @@ def refuse_log_densities(factors: list[Any]) -> None:
             "distribution, where ExchangeStep cannot cancel its normalising constant. Add it to "
             "the model as a named variable only."
         )
+
+
+def as_tensor(variable: Any) -> Any:
+    """Return the plain tensor behind a variable of ``pymc.dims``, or any other as it is."""
+    return variable if isinstance(variable.type, pt.TensorType) else variable.values
 
 
 def add_up(factors: list[Any]) -> Any:
@@ -192,14 +202,23 @@ def compile_function(
 
 def evaluate_once(model: Any, outputs: Any, point: Point) -> Any:
     """Evaluate tensors at a point, without the wait for a compiler."""
+    return evaluator(model, outputs)(point)
+
+
+def evaluator(model: Any, outputs: Any) -> Callable[[Point], Any]:
     options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-    return model.compile_fn(outputs, **options)(point)
+    return model.compile_fn(outputs, **options)
 
 
 def inputs_of(model: Any, outputs: list[Any]) -> list[Any]:
     """Return the value variables that these tensors need."""
     roots = set(graph_inputs(outputs))
     return [value for value in model.value_vars if value in roots]
+
+
+def has_joint_entries(rv: Any) -> bool:
+    """Return whether a variable's distribution is multivariate."""
+    return bool(getattr(getattr(rv.owner.op, "core_op", rv.owner.op), "ndim_supp", 0))
 
 
 def intractable_node(rv: Any, kind: type[FamilyRV] = IntractableRV) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 
 from pymc_exchange.families.base import Params
+from pymc_exchange.inputs import read_numbers
 from pymc_exchange.model.arguments import as_list
 from pymc_exchange.model.terms import Term, evaluate_once
 
@@ -45,9 +46,10 @@ def _shaped_like(given: list[Any], templates: list[Any]) -> list[np.ndarray] | N
     if len(given) != len(templates):
         return None
     values = []
-    for value, template in zip(map(np.asarray, given), map(np.asarray, templates), strict=True):
-        if value.shape not in ((), template.shape) or value.dtype.kind not in "biuf":
+    for entry, template in zip(given, map(np.asarray, templates), strict=True):
+        value = read_numbers(entry, "theta_hat", "Give numbers.")
+        if value.shape not in ((), template.shape):
             return None
-        is_whole = template.dtype.kind != "f" and not (value % 1).any()
+        is_whole = template.dtype.kind != "f" and (value % 1 == 0).all()
         values.append(np.full(template.shape, value, template.dtype if is_whole else np.float64))
     return values

@@ -12,11 +12,12 @@ from pymc_exchange.families.base import Size
 from pymc_exchange.families.ising import IsingFamily
 from pymc_exchange.kernels import com_poisson_series
 from pymc_exchange.model.codings import Coding, CountCoding
-from pymc_exchange.model.compat import new_rng
+from pymc_exchange.model.compat import is_building_joint_density, new_rng
 from pymc_exchange.model.gaps import with_finite_gradient
 from pymc_exchange.model.guard import varying_inputs
 from pymc_exchange.model.kernel_op import KernelOp, entry_by_entry, same_shape
 from pymc_exchange.model.ops import FamilyRV, shape_of
+from pymc_exchange.model.routes import before_casts, current_value, refuse_masks
 
 
 class CountRV(FamilyRV):
@@ -43,14 +44,24 @@ class FieldRV(FamilyRV):
         coupling, field = inputs[-2:]
         if isinstance(self.coding.family, IsingFamily):
             return [coupling, field]
-        # A Potts field has one set of parameters, however PyMC has broadcast them.
+        # In a model, a Potts field has one set of parameters, however PyMC has broadcast them.
         return [coupling.ravel()[0], field.reshape((-1, field.shape[-1]))[0]]
 
     def rng_fn(self, rng: np.random.Generator, coupling: Any, field: Any, size: Any) -> Any:
         if size is None:
             size = np.broadcast_shapes(coupling.shape[:-1], field.shape[:-1])
-        params = tuple(self.family_params([coupling, field]))
-        return self.coding.draw(rng, params, (*size, *self.event), self.name)
+        if isinstance(self.coding.family, IsingFamily):
+            return self.coding.draw(rng, (coupling, field), (*size, *self.event), self.name)
+        rows = (
+            np.broadcast_to(p, (*size, p.shape[-1])).reshape(-1, p.shape[-1])
+            for p in (coupling, field)
+        )
+        settings, which = np.unique(np.hstack(list(rows)), axis=0, return_inverse=True)
+        draws = np.empty((len(which), *self.event), self.dtype)
+        for k, row in enumerate(settings):
+            shape = draws[which == k].shape
+            draws[which == k] = self.coding.draw(rng, (row[0], row[1:]), shape, self.name)
+        return draws.reshape(*size, *self.event)
 
 
 def tractable_variable(
@@ -83,9 +94,19 @@ def _log_between(low: Any, high: Any, inputs: tuple[Any, ...]) -> Any:
     return entry_by_entry(com_poisson_series.log_probabilities, low, high, *inputs[-2:])
 
 
+def _checked_data(op: FamilyRV, value: Any, inputs: tuple[Any, ...]) -> Any:
+    """Read a model's data as the steps do. Data that is set later still gets a logp of -inf."""
+    value = before_casts(value)
+    refuse_masks(list(inputs[-2:]))
+    if op.coding.in_model and is_building_joint_density() and not varying_inputs([value]):
+        op.coding.family.read_data(current_value(value), f"The data of {value.name or op.name!r}")
+    return value
+
+
 @_logprob.register(CountRV)
 def _count_logp(op: CountRV, values: list[Any], *inputs: Any, **_: Any) -> Any:
-    return _log_between(values[0], values[0], inputs)
+    counts = _checked_data(op, values[0], inputs)
+    return _log_between(counts, counts, inputs)
 
 
 @_logcdf.register(CountRV)
@@ -102,31 +123,32 @@ def _count_logccdf(op: CountRV, value: Any, *inputs: Any, **_: Any) -> Any:
 def _field_logp(op: FieldRV, values: list[Any], *inputs: Any, **_: Any) -> Any:
     """Return one value for each replicate. An Ising field is a Potts field with two labels."""
     coding: Any = op.coding
-    family, (coupling, field) = coding.family, op.family_params(inputs)
-    graph, value = family.inside, values[0]
+    family, (coupling, field) = coding.family, inputs[-2:]
+    graph, value = family.inside, _checked_data(op, values[0], inputs)
     x = value.flatten(value.ndim - len(op.event) + 1)
     if family.graph.mask is not None:
         x = x[..., family.graph.cells]
         if isinstance(family, IsingFamily):
-            field = with_finite_gradient(field)[..., family.graph.cells]
+            field = with_finite_gradient(field, family.graph.mask)[..., family.graph.cells]
     states = coding.states.tolist()
     if isinstance(family, IsingFamily):
         # Data may come in either coding, but an unknown spin must keep to two values.
-        states = states if op.coding.in_model and varying_inputs([value]) else [-1, 0, 1]
+        if not (op.coding.in_model and varying_inputs([value])):
+            states = [-pt.eq(x, -1).any().astype("int8"), 1]
         labels, coupling, field = x > 0, 2 * coupling, 2 * field
         log_f = _inner(labels, field)
         field = pt.stack([pt.zeros_like(field), field], axis=-1)
     else:
         labels, coupling = x, coupling + pt.zeros(len(graph.edges))
         log_f = _inner(pt.eq(x[..., None], states).sum(axis=-2), field)
-        field = field + pt.zeros((graph.n, 1))
+        field = field[..., None, :] + pt.zeros((graph.n, 1))
     log_f += _inner(pt.eq(labels[..., graph.edges[:, 0]], labels[..., graph.edges[:, 1]]), coupling)
 
     rows = pt.zeros_like(coupling.sum(axis=-1)) + pt.zeros_like(field[..., 0, 0])
     coupling = (coupling + rows[..., None]).reshape((rows.size, len(graph.edges)))
     field = (field + rows[..., None, None]).reshape((rows.size, graph.n, len(family.states)))
     log_z = KernelOp(family.listing.log_normalisers)(coupling, field)[0]
-    is_valid = pt.eq(x[..., None], states).any(axis=-1).all(axis=-1)
+    is_valid = pt.eq(x[..., None], pt.as_tensor(states)).any(axis=-1).all(axis=-1)
     return pt.switch(is_valid, log_f - same_shape(log_z, rows), -np.inf)
 
 

@@ -1,20 +1,31 @@
 """Making a random variable of a family, with its data and parameters checked."""
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph import Constant, Variable, graph_inputs
 
+from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Size
-from pymc_exchange.inputs import read_numbers
+from pymc_exchange.inputs import as_masked, read_numbers
 from pymc_exchange.model.codings import Coding
 from pymc_exchange.model.compat import new_rng
-from pymc_exchange.model.coords import adopt_coords, check_names, raster_dims
+from pymc_exchange.model.coords import (
+    adopt_coords,
+    check_data,
+    check_names,
+    own_labels,
+    raster_dims,
+)
 from pymc_exchange.model.ops import IntractableRV, evaluate_lengths, shape_of
-from pymc_exchange.model.terms import refuse_random
+from pymc_exchange.model.routes import current_value
+from pymc_exchange.model.terms import as_tensor, refuse_random
 from pymc_exchange.model.tractable import tractable_variable
 
 
@@ -41,6 +52,7 @@ def add_variable(
     """Add a variable of the distribution called `kind` to the model in context."""
     model = pm.modelcontext(None)
     coding.in_model = True
+    params = [as_tensor(value) if isinstance(value, Variable) else value for value in params]
     asked = None if shape is None else _as_tuple(shape)
     if (dims := convert_dims(dims)) is not None and None not in dims:
         adopt_coords(model, dims, observed)
@@ -48,6 +60,7 @@ def add_variable(
             raise ValueError(f"dims of {name!r} names {unknown}. Add them to the model's coords.")
         asked = asked or tuple(model.dim_lengths[dim] for dim in dims)
     given: dict[int | None, tuple[Any, Size]] = {}
+    observed = as_tensor(observed) if isinstance(observed, Variable) else observed
     if (data := observed) is not None:
         observed, own = _read_observed(coding, observed, f"observed data of {name!r}")
         given[None] = data, evaluate_lengths(tuple(observed.shape))
@@ -68,7 +81,11 @@ def add_variable(
     lengths = shape_of(variable)
     check_names(model, family, name, lengths, dims, given)
     dims = raster_dims(model, family, name, lengths, data) if dims is None else dims
-    return _Ready(name, variable, observed=observed, dims=dims, initval=initval)
+    coding.check_labels = partial(
+        check_data, family, name, own_labels(model, family, name, lengths, dims)
+    )
+    with pytensor.config.change_flags(floatX="float64"):  # or PyMC would round the data
+        return _Ready(name, variable, observed=observed, dims=dims, initval=initval)
 
 
 def make_variable(
@@ -112,7 +129,7 @@ def _read_observed(coding: Coding, observed: Any, name: str) -> tuple[Any, tuple
     is_symbolic = isinstance(observed, Variable)
     if is_symbolic:
         refuse_random([observed], f"The {name}")
-    values = coding.observe(observed.eval(mode="FAST_COMPILE") if is_symbolic else observed, name)
+    values = coding.observe(current_value(observed) if is_symbolic else observed, name)
     coding.size_of(coding.stored_shape(values.shape), f"The {name}")
     coding.origin = observed if is_symbolic else values
     if is_symbolic:
@@ -120,18 +137,32 @@ def _read_observed(coding: Coding, observed: Any, name: str) -> tuple[Any, tuple
     missing = np.isnan(values)
     if missing.size and missing.all():
         raise ValueError(f"All of the {name} is missing. Leave out observed= to sample it all.")
-    data = np.where(missing, 0, values).astype(coding.dtype)
-    return np.ma.MaskedArray(data, missing), coding.stored_shape(values.shape)
+    if not math.prod(coding.stored_shape(values.shape)):
+        warn(f"The {name} is empty, so it says nothing of the parameters.")
+    # PyMC would narrow integers to 32 bits, and it casts floats to the variable's type.
+    data = np.ma.MaskedArray(np.where(missing, 0.0, values), missing)
+    return data, coding.stored_shape(values.shape)
 
 
 def _as_tensor(value: Any, kind: str) -> Any:
     if isinstance(value, Variable):
-        return value
+        return as_tensor(value)
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
         return pt.as_tensor(value)
-    numbers = read_numbers(value, f"A parameter of {kind}", "Give numbers or model variables.")
-    is_whole = np.asarray(value).dtype.kind in "iu"
-    return pt.constant(numbers.astype(np.int64) if is_whole else numbers)
+    cells = as_masked(value, name := f"A parameter of {kind}")
+    if cells.dtype.kind == "O" and any(isinstance(cell, Variable) for cell in cells.data.flat):
+        raise TypeError(
+            f"{name} is a NumPy array of model variables, as a masked array times a variable is. "
+            "Give the covariate as a plain array: covariate.filled(np.nan) if it is masked, and "
+            "covariate.values if it has labels."
+        )
+    is_whole = cells.dtype.kind in "iu" and not cells.mask.any() and not (cells >= 2**63).any()
+    numbers = (
+        cells.data.astype(np.int64)
+        if is_whole
+        else read_numbers(value, name, "Give numbers or model variables.")
+    )
+    return pt.constant(numbers, dtype=numbers.dtype.name)
 
 
 def _as_tuple(lengths: Any) -> tuple[Any, ...]:

@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort
+from pymc_exchange.families.callables import CallableFamily
 from pymc_exchange.model.target import State, Target
 from pymc_exchange.proposals import updates
 from pymc_exchange.proposals.base import Move, Proposal, Proposed
@@ -38,7 +39,14 @@ def wants_force(target: Target, settings: Settings) -> bool:
     """Return whether Hamiltonian moves stand a chance. They need bridges, and equation 24."""
     is_free = not (settings.proposal or settings.keeps_weight or settings.bridges == 0)
     is_large = len(target.continuous) >= _LEAST_DIMENSION
-    return is_free and is_large and target.is_exact and not target.integer_params()
+    terms = [target.terms[k] for k in target.normalised]
+    can_bridge = settings.bridges or all(
+        term.has_transition or not isinstance(term.family, CallableFamily) for term in terms
+    )
+    return (
+        bool(is_free and is_large and can_bridge and target.is_exact)
+        and not target.integer_params()
+    )
 
 
 class PathTuner(Tuner):

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import pymc as pm
 
 from pymc_exchange.families.base import Params
+from pymc_exchange.families.callables import UserFunction
 from pymc_exchange.model.arguments import check_auxiliary_density
 from pymc_exchange.model.target import State
 from pymc_exchange.model.terms import Point
@@ -134,9 +135,10 @@ class SAVMStep(_AuxiliaryStep):
         if theta_hat is not None and auxiliary_density is not None:
             raise ValueError("Give theta_hat or auxiliary_density, not both.")
         super().__init__(vars, theta_hat, bridges=0, **options)
-        self._density, self._can_refresh = auxiliary_density, auxiliary_density is None
+        self._density, self._can_refresh = None, auxiliary_density is None
         if auxiliary_density is not None:
-            check_auxiliary_density(options.get("model"), self._target, auxiliary_density)
+            self._density = UserFunction(auxiliary_density, "auxiliary_density")
+            check_auxiliary_density(options.get("model"), self._target, self._density)
 
     def _log_weight(self, chain: Chain, k: int, state: State) -> float:
         """Equation 9: p(x' | theta', y) / f(x'; theta'), for an exact draw x' at theta'."""

@@ -11,7 +11,7 @@ import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.errors import ExactSamplingError, interruptible
 from pymc_exchange.families.base import Effort
 from pymc_exchange.model.arguments import Callables, read_options, read_target
 from pymc_exchange.model.contract import TargetStep
@@ -52,6 +52,7 @@ class NormaliserStep(TargetStep):
         "exchange_bridges": (np.int64, []),
         "exchange_updates": (np.int64, []),
         "exchange_callables": (bool, []),
+        "exchange_checksum": (np.float64, []),
     } | Incidents.STATISTICS
     _state_class = _StepState
     _keeps_weight = False
@@ -92,6 +93,7 @@ class NormaliserStep(TargetStep):
         self._chain: Chain | None = None
         self._draws = draws
 
+    @interruptible
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make the moves for one stored draw."""
         target = self._target
@@ -145,7 +147,10 @@ class NormaliserStep(TargetStep):
         self, chain: Chain, state: State, point: Point, acceptance: float, updates: int
     ) -> dict[str, Any]:
         incidents, effort = chain.incidents, chain.effort
-        stats = {
+        stats = Incidents.NONE
+        if incidents is not None:
+            stats = incidents.report(self.rng, self._target, state, point, effort)
+        stats = stats | {
             "exchange_accept": acceptance,
             "exchange_draws": effort.draws,
             "exchange_work": effort.work,
@@ -153,9 +158,8 @@ class NormaliserStep(TargetStep):
             "exchange_bridges": chain.tuner.bridges,
             "exchange_updates": updates,
             "exchange_callables": not self._target.terms[-1].is_in_model,
-        } | Incidents.NONE
-        if incidents is not None:
-            stats |= incidents.report(self.rng, self._target, state, point, effort.divergences)
+            "exchange_checksum": self._target.checksum(state),
+        }
         effort.draws = effort.work = effort.divergences = 0
         return stats
 

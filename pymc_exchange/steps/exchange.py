@@ -66,8 +66,8 @@ class ExchangeStep(NormaliserStep):
         ``transition(rng, x, *params)`` makes a reversible move that leaves f invariant. By default
         the family's, or else ``sampler``.
     gradient : callable, optional
-        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. It
-        allows Hamiltonian proposals, which many parameters need.
+        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. With
+        a transition, it allows Hamiltonian proposals, which many parameters need.
     bridges : int, optional
         The number K of transitions between the two parameter values. By default chosen while
         tuning; 0 with ``approximate``, and for this step also without a transition.

@@ -1,17 +1,19 @@
 """Updating hidden fields and missing cells."""
 
-import math
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
 
+from pymc_exchange.errors import interruptible, warn
 from pymc_exchange.families.base import Params
 from pymc_exchange.families.fields import FieldFamily
 from pymc_exchange.model.arguments import read_vars
 from pymc_exchange.model.compat import model_being_assigned
 from pymc_exchange.model.contract import Step
+from pymc_exchange.model.impossible import warn_of_impossible_label
 from pymc_exchange.model.imputed import Imputer
 from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
 from pymc_exchange.model.starts import bad_covariate, bad_parameter
@@ -91,6 +93,7 @@ class FieldStep(Step):
         if problem := bad_parameter(self._term, natural) or bad_covariate(tensors):
             raise ValueError(f"{self._term.name!r} cannot be sampled. {problem}")
 
+    @interruptible
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update every unknown site."""
         name, family, mask = self.vars[0].name, self._family, self._term.mask
@@ -132,6 +135,20 @@ class FieldStep(Step):
         super()._look_over(call)
         if self._term.mask is None:
             check_room(call, self._term.name)
+            self._warn_of_slips(call["initial_points"][0])
+
+    def _warn_of_slips(self, point: Point) -> None:
+        likelihood, name = self._likelihood, self._term.name
+        start, sites = point[self.vars[0].name], np.flatnonzero(~self._term.is_outside(point))
+        if likelihood.imputed and not any(factor.size for factor in likelihood.at(point, start)):
+            warn(
+                f"Every observation of {name!r} is missing, so it will follow its prior. If it has "
+                "a mask, that must be True inside the study area."
+            )
+        likelihood.find_sites(point)
+        if likelihood.sites:
+            sites = np.intersect1d(sites, np.concatenate(likelihood.sites))
+        warn_of_impossible_label(name, self._states, start, sites, partial(likelihood.total, point))
 
     def _start(self, point: Point) -> None:
         self.check_start(point)
@@ -159,11 +176,7 @@ class FieldStep(Step):
         field[self._term.is_outside(point)] = family.outside
         flat_x, flat_field = x.reshape(-1), field.reshape(-1)
 
-        def log_likelihood() -> float:
-            total = sum(float(factor.sum()) for factor in self._likelihood.at(point, field))
-            return -np.inf if math.isnan(total) else total
-
-        prior, likelihood = family.log_f(x, params), log_likelihood()
+        prior, likelihood = family.log_f(x, params), self._likelihood.total(point, field)
         labels = self.rng.integers(len(self._states), size=field.size)
         margins = -self.rng.standard_exponential((field.size, 2))
         for i in self.rng.permutation(self._inside):
@@ -173,7 +186,7 @@ class FieldStep(Step):
                 flat_field[i] != before[1]
                 and (new_prior := family.log_f(x, params)) > prior + margins[i, 0]
             ):
-                new_likelihood = log_likelihood()
+                new_likelihood = self._likelihood.total(point, field)
                 if new_likelihood >= likelihood + margins[i, 1]:
                     prior, likelihood = new_prior, new_likelihood
                     continue

@@ -8,6 +8,8 @@ from benchmarks.check_sampler import RIGHT, WRONG, draw_normal, linear, normal
 from pymc_exchange.diagnostics.check import check_sampler
 from pymc_exchange.families.strauss import StraussFamily
 
+pytestmark = pytest.mark.pymc6
+
 
 def run(case):
     return check_sampler(*case[:4], transition=case.transition, rng=1)

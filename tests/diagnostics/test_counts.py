@@ -10,6 +10,8 @@ from pymc_exchange.model import storage
 from tests import oracles
 from tests.families.test_rasters import MASK, RASTER
 
+pytestmark = pytest.mark.pymc6
+
 
 def hidden_model():
     with pm.Model(coords={"row": list("abc"), "column": range(4)}) as model:

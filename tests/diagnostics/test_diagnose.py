@@ -3,10 +3,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+import xarray
 
 import pymc_exchange as px
 from tests import oracles
 from tests.models import GAUSSIAN, failing_above, gaussian_model, ising_model
+
+pytestmark = pytest.mark.pymc6
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +43,14 @@ def test_traces_go_through_arviz_and_netcdf(healthy, tmp_path):
     az.plot_trace(loaded)
     assert plt.gcf().axes[0].has_data()
     plt.close("all")
+
+
+def test_the_slow_entry_is_found_among_thousands(healthy):
+    draws = np.random.default_rng(0).normal(size=(2, 200, 3000))
+    draws[..., 1234] = np.repeat(draws[:, ::10, 0], 10, axis=1)
+    posterior = xarray.Dataset({"x": (("chain", "draw", "site"), draws)})
+    report = px.diagnose({"posterior": posterior, "sample_stats": healthy["sample_stats"]})
+    assert report.ess["x"] == pytest.approx(oracles.ess(draws[..., 1234], "bulk"))
 
 
 def test_a_stuck_savm_chain_is_caught():

@@ -11,7 +11,10 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import FIELD, GAUSSIAN, GRID, H_GRID, J_GRID, UNIT, gaussian_model, ising_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.pymc6,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 STATES = oracles.all_states(GRID.n)
 
 

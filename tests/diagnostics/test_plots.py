@@ -19,6 +19,8 @@ from tests.families.test_strauss_windows import ELL
 from tests.models import FIELD, GRID, ising_model
 from tests.test_areas import AREAS, NAMES
 
+pytestmark = pytest.mark.pymc6
+
 
 @pytest.fixture(autouse=True)
 def _close_figures():

@@ -11,6 +11,8 @@ from pymc_exchange.model.terms import Term
 from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
 
+pytestmark = pytest.mark.lowest
+
 GRAPH = px.lattice((5, 7), periodic=True)
 FIELDS = np.linspace(-0.4, 0.4, 35)
 RASTER = px.lattice((5, 7), diagonal=True, mask=np.arange(35).reshape(5, 7) % 6 > 0)

@@ -11,6 +11,8 @@ from pymc_exchange.model.variables import add_variable
 from tests import oracles
 from tests.models import STEPS
 
+pytestmark = pytest.mark.lowest
+
 ANGLES = np.array([0.3, -0.4, 1.1, 0.2, 2.5, -0.1])
 
 

@@ -11,7 +11,10 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import FIELD, GRID, UNIT, ising_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.pymc6,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 
 def test_an_approximate_distribution_is_announced_in_its_step_and_its_draws(caplog):

@@ -10,6 +10,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import GRID, UNIT
 
+pytestmark = pytest.mark.pymc6
+
 
 @pytest.mark.slow
 def test_zero_inflation_by_a_discrete_parent():

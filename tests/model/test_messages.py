@@ -13,7 +13,10 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import FIELD, GRID, UNIT, ising_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.pymc6,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 
 def test_a_run_replaces_nothing_and_prints_no_division_warning():

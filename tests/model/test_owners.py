@@ -10,6 +10,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import GAUSSIAN, gaussian_model, ising_model
 
+pytestmark = pytest.mark.pymc6
+
 
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.families.test_strauss_windows import ELL, FAR
 
+pytestmark = pytest.mark.pymc6
+
 WINDOW = shapely.affinity.translate(ELL, *FAR)
 SLOPE = np.array([[-1.0, 0, 1], [0.5, np.nan, np.nan], [-0.5, np.nan, np.nan]])
 

@@ -16,7 +16,10 @@ from pymc_exchange.model.terms import find_terms
 from tests import oracles
 from tests.families.test_rasters import MASK, PLAIN, RASTER, H
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.pymc6,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 STATES, INSIDE = oracles.all_states(7), np.array([1, 1, -1, 1, -1, -1, 1])
 COORDS = {"y": 5e6 - 30.0 * np.arange(3), "x": 4e5 + 30.0 * np.arange(4)}
 

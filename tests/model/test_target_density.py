@@ -15,7 +15,10 @@ from scipy.special import gammaln, logsumexp
 import pymc_exchange as px
 from tests import oracles
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.pymc6,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 GRAPH, COUNTS = px.lattice((2, 2)), np.arange(200)
 POINTS = np.array([[0.1, 0.1], [0.15, 0.1], [0.8, 0.9]])

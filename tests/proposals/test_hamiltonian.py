@@ -14,6 +14,7 @@ from pymc_exchange.model.force import Force
 from pymc_exchange.proposals import many, metric, noise
 from pymc_exchange.proposals.hamiltonian import Hamiltonian
 from tests import oracles
+from tests.oracles import assert_weighted
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -28,15 +29,6 @@ def log_p(theta):
     """Return the log probability of each state, for rows of (J, h)."""
     log_f = theta @ STATISTICS.T
     return log_f - logsumexp(log_f, axis=1, keepdims=True)
-
-
-def assert_weighted(draws, values, log_weights, **options):
-    """Compare with importance sampling from the prior, allowing for its own error."""
-    weights = oracles.normalise(log_weights)
-    slack = 3 * np.sqrt((weights**2).sum())
-    for k in range(values.shape[1]):
-        right = oracles.moments(values[:, k], weights)
-        oracles.assert_posterior(np.asarray(draws)[..., k], *right, slack=slack, **options)
 
 
 def network(y=ANSWERS):
@@ -178,6 +170,7 @@ def regression(X, gradient):
     with pm.Model():
         b = pm.Normal("b", 0, 10, shape=X.shape[1])
         callables = {"log_density": lambda x, b: x @ (X @ b), "gradient": gradient}
+        callables["transition"] = lambda rng, x, b: rng.normal(X @ b)
         px.Intractable("y", b, sampler=lambda rng, b: rng.normal(X @ b), observed=y, **callables)
         draws = oracles.sample(300, step=(step := px.ExchangeStep()))["posterior"]["b"].values
     q, r = np.linalg.qr(np.vstack([X, np.eye(X.shape[1]) / 10]))

@@ -24,6 +24,8 @@ from tests.models import (
     ising_model,
 )
 
+pytestmark = pytest.mark.both_lines
+
 
 def values(idata, name):
     return idata["posterior"][name].values

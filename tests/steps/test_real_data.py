@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
@@ -37,6 +38,7 @@ def test_torus(data_dir, step):
         oracles.assert_converged(idata, ["J", "h"], least_ess=1000)
 
 
+@pytest.mark.both_lines
 def test_endive(data_dir):
     y = np.loadtxt(data_dir / "endive.csv", delimiter=",")
     with ising_model(y, px.lattice(y.shape)):
@@ -72,16 +74,37 @@ def test_lsat_network(data_dir):
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_pepper_with_imputed_covariates(data_dir):
-    plots = pd.read_csv(data_dir / "pepper.csv")
+    """Five rows of each field are narrow enough for a transfer matrix."""
+    plots = pd.read_csv(data_dir / "pepper.csv").query("row <= 5")
+    plots = plots.sort_values(["field", "quadrat", "row"])
     graph = neighbours(np.column_stack([plots.row, plots.quadrat, 5 * (plots.field == "F2")]))
     with pm.Model():
-        centre, spread = pm.Normal("centre", 10, 10), pm.HalfNormal("spread", 5)
-        water = pm.Normal("water", centre, spread, observed=plots.water)
-        b = pm.Normal("b", 0, 1, shape=3)
+        water, b = pm.Normal("water", 10, 3, observed=plots.water), pm.Normal("b", 0, 1, shape=3)
         h = b[0] + b[1] * water + b[2] * plots.leaf.values
         px.Ising("y", pm.Uniform("J", 0, 1), h, graph=graph, observed=plots.disease == "Y")
-        idata = oracles.sample(tune=600)
-    oracles.assert_converged(idata, ["J", "b", "water_unobserved", "centre"], least_ess=400)
+        posterior = oracles.sample(500)["posterior"]
+    draws = np.dstack([posterior[name] for name in ("J", "b", "water_unobserved")])
+    assert draws.shape[2] == 4 + plots.water.isna().sum() > 4
+
+    # Importance sampling is right whatever it draws from, and the trace only makes it quick.
+    flat = draws.reshape(-1, draws.shape[2])
+    near = stats.multivariate_t(flat.mean(axis=0), np.cov(flat.T), df=6, seed=0)
+    theta = near.rvs(10_000)
+    J, b, water = theta[:, 0], theta[:, 1:4], np.tile(plots.water.values, (len(theta), 1))
+    water[:, plots.water.isna()] = theta[:, 4:]
+    h = b[:, :1] + b[:, 1:2] * water + b[:, 2:] * plots.leaf.values
+    y, rows = np.where(plots.disease == "Y", 1, -1), oracles.all_states(5)
+    log_w = J * y[graph.edges].prod(axis=1).sum() + h @ y - near.logpdf(theta)
+    log_w += stats.uniform.logpdf(J) - (b**2).sum(1) / 2 - ((theta[:, 4:] - 10) ** 2).sum(1) / 18
+    between = np.exp(J[:, None, None] * (rows @ rows.T))
+    inside = J[:, None] * (rows[:, 1:] * rows[:, :-1]).sum(axis=1)
+    for field in h.reshape(-1, 2, 20, 5).transpose(1, 2, 0, 3):
+        carried = np.ones(inside.shape)
+        for column in field:
+            weights = carried * np.exp(inside + column @ rows.T)
+            log_w -= np.log(total := weights.sum(axis=1))
+            carried = np.einsum("sa,sab->sb", weights / total[:, None], between)
+    oracles.assert_weighted(draws, theta, log_w)
 
 
 def test_pigmentosa_matches_its_closed_form_under_nuts(data_dir):
@@ -148,13 +171,13 @@ def test_swedish_pines_approximately(data_dir):
     assert not idata["sample_stats"]["exchange_exact"].any()
 
 
-def test_swedish_pines_exactly_or_with_a_plain_warning(data_dir, recwarn):
-    with strauss_model(pd.read_csv(data_dir / "swedish_pines.csv"), 0, 0.05, **PINES):
+def test_swedish_pines_exactly(data_dir):
+    points = pd.read_csv(data_dir / "swedish_pines.csv")
+    with strauss_model(points, 0, 0.05, max_events=2**24, **PINES):
         idata = oracles.sample(200, tune=200)
-    if idata["sample_stats"]["exchange_failed"].any():
-        assert "approximate" in str(recwarn.pop(px.ExchangeWarning).message)
-    else:
-        check(idata, PINES_POSTERIOR, slack=0.04, least_ess=60)
+    check(idata, PINES_POSTERIOR, slack=0.04, least_ess=60)
+    assert idata["sample_stats"]["exchange_exact"].all()
+    assert not idata["sample_stats"]["exchange_failed"].any()
 
 
 def test_florentine_marriages_by_callables_alone(data_dir):
