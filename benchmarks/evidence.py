@@ -11,7 +11,7 @@ import numpy as np
 
 import pymc_exchange as px
 from benchmarks.measure import Result, lattice_model, sample
-from tests.diagnostics import cases
+from tests.comparison import cases
 
 
 def over_the_fit(name, periodic):

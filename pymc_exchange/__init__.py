@@ -2,22 +2,22 @@
 
 import pymc as _pm
 
+from pymc_exchange.comparison.evidence import Evidence, evidence
+from pymc_exchange.comparison.likelihood import compute_log_likelihood
+from pymc_exchange.data.graphs import Graph, as_graph, complete, lattice
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
-from pymc_exchange.diagnostics.counts import LabelCounter
-from pymc_exchange.diagnostics.evidence import Evidence, evidence
-from pymc_exchange.diagnostics.likelihood import compute_log_likelihood
-from pymc_exchange.diagnostics.plots.fields import plot_field
-from pymc_exchange.diagnostics.plots.networks import plot_network
-from pymc_exchange.diagnostics.plots.patterns import plot_pattern
-from pymc_exchange.diagnostics.plots.statistics import plot_statistics
+from pymc_exchange.diagnostics.label_counter import LabelCounter
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
+from pymc_exchange.distributions.public import COMPoisson, Intractable, Ising, Potts, Strauss
 from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
-from pymc_exchange.families.com_poisson import COMPoissonFamily
-from pymc_exchange.families.ising import IsingFamily
-from pymc_exchange.families.potts import PottsFamily
-from pymc_exchange.families.strauss import StraussFamily
-from pymc_exchange.graphs import Graph, as_graph, complete, lattice
-from pymc_exchange.model.distributions import COMPoisson, Intractable, Ising, Potts, Strauss
+from pymc_exchange.families.counts.com_poisson import COMPoissonFamily
+from pymc_exchange.families.fields.ising.family import IsingFamily
+from pymc_exchange.families.fields.potts import PottsFamily
+from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.plots.fields import plot_field
+from pymc_exchange.plots.networks import plot_network
+from pymc_exchange.plots.patterns import plot_pattern
+from pymc_exchange.plots.statistics import plot_statistics
 from pymc_exchange.steps.auxiliary import MAVMStep, SAVMStep
 from pymc_exchange.steps.exchange import ExchangeStep
 from pymc_exchange.steps.field import FieldStep

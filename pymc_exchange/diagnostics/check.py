@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr
 from scipy.stats import rankdata
 
+from pymc_exchange.data.inputs import read_count
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.callables import UserFunction, gradient_problem
-from pymc_exchange.inputs import read_count
+from pymc_exchange.families.custom.callables import UserFunction, gradient_problem
 
 # The chances of a false alarm, which add up to 1 in 5,000.
 _SLOPE_LEVEL = 1e-4

@@ -8,9 +8,9 @@ from typing import Any
 import arviz as az
 import numpy as np
 
-from pymc_exchange.diagnostics.traces import group, statistics
+from pymc_exchange.contract.incidents import DIVERGENCE
+from pymc_exchange.data.traces import group, statistics
 from pymc_exchange.families.rounding import ROUNDING
-from pymc_exchange.model.incidents import DIVERGENCE
 
 _R_HAT, _ESS_PER_CHAIN, _ACCEPTANCE = 1.01, 100, 0.05
 #: A chain is stuck if its acceptance stays below the first for as many stored draws as the second.

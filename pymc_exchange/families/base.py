@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from pymc_exchange.inputs import describe, read_numbers, read_scalar, refuse_missing
-from pymc_exchange.labels import Labelled, Role, compare, has_labels, labels_of
+from pymc_exchange.data.inputs import describe, read_numbers, read_scalar, refuse_missing
+from pymc_exchange.data.labels import Labelled, Role, compare, has_labels, labels_of
 
 Params = tuple[Any, ...]
 Size = tuple[int, ...]

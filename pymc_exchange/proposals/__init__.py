@@ -1,1 +1,1 @@
-"""Where to move next, and how that is learnt while tuning. Nothing here changes the posterior."""
+"""Where to move next. A proposal learns nothing, and none changes the posterior."""

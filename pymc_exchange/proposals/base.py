@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_exchange.families.base import Effort
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
 
 #: A new z, and log q(z | z') - log q(z' | z). A ratio of -inf withdraws the proposal.
 Proposed = tuple[np.ndarray, float]

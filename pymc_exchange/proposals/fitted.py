@@ -4,10 +4,10 @@ import math
 
 from numpy.random import Generator
 
-from pymc_exchange.kernels.proposals import student_step
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.proposals.base import Move, Proposal, Proposed
 from pymc_exchange.proposals.fit import Fit
+from pymc_exchange.proposals.kernel import student_step
 
 #: The best step of a random walk is 2.4 / sqrt(d) with Z known, and shorter under eq 22's noise.
 _FIRST_STEP = 1.8

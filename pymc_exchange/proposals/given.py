@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.proposals.base import Proposal, Proposed
 
 

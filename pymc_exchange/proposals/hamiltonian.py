@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_exchange.families.base import Params
-from pymc_exchange.model.force import Pull
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
+from pymc_exchange.posterior.force import Pull
 from pymc_exchange.proposals.base import Move, Proposal, Proposed
 from pymc_exchange.proposals.metric import Metric
 from pymc_exchange.proposals.noise import Budget

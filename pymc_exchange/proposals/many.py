@@ -5,8 +5,8 @@ from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort
-from pymc_exchange.families.callables import CallableFamily
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.families.custom.callables import CallableFamily
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.proposals import updates
 from pymc_exchange.proposals.base import Move, Proposal, Proposed
 from pymc_exchange.proposals.bridges import MOVE_COST, Rung

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.random import Generator
 
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.proposals.fit import Fit
 
 #: Past this dimension a dense matrix costs more than the paths do, and only scales are learnt.

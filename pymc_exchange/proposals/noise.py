@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 from pymc_exchange.families.base import Effort
 from pymc_exchange.families.protocols import HasNormaliser
-from pymc_exchange.model.force import Pull
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
+from pymc_exchange.posterior.force import Pull
 
 #: The variance of log a, times K, for each dimension: 2 from the bridge and 2.5 from the forces, if
 #: sweeps were independent. A typical path has this many leaps.

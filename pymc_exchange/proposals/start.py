@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.proposals import laplace
 from pymc_exchange.proposals.fit import Fit
 from pymc_exchange.proposals.many import warm_up

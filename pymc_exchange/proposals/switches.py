@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from numpy.random import Generator
 
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.proposals.base import Proposal, Proposed
 from pymc_exchange.proposals.metric import Metric
 from pymc_exchange.proposals.noise import Budget

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.proposals import updates
 from pymc_exchange.proposals.axes import AxisSearch
 from pymc_exchange.proposals.base import Move, Proposal, Proposed

@@ -1,6 +1,6 @@
 """Choosing how many moves to make for each stored draw."""
 
-from pymc_exchange.model.target import Target
+from pymc_exchange.posterior.compiled import Target
 
 #: Each stored draw should keep a correlation of about exp(-_DECAY) with the last, which makes
 #: three quarters of the draws effective.

@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 
 import pymc as pm
 
+from pymc_exchange.contract.arguments import check_auxiliary_density
+from pymc_exchange.contract.theta_hat import read_theta_hat
 from pymc_exchange.families.base import Params
-from pymc_exchange.families.callables import UserFunction
-from pymc_exchange.model.arguments import check_auxiliary_density
-from pymc_exchange.model.target import State
-from pymc_exchange.model.terms import Point
-from pymc_exchange.model.theta_hat import read_theta_hat
+from pymc_exchange.families.custom.callables import UserFunction
+from pymc_exchange.posterior.compiled import State
+from pymc_exchange.posterior.terms import Point
 from pymc_exchange.steps.base import Chain, NormaliserStep
 from pymc_exchange.steps.bridge import log_weight, same_params
 from pymc_exchange.steps.exchange import log_exchange_ratio

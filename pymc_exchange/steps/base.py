@@ -11,14 +11,14 @@ import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
+from pymc_exchange.contract.arguments import Callables, read_options, read_target
+from pymc_exchange.contract.incidents import Incidents
+from pymc_exchange.contract.step import TargetStep
 from pymc_exchange.errors import ExactSamplingError, interruptible
 from pymc_exchange.families.base import Effort
-from pymc_exchange.model.arguments import Callables, read_options, read_target
-from pymc_exchange.model.contract import TargetStep
-from pymc_exchange.model.force import compile_force
-from pymc_exchange.model.incidents import Incidents
-from pymc_exchange.model.target import State
-from pymc_exchange.model.terms import Point
+from pymc_exchange.posterior.compiled import State
+from pymc_exchange.posterior.force import compile_force
+from pymc_exchange.posterior.terms import Point
 from pymc_exchange.proposals import start
 from pymc_exchange.proposals.base import Move
 from pymc_exchange.proposals.many import wants_force

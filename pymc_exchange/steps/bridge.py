@@ -9,7 +9,7 @@ from numpy.random import Generator
 from pymc_exchange.families.base import Effort, Params
 from pymc_exchange.families.exponential import HasCompiledBridge
 from pymc_exchange.families.protocols import LEVEL_COST
-from pymc_exchange.model.terms import Term
+from pymc_exchange.posterior.terms import Term
 
 
 def log_weight(

@@ -5,8 +5,8 @@ from typing import Any
 from numpy.random import Generator
 from pymc.step_methods.compound import Competence
 
-from pymc_exchange.model.owners import is_parent_of_normaliser
-from pymc_exchange.model.target import State, Target
+from pymc_exchange.contract.owners import is_parent_of_normaliser
+from pymc_exchange.posterior.compiled import State, Target
 from pymc_exchange.steps.base import Chain, NormaliserStep
 from pymc_exchange.steps.bridge import log_weight, same_params
 

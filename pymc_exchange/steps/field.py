@@ -7,18 +7,18 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
 
+from pymc_exchange.contract.arguments import read_vars
+from pymc_exchange.contract.first_point import bad_covariate, bad_parameter
+from pymc_exchange.contract.step import Step
 from pymc_exchange.errors import interruptible, warn
 from pymc_exchange.families.base import Params
-from pymc_exchange.families.fields import FieldFamily
-from pymc_exchange.model.arguments import read_vars
-from pymc_exchange.model.compat import model_being_assigned
-from pymc_exchange.model.contract import Step
-from pymc_exchange.model.impossible import warn_of_impossible_label
-from pymc_exchange.model.imputed import Imputer
-from pymc_exchange.model.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
-from pymc_exchange.model.starts import bad_covariate, bad_parameter
-from pymc_exchange.model.storage import check_room
-from pymc_exchange.model.terms import (
+from pymc_exchange.families.fields.base import FieldFamily
+from pymc_exchange.guards.callers import model_being_assigned
+from pymc_exchange.guards.impossible import warn_of_impossible_label
+from pymc_exchange.guards.storage import check_room
+from pymc_exchange.posterior.imputed import Imputer
+from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
+from pymc_exchange.posterior.terms import (
     Point,
     Term,
     compile_function,

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.check_sampler import RIGHT, WRONG, draw_normal, linear, normal
 from pymc_exchange.diagnostics.check import check_sampler
-from pymc_exchange.families.strauss import StraussFamily
+from pymc_exchange.families.points.strauss import StraussFamily
 
 pytestmark = pytest.mark.pymc6
 

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_exchange as px
 from pymc_exchange.families.base import Effort
-from pymc_exchange.model.terms import Term
+from pymc_exchange.posterior.terms import Term
 from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
 

@@ -5,9 +5,9 @@ import pymc as pm
 import pytest
 from scipy.special import i0
 
+from pymc_exchange.distributions.codings import ArrayCoding
+from pymc_exchange.distributions.variables import add_variable
 from pymc_exchange.families.exponential import ExponentialFamily
-from pymc_exchange.model.codings import ArrayCoding
-from pymc_exchange.model.variables import add_variable
 from tests import oracles
 from tests.models import STEPS
 

@@ -7,9 +7,9 @@ from scipy.special import gammaln, logsumexp
 
 import pymc_exchange as px
 from pymc_exchange.families.base import Effort
-from pymc_exchange.families.com_poisson import COMPoissonByRate
-from pymc_exchange.kernels import com_poisson_series as series
-from pymc_exchange.kernels import ising_lanes
+from pymc_exchange.families.counts import series
+from pymc_exchange.families.counts.com_poisson import COMPoissonByRate
+from pymc_exchange.families.fields.ising import lane_sweeps
 from tests import oracles
 
 RNG = np.random.default_rng(0)
@@ -125,22 +125,22 @@ def test_a_compiled_bridge_is_unbiased(case):
 
 
 def test_a_bridge_whose_sweeps_stay_at_the_start_fails_that_test(monkeypatch):
-    walk = ising_lanes.walk
-    monkeypatch.setattr(ising_lanes, "walk", lambda *a: walk(*a[:-2], 0.0, False))
+    walk = lane_sweeps.walk
+    monkeypatch.setattr(lane_sweeps, "walk", lambda *a: walk(*a[:-2], 0.0, False))
     assert bridge_error("network") > oracles.Z_LIMIT
 
 
 def test_single_precision_never_decides_a_close_call(monkeypatch):
     """With a margin that covers everything, each spin is redone in full, and comes out the same."""
     family, params, size = swept("network", 7)
-    x, walk = np.ones((*size, 5), np.int8), ising_lanes.walk
+    x, walk = np.ones((*size, 5), np.int8), lane_sweeps.walk
 
     def run():
         spins = x.copy()
         return family._methods(70).sweeper.sweep(spins, params, params, 3000, 0, 1)[0], spins
 
     (products, sums), spins = run()
-    monkeypatch.setattr(ising_lanes, "walk", lambda a, b, _, *rest: walk(a, b, 1e9, *rest))
+    monkeypatch.setattr(lane_sweeps, "walk", lambda a, b, _, *rest: walk(a, b, 1e9, *rest))
     for first, second in zip((products, sums, spins), (*run()[0], run()[1]), strict=True):
         assert np.array_equal(first, second)
 

@@ -10,7 +10,7 @@ from pytensor.compile.ops import wrap_py
 from scipy.special import logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.model.force import Force
+from pymc_exchange.posterior.force import Force
 from pymc_exchange.proposals import many, metric, noise
 from pymc_exchange.proposals.hamiltonian import Hamiltonian
 from tests import oracles

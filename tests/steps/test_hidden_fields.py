@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import pymc_exchange as px
-from pymc_exchange.model.locality import sites_of, split_sums
-from pymc_exchange.model.terms import tractable_factors
+from pymc_exchange.posterior.locality import sites_of, split_sums
+from pymc_exchange.posterior.terms import tractable_factors
 from tests import oracles
 from tests.models import FIELD, GRID, H_GRID, J_GRID, assert_ising_posterior, ising_model
 

@@ -1,0 +1,1 @@
+"""Comparing models, given their traces: LOO and the evidence."""

@@ -1,0 +1,207 @@
+"""The pointwise log likelihood, from which ArviZ computes leave-one-out cross-validation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph import graph_inputs
+from rich.progress import track
+from scipy.special import logsumexp
+
+from pymc_exchange.comparison.draws import points_of
+from pymc_exchange.comparison.provenance import other_data, refuse_foreign_draws
+from pymc_exchange.data.labels import as_index
+from pymc_exchange.data.traces import posterior_for
+from pymc_exchange.distributions.coords import axis_names
+from pymc_exchange.distributions.ops import shape_of
+from pymc_exchange.distributions.tractable import FieldRV
+from pymc_exchange.errors import NormaliserError, warn
+from pymc_exchange.families.protocols import HasConditionals
+from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
+from pymc_exchange.posterior.terms import (
+    Point,
+    Term,
+    as_tensor,
+    compile_function,
+    find_terms,
+    inputs_of,
+    intractable_node,
+    refuse_log_densities,
+    refuse_random,
+)
+
+_Pointwise = Callable[[Point], np.ndarray]
+
+
+def compute_log_likelihood(
+    idata: Any, model: Any = None, *, var_names: list[str] | None = None, progressbar: bool = True
+) -> Any:
+    """Add the ``log_likelihood`` group to a trace, for ``az.loo`` and ``az.compare``.
+
+    A field gets log p(y_i given the other sites, theta) at each site, which needs no normaliser.
+    An observation of one site of a hidden field gets the same, with that site's label summed out.
+    Counts and all other variables, ``tractable=True`` ones among them, get their usual logp. As in
+    PyMC, data with missing cells is scored on the rest, under the name ``y_observed``. A raster
+    with a mask is scored on the cells inside, in the order of ``y[mask]``.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What ``pm.sample`` returned. It is changed in place.
+    model : pymc.Model, optional
+        By default the model in context.
+    var_names : list of str, optional
+        The observed variables to score. By default all.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata` itself.
+    """
+    model = pm.modelcontext(model)
+    posterior = posterior_for(idata, "compute_log_likelihood")
+    observed = {rv.name: rv for rv in model.observed_RVs}
+    if not observed or not set(var_names or []) <= set(observed):
+        raise ValueError(
+            f"The model's observed variables are {list(observed)}, so there is no log likelihood "
+            f"of {var_names or 'any data'}."
+        )
+    start = next(points_of(model, posterior))
+    if others := other_data(idata, model):
+        warn(
+            f"The model's {others} is not what the trace was fitted to. That is right for scoring "
+            "held-out data, but not for LOO, which needs the model that was sampled."
+        )
+    else:
+        refuse_foreign_draws(idata, model)
+    scores = {name: _pointwise(model, observed[name], start) for name in var_names or observed}
+    samples = posterior.sizes["chain"], posterior.sizes["draw"]
+    values = {name: np.empty(samples + score(start).shape) for name, score in scores.items()}
+    draws = zip(np.ndindex(samples), points_of(model, posterior), strict=True)
+    for index, point in track(draws, "Log likelihood", math.prod(samples), disable=not progressbar):
+        for name, score in scores.items():
+            values[name][index] = score(point)
+    found = xarray.Dataset({name: _with_dims(model, name, values[name]) for name in values})
+    found = found.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
+    if hasattr(idata, "add_groups"):
+        if "log_likelihood" in idata.groups():
+            del idata.log_likelihood
+        idata.add_groups(log_likelihood=found)
+    else:
+        idata["log_likelihood"] = found
+    return idata
+
+
+def _pointwise(model: Any, rv: Any, start: Point) -> _Pointwise:
+    is_part = isinstance(rv.owner.op, PartialObservedRV)
+    whole = rv.owner.outputs[0] if is_part else rv
+    # PyMC's logp for the seen cells of a tractable field would score the imputed ones too.
+    terms = find_terms(model) + (find_terms(model, FieldRV) if is_part else [])
+    if (term := next((t for t in terms if t.name == whole.name), None)) is None:
+        [logp] = model.logp(vars=[rv], sum=False)
+        logp = as_tensor(logp)
+        refuse_log_densities([logp])
+        refuse_random([logp], f"The likelihood of {rv.name!r}")
+        return _summed_over_labels(model, rv, logp, start) or _evaluator(model, logp)
+    if not isinstance(family := term.family, HasConditionals):
+        raise NormaliserError(
+            f"{rv.name!r} has no pointwise form, since {intractable_node(rv).op.name} gives one "
+            "density for all its data. Compare such models by pymc_exchange.evidence, or score "
+            "only the other variables by var_names."
+        )
+    for field in unknown_fields(model):
+        if field.unknown in term.parents():
+            _warn_of_fixed_labels(rv, field)
+    read, shape = _term_reader(model, term, start), np.shape(term.value(start))
+    cells = term.family.counted(shape, None)
+    if is_part:
+        is_own = rv.owner.inputs[1].eval(mode="FAST_COMPILE") != (rv is whole)
+        cells = is_own if cells is None else is_own & cells
+    chosen = ... if cells is None else cells
+    return lambda point: family.log_conditionals(*read(point)).reshape(shape)[chosen]
+
+
+def _summed_over_labels(model: Any, rv: Any, logp: Any, start: Point) -> _Pointwise | None:
+    """Score each observation of a field's site given the other sites, if that can be done.
+
+    Given its own site's label, which it has helped to choose, an observation is too easy to
+    predict. Importance sampling cannot undo that where the label never changes.
+    """
+    fields = [field for field in unknown_fields(model) if field.unknown in graph_inputs([logp])]
+    if not fields:
+        return None
+    field, shape = fields[0], _evaluator(model, logp)(start).shape
+    if not moves_normaliser(model, field.unknown):
+        likelihood = SiteLikelihood(model, field, None, first=[rv])
+        likelihood.find_sites(start)
+        if likelihood.by_label(start) is not None:
+            for other in fields[1:]:
+                _warn_of_fixed_labels(rv, other)
+            read = _term_reader(model, field, start)
+            return lambda point: _score(likelihood, field, read(point), point).reshape(shape)
+    for field in fields:
+        _warn_of_fixed_labels(rv, field)
+    return None
+
+
+def _score(likelihood: SiteLikelihood, field: Term, state: Any, point: Point) -> np.ndarray:
+    """Average the first factor over each site's label, given all but that entry of the data."""
+    factors, family = likelihood.by_label(point), field.family
+    if factors is None or likelihood.sites is None:
+        raise ValueError(
+            f"A label of {field.name!r} makes a parameter of the likelihood invalid at some draws, "
+            "so the labels cannot be summed out. Keep its parameters valid for every label."
+        )
+    own, sites = factors[0], likelihood.sites[0]
+    prior = family.label_scores(*state)  # type: ignore[attr-defined]
+    prior = prior if field.mask is None else prior[:, field.mask.ravel()]
+    # Impossible entries are counted apart, since -inf cannot be taken out of a sum again.
+    finite = [np.where(factor > -np.inf, factor, 0.0) for factor in factors]
+    others = (prior + likelihood.add_by_site(finite, point))[:, sites] - finite[0]
+    vetoes = likelihood.add_by_site([~(factor > -np.inf) for factor in factors], point)[:, sites]
+    others[vetoes > ~(own > -np.inf)] = -np.inf
+    return logsumexp(others + own, axis=0) - logsumexp(others, axis=0)
+
+
+def _warn_of_fixed_labels(rv: Any, field: Term) -> None:
+    warn(
+        f"{rv.name!r} is scored given the labels of {field.name!r}, which cannot be summed "
+        "out one site at a time. Where one observation all but fixes a label, LOO is then too "
+        "optimistic, whatever Pareto k says. Check it by refitting with some data held out."
+    )
+
+
+def _evaluator(model: Any, outputs: Any) -> Callable[[Point], Any]:
+    inputs = inputs_of(model, outputs if isinstance(outputs, list) else [outputs])
+    function = compile_function(model, inputs, outputs, None)
+    return lambda point: function(*(point[value.name] for value in inputs))
+
+
+def _term_reader(model: Any, term: Term, start: Point) -> Callable[[Point], tuple[Any, Any]]:
+    """Return a function that gives a term's data and parameters at a point."""
+    natural, fixed = _evaluator(model, term.params), term.data(start)
+
+    def read(point: Point) -> tuple[Any, Any]:
+        x = fixed if term.unknown is None else term.data(point)
+        values = tuple(value[()] for value in natural(point))
+        return x, term.family.in_domain(values, term.family.size_of(x))[0]
+
+    return read
+
+
+def _with_dims(model: Any, name: str, values: np.ndarray) -> xarray.DataArray:
+    dims = axis_names(model, name, values.ndim - 2)
+    node = intractable_node(model[name])
+    if node and node.op.coding.family.counted(shape_of(node.outputs[1]), None) is not None:
+        dims = [f"{name}_cell"]  # Only the cells inside a mask are scored.
+    coords = {}
+    for dim, length in zip(dims, values.shape[2:], strict=True):
+        labels = model.coords.get(dim)
+        coords[dim] = as_index(range(length) if labels is None else labels)
+    return xarray.DataArray(values, coords, ["chain", "draw", *dims])

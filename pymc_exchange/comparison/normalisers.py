@@ -1,0 +1,124 @@
+"""One term's normaliser, at the posterior's centre and relative to it."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_exchange.comparison.estimates import LogRatio, choose_bridges
+from pymc_exchange.data.inputs import read_numbers
+from pymc_exchange.errors import NormaliserError
+from pymc_exchange.families.base import Effort, Params
+from pymc_exchange.families.protocols import HasIndependentCase, HasNormaliser
+from pymc_exchange.posterior.terms import Term
+from pymc_exchange.steps.bridge import log_weight, same_params
+
+#: Z is computed where that costs fewer nominal nanoseconds than this: once, or at every draw.
+_ONCE, _EACH_TIME = 5e9, 5e6
+#: The variance of the log weight that suits the long bridge, and the short ones.
+_LONG_NOISE, _SHORT_NOISE = 1.0, 0.3
+
+
+class Normaliser:
+    """Z(theta) = Z(known) x Z(centre) / Z(known) x Z(theta) / Z(centre), for data like y."""
+
+    def __init__(
+        self, rng: Generator, term: Term, y: Any, centre: Params, given: Any, effort: Effort
+    ) -> None:
+        self._rng, self._term, self._y, self._centre, self._effort = rng, term, y, centre, effort
+        family: Any = term.family
+        self._size, self._bridges = family.size_of(y), 0
+        can_compute = isinstance(family, HasNormaliser)
+        self._cost = family.normaliser_cost(centre, self._size) if can_compute else math.inf
+        #: Parameters at which log Z is known, and its value.
+        self.known: tuple[Params, float]
+        if self._cost < _ONCE:
+            self.known = centre, family.log_normaliser(centre, self._size, False)[0]
+        elif isinstance(family, HasIndependentCase):
+            self.known = family.without_interaction(centre, self._size)
+        else:
+            self.known = _read_known(term, centre, given)
+
+    def long_bridge(self, seconds: float) -> LogRatio | None:
+        """Return the estimate of log Z(known) / Z(centre), unless they are the same."""
+        if same_params(self.known[0], self._centre):
+            return None
+        K = choose_bridges(lambda K: sum(self._both_ways(self.known[0], K)), _LONG_NOISE, seconds)
+        return LogRatio(self._pairs(K), self._effort)
+
+    def tune(self, draws: list[Params], seconds: float) -> None:
+        """Choose the length of the short bridges, by trying them on posterior draws."""
+        moved = [theta for theta in draws if not same_params(theta, self._centre)]
+        if self._cost < _EACH_TIME or not moved:
+            return
+        turns = itertools.cycle(moved)
+
+        def round_trip(K: int) -> float:
+            out, back = self._both_ways(next(turns), K)
+            if out == -np.inf:
+                raise NormaliserError(
+                    f"The data sets that {self._term.name!r} can produce depend on its parameters, "
+                    "so no bridge can compare their normalisers. Fix the parameter that sets the "
+                    "support, and find the evidence for each of its values."
+                )
+            return out + back
+
+        self._bridges = choose_bridges(round_trip, _SHORT_NOISE, seconds)
+
+    def log_ratio(self, theta: Params) -> float:
+        """Return the log of an unbiased estimate of Z(centre) / Z(theta)."""
+        if same_params(theta, self._centre):
+            return 0.0
+        if self._cost < _EACH_TIME:
+            self._effort.add(0, self._cost)
+            family: Any = self._term.family
+            return self.known[1] - family.log_normaliser(theta, self._size, False)[0]
+        return self._bridge(theta, self._centre, self._bridges)
+
+    def rough_log_ratio(self, theta: Params) -> float:
+        """Guess the same, on the high side, without an exact draw at theta."""
+        if self._cost < _EACH_TIME or same_params(theta, self._centre):
+            return self.log_ratio(theta)
+        return -self._bridge(self._centre, theta, 4 * self._bridges + 8)
+
+    def _pairs(self, K: int) -> Iterator[tuple[float, float]]:
+        while True:
+            yield self._both_ways(self.known[0], K)
+
+    def _both_ways(self, theta: Params, K: int) -> tuple[float, float]:
+        return self._bridge(self._centre, theta, K), self._bridge(theta, self._centre, K)
+
+    def _bridge(self, start: Params, end: Params, K: int) -> float:
+        log_w = log_weight(self._rng, self._term, self._y, start, end, K, self._effort)
+        if not log_w < np.inf:
+            raise ValueError(
+                f"The density of {self._term.name!r} is not a number somewhere on the straight "
+                f"line from the parameters {start} to {end}. Write it in other parameters."
+            )
+        return log_w
+
+
+def _read_known(term: Term, centre: Params, given: Any) -> tuple[Params, float]:
+    form = f"known={{{term.name!r}: (params, log_z)}}, with a tuple of {len(centre)} parameters"
+    if given is None:
+        raise NormaliserError(
+            f"evidence needs log Z of {term.name!r}, for the whole data set, at one value of its "
+            f"parameters. Give {form}."
+        )
+    try:
+        params, log_z = given
+        values = [read_numbers(value, "known", "") for value in params]
+        pairs = zip(values, centre, strict=True)
+        values = [np.broadcast_to(value, np.shape(like)).copy() for value, like in pairs]
+        is_valid = math.isfinite(log_z) and all(np.isfinite(value).all() for value in values)
+    except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
+        shapes = [np.shape(value) for value in centre]
+        raise ValueError(f"known holds {given!r}. Give {form}, finite and of the shapes {shapes}.")
+    # A constant that does not move keeps its type, which may be an integer's.
+    pairs = zip(values, centre, strict=True)
+    return tuple(like if np.array_equal(v, like) else v[()] for v, like in pairs), float(log_z)

@@ -1,0 +1,1 @@
+"""The numba helpers that all kernels share."""

@@ -1,0 +1,1 @@
+"""What users and PyMC ask of a step: arguments read, a run looked over, trouble reported."""

@@ -1,0 +1,162 @@
+"""Checking the steps' arguments against the model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_exchange.contract.owners import refuse_unmovable
+from pymc_exchange.data.inputs import read_count
+from pymc_exchange.errors import announce_approximation, warn
+from pymc_exchange.families.custom.callables import (
+    CallableFamily,
+    callable_family,
+    check_sampling,
+    require_callable,
+    trial_call,
+)
+from pymc_exchange.posterior.compiled import Target
+from pymc_exchange.posterior.terms import Point, Term, find_terms, inputs_of, refuse_random
+
+
+class Callables(NamedTuple):
+    log_density: Any
+    sampler: Any
+    observed: Any
+    params: Any
+    gradient: Any
+    transition: Any  #: Given alone, this replaces the transitions of the model's terms.
+
+
+def as_list(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, list | tuple) else [items]
+
+
+def read_vars(model: Any, variables: Any) -> list[Any]:
+    """Return the value variables of `vars`, refusing by name all that is not free in the model."""
+    values = []
+    for variable in as_list(variables):
+        if not isinstance(variable, Variable):
+            raise TypeError(f"vars must hold the model's free variables, not {variable!r}.")
+        value = model.rvs_to_values[variable] if variable in model.free_RVs else variable
+        if value in values:
+            raise ValueError(f"vars holds {variable} twice. List each variable once.")
+        if value not in model.value_vars:
+            if variable in model.observed_RVs:
+                found, cure = "is observed", "List the parameters that it depends on."
+            elif variable in model.deterministics:
+                found, cure = "is a Deterministic", "List the free variables that it depends on."
+            else:
+                found, cure = "is no free variable of this model", "Is it from another model?"
+            raise ValueError(f"vars holds {variable}, which {found}. {cure}")
+        values.append(value)
+    return values
+
+
+def read_target(
+    step: str,
+    model: Any,
+    variables: Any,
+    callables: Callables,
+    approximate: Any,
+    point: Point | None,
+    compile_kwargs: dict[str, Any] | None,
+) -> Target:
+    """Return the posterior that a step is asked to sample."""
+    model, approximate = pm.modelcontext(model), _optional_count(approximate, "approximate")
+    value_vars = None if variables is None else read_vars(model, variables)
+    terms = find_terms(model)
+    if any(given is not None for given in callables[:-1]):
+        terms.append(_callable_term(model, value_vars, callables))
+    elif callables.transition is not None:
+        for term in terms:
+            term.transition = CallableFamily(term.family.log_density, None, callables.transition)
+    parents = set().union(*(term.parents() for term in terms))
+    value_vars = value_vars or [value for value in model.value_vars if value in parents]
+    if parents.isdisjoint(value_vars):
+        raise ValueError(
+            f"{step} found no intractable term that depends on "
+            f"{[v.name for v in value_vars] or 'a free variable'}. Add a distribution such as "
+            "px.Ising, give log_density, sampler and observed, or use an ordinary step."
+        )
+    drawn = [term for term in terms if term.parents() & set(value_vars)]
+    for term in drawn:
+        term.approximate = approximate or term.approximate
+        check_sampling(term.family, term.has_transition, bool(term.approximate))
+    if transitions := max(term.approximate or 0 for term in drawn):
+        announce_approximation(step, transitions)
+    point = model.initial_point(random_seed=0) if point is None else point
+    refuse_unmovable(model, value_vars, point)
+    terms = [term for term in terms if term in drawn or term.unknown in value_vars]
+    return Target(model, value_vars, terms, point, compile_kwargs)
+
+
+def _callable_term(model: Any, value_vars: list[Any] | None, callables: Callables) -> Term:
+    log_density, sampler, observed, params, gradient, transition = callables
+    for name, given in (("log_density", log_density), ("observed", observed)):
+        if given is None:
+            raise TypeError(
+                f"{name} is missing. The callable form needs log_density, sampler and observed; "
+                "with a distribution such as px.Ising in the model, give none of them."
+            )
+    if params is None:
+        params = [model.values_to_rvs[value] for value in value_vars or model.value_vars]
+    tensors = list(model.replace_rvs_by_values([pt.as_tensor(p) for p in as_list(params)]))
+    refuse_random(tensors, "params")
+    if outside := [v for v in inputs_of(model, tensors) if value_vars and v not in value_vars]:
+        names = ", ".join(model.values_to_rvs[value].name for value in outside)
+        warn(
+            f"params depends on {names}, outside vars. An ordinary step would move that without "
+            "the likelihood, and give a wrong posterior. Add it to vars."
+        )
+    if isinstance(observed, pd.Series) or hasattr(observed, "coords"):
+        observed = np.asarray(observed)
+    family = callable_family(log_density, sampler, transition, gradient)
+    return Term("observed", family, tensors, observed, is_in_model=False)
+
+
+def read_options(
+    target: Target, proposal: Any, bridges: Any, updates_per_draw: Any, on_failure: Any
+) -> tuple[Any, int | None, int | None]:
+    """Check the options, and return the first three."""
+    if on_failure not in ("flag", "raise"):
+        raise ValueError(f"on_failure must be 'flag' or 'raise', not {on_failure!r}.")
+    if proposal is not None:
+        require_callable(proposal, "proposal")
+    bridges = _optional_count(bridges, "bridges", least=0)
+    if bridges and (integers := target.integer_params()):
+        raise ValueError(
+            f"bridges={bridges} would hand the callables values between those of the integer "
+            f"parameter {integers[0]}. Use bridges=0, or cast it to float if that is safe."
+        )
+    return proposal, bridges, _optional_count(updates_per_draw, "updates_per_draw")
+
+
+def _optional_count(value: Any, name: str, least: int = 1) -> int | None:
+    return None if value is None else read_count(value, name, least)
+
+
+def check_auxiliary_density(model: Any, target: Target, density: Callable[..., float]) -> None:
+    model, terms = pm.modelcontext(model), target.terms
+    if len(terms) > 1:
+        raise ValueError(
+            f"auxiliary_density serves one term, but vars reaches {[t.name for t in terms]}. "
+            "Use theta_hat, or ExchangeStep."
+        )
+    if outside := [v for v in inputs_of(model, terms[0].params) if v not in target.vars]:
+        raise ValueError(
+            "auxiliary_density cannot be refreshed when another step moves a parameter, and "
+            f"{[model.values_to_rvs[v].name for v in outside]} is outside vars. Add it to "
+            "vars, or use theta_hat."
+        )
+    if (natural := target.natural_params(target.point)) is not None:
+        value = trial_call("auxiliary_density", density, terms[0].data(target.point), *natural[0])
+        if np.ndim(value) != 0 or not value < np.inf:
+            raise ValueError(
+                f"auxiliary_density returned {value!r}. It must return one number: the "
+                "normalised log density of a whole data set."
+            )

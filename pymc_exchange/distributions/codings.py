@@ -1,0 +1,334 @@
+"""How each family's draws are laid out in a model and its traces."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pytensor.graph import Constant, Variable
+
+from pymc_exchange.data.inputs import (
+    as_masked,
+    in_columns,
+    read_count,
+    read_numbers,
+    refuse_missing,
+    refuse_where,
+)
+from pymc_exchange.distributions.kernel_op import entry_by_entry
+from pymc_exchange.errors import warn
+from pymc_exchange.families.base import Effort, Family, Params, Size
+from pymc_exchange.families.counts import series
+from pymc_exchange.families.counts.com_poisson import (
+    COMPoissonByMean,
+    COMPoissonByRate,
+    read_counts,
+)
+from pymc_exchange.families.fields.base import FieldFamily
+from pymc_exchange.guards.routes import current_value
+
+#: In fewer rows than this, an item is often constant by chance.
+_FEW_REPLICATES = 20
+
+
+class Coding:
+    """The link between one random variable's values and its family's own form of x."""
+
+    dtype = "int64"
+    #: The values that an entry can take, if they are few.
+    states: np.ndarray | None = None
+    #: Whether the variable was added to a model, where its log density is a term of a sum.
+    in_model = False
+    #: The transitions that stand in for an exact draw.
+    approximate: int | None = None
+    #: The data, or else the initval, at which those start: an array, or a tensor that may change.
+    origin: Any = None
+    #: Compares the labels on data with the graph's and the model's, once the variable is in one.
+    check_labels: Callable[[Any], None] | None = None
+    #: Whether Z is computed, which makes an ordinary distribution.
+    is_tractable = False
+
+    def __init__(self, family: Family) -> None:
+        self.family, self._effort = family, Effort()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _effort=Effort())
+
+    def draw(self, rng: Generator, natural: Params, shape: Size, name: str) -> np.ndarray:
+        """Return a value of the variable: an exact draw, unless `approximate` was asked for."""
+        family = self.family
+        params, size = family.in_domain(natural, self.size_of(shape, name))
+        if not self.approximate:
+            return self.encode(family.draw(rng, params, size, self._effort), shape)
+        origin, x = self.current_origin(), self.blank(rng, shape)
+        if origin is not None and self.stored_shape(np.shape(origin)) == shape:
+            missing = np.isnan(origin)
+            x = np.where(missing, x, origin) if missing.any() else origin
+        x = family.read_data(np.asarray(x, self.dtype))
+        for _ in range(self.approximate):
+            x = family.move(rng, x, params, self._effort)
+        return self.encode(x, shape)
+
+    def current_origin(self) -> np.ndarray | None:
+        if not isinstance(self.origin, Variable):
+            return self.origin
+        return np.ma.filled(current_value(self.origin).astype(float), np.nan)
+
+    def following(self, data: Variable) -> Self:
+        """Return a coding for draws that stand beside this data, by whatever route it came."""
+        coding = copy.copy(self)
+        coding.origin = data
+        return coding
+
+    def read_given(self, data: Any) -> np.ndarray:
+        """Check data that comes by ``pm.observe`` or ``pm.do``, and return it in `dtype`."""
+        values = copy.copy(self).observe(data, "data given")
+        refuse_missing(values, "The data given")
+        if self.check_labels is not None:
+            self.check_labels(data)
+        if not np.array_equal(stored := values.astype(self.dtype), values) and "int" in self.dtype:
+            raise ValueError(
+                f"The data given has values that the variable's dtype, {self.dtype}, cannot hold. "
+                "Give dtype='float64'."
+            )
+        return stored
+
+    def convert(self, params: list[Any]) -> list[Any]:
+        """Return the variable's parameters, once the user's have been checked by `family`."""
+        return params
+
+    def blank(self, rng: Generator, shape: Size) -> np.ndarray:
+        """Return where transitions start, if there is no data."""
+        return np.zeros(shape) if self.states is None else rng.choice(self.states, shape)
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        """Check observed data and adopt its coding. Missing cells come back as NaN."""
+        raise NotImplementedError
+
+    def stored_shape(self, observed_shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Return the variable's shape, given its data's."""
+        return observed_shape
+
+    def stored_type(self, shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
+        """Return the lengths that both the variable's draws and any data of it must have."""
+        return shape
+
+    def event_shape(self) -> Size:
+        """Return the shape of one replicate, where no shape was asked for."""
+        return ()
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        """Return the replicate axes of a variable of this shape."""
+        return shape
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        """Turn a draw into a value of the variable."""
+        return np.asarray(x, dtype=self.dtype).reshape(shape)
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        """Return the value at which an unobserved variable starts."""
+        return pt.zeros(shape, dtype=self.dtype)
+
+
+class FieldCoding(Coding):
+    """Labels, in the graph's shape or flat."""
+
+    family: FieldFamily
+    states: np.ndarray
+
+    def __init__(self, family: FieldFamily) -> None:
+        super().__init__(family)
+        self.states = family.states.astype(np.int64)
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        values = self.family.read_values(data, name)
+        if (counted := self.family.counted(values.shape, None)) is not None:
+            _warn_of_inverted_mask(values[counted], as_masked(data, name)[~counted], name)
+        return values
+
+    def event_shape(self) -> Size:
+        return self.family.graph.shape
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        return self.family.split_shape(shape, name)
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        # Every label is in use, so that the first update of each label's parameters has data.
+        return self.within_mask(pt.arange(pt.prod(shape)) % len(self.states), shape)
+
+    def within_mask(self, labels: Any, shape: tuple[Any, ...]) -> Any:
+        if (mask := self.family.graph.mask) is not None:
+            labels = pt.switch(mask.ravel(), labels.reshape((-1, mask.size)), self.family.outside)
+        return labels.reshape(shape)
+
+
+def _warn_of_inverted_mask(inside: np.ndarray, outside: np.ma.MaskedArray, name: str) -> None:
+    seen, rest = inside[~np.isnan(inside)], set(outside.compressed().tolist())
+    is_blank = len(seen) >= _FEW_REPLICATES and np.ptp(seen) == 0 and len(rest) > 1
+    if is_blank or not len(seen):
+        found = f"the one value {seen[0]:g}" if is_blank else "no observed cell"
+        warn(
+            f"The {name} has {found} inside the lattice's mask"
+            + ", and its other values outside it, where they count for nothing" * bool(rest)
+            + ". The mask must be True inside the study area, which is the opposite of a masked "
+            "array's: give mask=~raster.mask."
+        )
+
+
+class BinaryCoding(FieldCoding):
+    """Spins, stored as 0/1 if the data is, and as -1/+1 otherwise."""
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        values = super().observe(data, name)
+        self.states = np.array([-1 if (values == -1).any() else 0, 1])
+        n = self.family.graph.n
+        if values.ndim == 2 and len(values) > max(n, _FEW_REPLICATES) and values.shape[1] == n:
+            is_constant = np.fmax.reduce(values) == np.fmin.reduce(values)
+            is_constant &= np.isin(np.arange(n), self.family.graph.cells)
+            if is_constant.any():
+                where = in_columns(data, is_constant[None])
+                warn(
+                    f"The {name} never varies"
+                    f"{where or f' in the columns {np.flatnonzero(is_constant).tolist()}'}. Check "
+                    "the coding. The data cannot tell such an item's couplings from its "
+                    "neighbours' fields, so they will follow their priors."
+                )
+        return values
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        lowest = self.states[0]
+        if isinstance(self.origin, Variable):
+            data = np.ma.getdata(current_value(self.origin))
+            data = self.family.graph.gather(data) if data.size % self.family.graph.n == 0 else data
+            # What pm.set_data holds may be a mere placeholder, all of one value.
+            is_telling = isinstance(self.origin, Constant) or ((data == 0).any() and data.any())
+            if is_telling or ((data == -1).any() and (data == 1).any()):
+                lowest = -1 if (data == -1).any() else 0
+        return np.maximum(super().encode(x, shape), lowest)
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        # "Present" everywhere is possible under imperfect detection, whatever was seen.
+        return self.within_mask(pt.ones(shape, dtype=self.dtype), shape)
+
+
+class CountCoding(Coding):
+    """Counts of any shape."""
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        return read_counts(data, name)
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        is_rate = isinstance(self.family, COMPoissonByRate)
+        mu = pt.exp(params[0] / params[1]) if is_rate else params[0]
+        return pt.broadcast_to(pt.floor(pt.minimum(mu, 1e9)), shape).astype(self.dtype)
+
+    def convert(self, params: list[Any]) -> list[Any]:
+        """Turn a mean into a log rate, and mu too if Z is computed."""
+        (first, nu), family = params, self.family
+        if isinstance(family, COMPoissonByMean):
+            first = entry_by_entry(series.log_rates_of, first, nu)
+        elif self.is_tractable and not isinstance(family, COMPoissonByRate):
+            first = first.astype("float64")
+            is_zero = pt.eq(first, 0)  # The inner switch keeps the gradient finite there.
+            first = pt.switch(is_zero, -np.inf, nu * pt.log(pt.switch(is_zero, 1.0, first)))
+            first = pt.switch(nu > 0, first, np.nan)
+        else:
+            return params
+        self.family = COMPoissonByRate()
+        return [first, nu]
+
+
+class PatternCoding(Coding):
+    """Point patterns, padded with rows of NaN to a fixed length."""
+
+    dtype = "float64"
+
+    def __init__(self, family: Family, max_points: int | None) -> None:
+        super().__init__(family)
+        self.is_default = max_points is None
+        self.max_points = 1000 if max_points is None else read_count(max_points, "max_points")
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        points = self.family.read_data(data, f"The {name}")
+        if self.is_default:
+            self.max_points = max(self.max_points, 4 * len(points))
+        return points
+
+    def stored_shape(self, observed_shape: tuple[Any, ...]) -> Size:
+        return self.event_shape()
+
+    def stored_type(self, shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
+        return (*shape[:-2], None, 2)
+
+    def event_shape(self) -> Size:
+        return (self.max_points, 2)
+
+    def blank(self, rng: Generator, shape: Size) -> np.ndarray:
+        return np.empty((0, 2))
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        if shape != self.event_shape():
+            raise ValueError(
+                f"{name} cannot have shape {shape}: a Strauss variable is one pattern, of shape "
+                f"(max_points, 2) = {self.event_shape()}. Make one variable for each pattern."
+            )
+        return ()
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        if len(x) > self.max_points:
+            raise ValueError(
+                f"A Strauss draw has {len(x)} points, more than max_points={self.max_points}. "
+                "Raise max_points."
+            )
+        return np.vstack([x, np.full((self.max_points - len(x), 2), np.nan)])
+
+    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+        raise ValueError(
+            "An unobserved Strauss pattern cannot be sampled by MCMC. Give observed=, or draw "
+            "patterns with pm.sample_prior_predictive."
+        )
+
+
+class ArrayCoding(Coding):
+    """Whatever array a user's sampler returns."""
+
+    def __init__(self, family: Family, dtype: Any) -> None:
+        super().__init__(family)
+        self.is_default = dtype is None
+        self.dtype = np.dtype(dtype or "float64").name
+
+    def observe(self, data: Any, name: str) -> np.ndarray:
+        cure = "For data that is no array, give the callables to ExchangeStep itself."
+        values = read_numbers(data, name, cure)
+        refuse_where(
+            np.isnan(values),
+            values,
+            name,
+            "An Intractable variable cannot have missing cells.",
+            data,
+        )
+        kind = np.asarray(data).dtype.kind
+        if kind in "iu":
+            refuse_where(abs(values) >= 2**53, values, name, f"That would be rounded. {cure}")
+        if self.is_default:
+            self.dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64")
+        return values
+
+    def size_of(self, shape: Size, name: str) -> Size:
+        return ()
+
+    def encode(self, x: Any, shape: Size) -> np.ndarray:
+        stored = np.asarray(x).astype(self.dtype)
+        if stored.shape != shape:
+            raise ValueError(
+                f"sampler returned shape {stored.shape}, but the variable has shape {shape}. Give "
+                "observed= or shape= to match; draws that vary in size must be padded."
+            )
+        if stored.dtype.kind != "f" and not np.array_equal(stored, x):
+            raise ValueError(
+                f"sampler returned values that the variable's dtype, {self.dtype}, cannot hold. "
+                "Give dtype='float64'."
+            )
+        return stored

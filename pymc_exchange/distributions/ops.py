@@ -1,0 +1,182 @@
+"""The random variable behind the distributions, and its forward draws."""
+
+import copy
+from typing import Any, NoReturn
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pymc.distributions.distribution import PartialObservedRV, _support_point
+from pymc.pytensorf import constant_fold
+from pytensor.compile import optdb
+from pytensor.graph import Apply, Op, Variable
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_funcify
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_exchange.distributions.codings import Coding
+from pymc_exchange.distributions.kernel_op import call_from_numba
+from pymc_exchange.errors import NormaliserError, announce_approximation
+from pymc_exchange.families.base import Size
+from pymc_exchange.families.protocols import HasNormaliser
+from pymc_exchange.guards.callers import model_being_drawn
+from pymc_exchange.guards.routes import ReadingType, before_casts
+
+
+def refuse_combination(op: "IntractableRV", what: str) -> NoReturn:
+    raise NormaliserError(
+        f"{what} has an intractable normalising constant, so it has no logp of its own and cannot "
+        "be resized, mixed, censored or otherwise combined: the constant would not cancel. Add it "
+        f"to a model as a named variable, and sample with pymc_exchange.ExchangeStep.{op.way_out}"
+    )
+
+
+def natural(params: Any) -> tuple[Any, ...]:
+    """Return arrays as the families take them: scalars where they have no axes."""
+    return tuple(value[()] for value in map(np.asarray, params))
+
+
+def shape_of(tensor: Any) -> Size:
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    return evaluate_lengths(constant_fold(list(tensor.shape), raise_not_constant=False))
+
+
+def evaluate_lengths(lengths: Any) -> Size:
+    return tuple(
+        int(length.eval(mode="FAST_COMPILE") if isinstance(length, Variable) else length)
+        for length in lengths
+    )
+
+
+class FamilyRV(RandomVariable):
+    """A random variable whose draws come from a family."""
+
+    __props__ = (*RandomVariable.__props__, "coding")
+
+    def __init__(self, *args: Any, coding: Coding, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.coding = coding
+        self._print_name = (self.name, rf"\operatorname{{{self.name}}}")
+
+    def __str__(self) -> str:
+        return f"{self.name}_rv"
+
+    def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
+        node = super().make_node(rng, size, *params)
+        next_rng, value = (output.type for output in node.outputs)
+        value = value.clone(shape=self.coding.stored_type(value.shape))
+        value = ReadingType(value, self.coding.read_given) if self.coding.in_model else value
+        return Apply(node.op, node.inputs, [next_rng(), value()])
+
+    def family_params(self, inputs: Any) -> list[Any]:
+        """Return the family's parameters, given a node's inputs."""
+        return list(inputs[2:])
+
+
+class IntractableRV(FamilyRV):
+    """One whole data set. The first parameter is its shape, and the rest are the family's."""
+
+    @property
+    def way_out(self) -> str:
+        """Return the advice to compute Z, where it can be."""
+        family = self.coding.family
+        is_small = isinstance(family, HasNormaliser) and not family.limit_problem()
+        return f" Or give {self.name} tractable=True, which computes the constant." * is_small
+
+    def family_params(self, inputs: Any) -> list[Any]:
+        return list(inputs[3:])
+
+    def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
+        node = super().make_node(rng, size, *params)
+        if node.outputs[1].ndim > self.ndim_supp:
+            refuse_combination(self, self.name)
+        return node
+
+    def _supp_shape_from_params(self, params: Any, param_shapes: Any = None) -> list[Any]:
+        return [params[0][..., axis].squeeze() for axis in range(self.ndim_supp)]
+
+    def rng_fn(self, rng: Generator, shape: np.ndarray, *params_and_size: Any) -> Any:
+        return self.coding.draw(
+            rng, natural(params_and_size[:-1]), tuple(shape.tolist()), self.name
+        )
+
+
+class PythonOp(Op):
+    """An Op whose work happens in a family, and so in Python, under every backend."""
+
+    __props__: tuple[str, ...] = ("rv_op",)
+
+    def __init__(self, rv_op: Any) -> None:
+        self.rv_op = rv_op
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dscalar()])
+
+    def do_constant_folding(self, *_: Any) -> bool:
+        return False
+
+
+class _SeededDraw(PythonOp):
+    """A draw, given a seed, the variable's size if it has one, and its parameters."""
+
+    __props__ = ("rv_op", "has_size", "ndim")
+
+    def __init__(self, rv_op: FamilyRV, has_size: bool, ndim: int) -> None:
+        self.rv_op, self.has_size, self.ndim = rv_op, has_size, ndim
+
+    def make_node(self, *inputs: Any) -> Apply:
+        output = pt.tensor(dtype=self.rv_op.dtype, shape=(None,) * self.ndim)
+        return Apply(self, list(inputs), [output])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        rng, size = np.random.default_rng(int(inputs[0])), None
+        if self.has_size:
+            size = tuple(inputs[1].tolist())
+        outputs[0][0] = self.rv_op.rng_fn(rng, *inputs[1 + self.has_size :], size)
+
+
+@_support_point.register(IntractableRV)
+def _start(op: IntractableRV, rv: Any, rng: Any, size: Any, shape: Any, *params: Any) -> Any:
+    return op.coding.start(tuple(shape[axis] for axis in range(op.ndim_supp)), list(params))
+
+
+numba_funcify.register(PythonOp, call_from_numba)
+
+
+@node_rewriter([FamilyRV])
+def _draw_by_seed(fgraph: Any, node: Apply) -> list[Any] | None:
+    """Numba would call a random Op once for each entry; a seed lets it make one call."""
+    (rng, size, *params), op, model = node.inputs, node.op, model_being_drawn()
+    for rv in model.observed_RVs if model else []:
+        if getattr(rv.owner.op, "coding", None) is op.coding:
+            op = copy.copy(op)
+            op.coding = op.coding.following(before_casts(model.rvs_to_values[rv]))
+    sizes = [] if isinstance(size.type, NoneTypeT) else [size]
+    if transitions := node.op.coding.approximate:
+        announce_approximation(f"Each draw of {node.outputs[1].name or node.op.name}", transitions)
+    next_rng, seed = pt.random.integers.make_node(rng, None, 0, 2**62).outputs
+    draw = _SeededDraw(op, bool(sizes), node.outputs[1].ndim)(seed, *sizes, *params)
+    return [next_rng, pt.specify_shape(draw, node.outputs[1].type.shape)]
+
+
+@node_rewriter(None)
+def _draw_whole(fgraph: Any, node: Apply) -> list[Any] | None:
+    """Make a variable with missing cells one joint draw.
+
+    PyMC would join a new draw's seen cells to the missing ones from the trace, which belong to
+    the real data.
+    """
+    if not getattr(node.op, "set_instead_of_inc", False) or not (parts := node.inputs[1].owner):
+        return None
+    if not isinstance(parts.op, PartialObservedRV) or node.inputs[1] is not parts.outputs[0]:
+        return None
+    whole, blank = parts.inputs[0], node.inputs[0].owner
+    is_ours = whole.owner and isinstance(whole.owner.op, FamilyRV)
+    is_join = blank and type(blank.op) is type(node.op) and node.outputs[0].ndim == whole.ndim
+    return [whole] if is_ours and is_join else None
+
+
+optdb.register("draw_whole", in2out(_draw_whole), "fast_run", "fast_compile", position=-2)
+optdb.register("draw_intractable", in2out(_draw_by_seed), "fast_run", "fast_compile", position=-1)

@@ -1,0 +1,325 @@
+"""The distributions that users put in a model."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_exchange.data.inputs import read_count, refuse_unknown
+from pymc_exchange.distributions.codings import (
+    ArrayCoding,
+    BinaryCoding,
+    Coding,
+    CountCoding,
+    FieldCoding,
+    PatternCoding,
+)
+from pymc_exchange.distributions.variables import add_variable, make_variable
+from pymc_exchange.families.counts.com_poisson import (
+    COMPoissonByMean,
+    COMPoissonByRate,
+    COMPoissonFamily,
+)
+from pymc_exchange.families.custom.callables import callable_family, check_sampling
+from pymc_exchange.families.fields.ising.family import IsingFamily
+from pymc_exchange.families.fields.potts import PottsFamily
+from pymc_exchange.families.points.strauss import StraussFamily
+
+_Parts = tuple[Coding, list[Any]]
+_MODEL_OPTIONS = ("observed", "dims", "shape", "size", "initval")
+_SHOWN_OPTIONS = ("approximate", *_MODEL_OPTIONS)
+
+
+class _Distribution(pm.Distribution):
+    """A subclass says how its arguments make a coding and parameters."""
+
+    _parts: Callable[..., _Parts]
+
+    def __init_subclass__(cls) -> None:
+        """Show the real arguments in ``help``, in editors and in the manual."""
+        parameter = inspect.Parameter
+        parameters = [
+            parameter("name", parameter.POSITIONAL_OR_KEYWORD),
+            *inspect.signature(cls._parts).parameters.values(),
+            *(parameter(n, parameter.KEYWORD_ONLY, default=None) for n in _SHOWN_OPTIONS),
+        ]
+        cls.__signature__ = inspect.Signature(parameters)
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(f"The first argument of {cls.__name__} is its name, not {name!r}.")
+        coding, params, options = cls._read(args, kwargs, _MODEL_OPTIONS)
+        return add_variable(cls.__name__, coding, params, name, **options)
+
+    @classmethod
+    def dist(cls, *args: Any, **kwargs: Any) -> Any:
+        """Return a variable outside any model, for ``pm.draw``. It has a logp only if tractable."""
+        coding, params, options = cls._read(args, kwargs, ("shape", "size"))
+        return make_variable(cls.__name__, coding, params, **options)
+
+    @classmethod
+    def _read(
+        cls, args: tuple[Any, ...], kwargs: dict[str, Any], names: tuple[str, ...]
+    ) -> tuple[Coding, list[Any], dict[str, Any]]:
+        signature = inspect.signature(cls._parts)
+        refuse_unknown(kwargs, [*signature.parameters, "approximate", *names], cls.__name__)
+        options = {name: kwargs.pop(name) for name in names if name in kwargs}
+        approximate = kwargs.pop("approximate", None)
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{cls.__name__}: {error}.") from None
+        coding, params = cls._parts(*args, **kwargs)
+        if approximate is not None:
+            if coding.is_tractable:
+                raise ValueError("With tractable=True nothing needs approximate. Leave it out.")
+            coding.approximate = read_count(approximate, "approximate")
+            check_sampling(coding.family, coding.family.has_transition, is_approximate=True)
+        return coding, params, options
+
+
+def _with_z(coding: Any, tractable: bool) -> Coding:
+    if not isinstance(tractable, bool | np.bool_):
+        raise TypeError(f"tractable must be True or False, not {tractable!r}.")
+    if tractable and (problem := coding.family.limit_problem()):
+        raise ValueError(f"tractable=True {problem}. Leave it out: ExchangeStep needs no Z.")
+    coding.is_tractable = bool(tractable)
+    return coding
+
+
+class Ising(_Distribution):
+    r"""A binary Markov random field: ``Ising(name, J, h, graph=...)``.
+
+    .. math:: \log f(y) = \sum_{(i, j)} J_{ij} y_i y_j + \sum_i h_i y_i, \quad y_i = \pm 1
+
+    Each edge counts once, and ``J`` and ``h`` are on this scale however the data is coded.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    J : tensor_like
+        The coupling, of either sign: a scalar, or one value for each of ``graph.edges``.
+    h : tensor_like
+        The field: a scalar, or one value for each site, in the graph's shape or flat. Leading axes
+        of ``J`` and ``h`` give each replicate its own values.
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
+        The sites and edges.
+    observed : array_like, optional
+        Bool, 0/1 or -1/+1, in the graph's shape or flat, with replicates on leading axes. Missing
+        cells are sampled as unknowns. Predictive draws use the data's coding (0/1 unless it holds
+        a -1). An unobserved field is -1/+1.
+    method, max_sweeps : optional
+        As for `IsingFamily`.
+    tractable : bool, optional
+        Compute Z, which makes this an ordinary distribution with one logp for each replicate.
+        The graph's components may have up to 30 sites.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution.
+    """
+
+    @staticmethod
+    def _parts(
+        J: Any,
+        h: Any = 0.0,
+        *,
+        graph: Any,
+        method: str = "auto",
+        max_sweeps: int | None = None,
+        tractable: bool = False,
+    ) -> _Parts:
+        family = IsingFamily(graph, method=method, max_sweeps=max_sweeps)
+        return _with_z(BinaryCoding(family), tractable), [J, h]
+
+
+class Potts(_Distribution):
+    r"""A Markov random field of labels 0 to q - 1: ``Potts(name, beta, q=..., graph=...)``.
+
+    .. math:: \log f(y) = \beta \sum_{(i, j)} [y_i = y_j] + \sum_i h_{y_i}
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    beta : tensor_like
+        The coupling, a scalar. With ``q=2`` it is twice the Ising ``J``.
+    h : tensor_like of shape (q,), optional
+        A field for each label.
+    q : int
+        The number of labels.
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
+        The sites and edges.
+    observed : array_like, optional
+        Labels in the graph's shape or flat, with replicates on leading axes. Missing cells are
+        sampled as unknowns.
+    max_sweeps : int, optional
+        As for `PottsFamily`.
+    tractable : bool, optional
+        Compute Z, which makes this an ordinary distribution with one logp for each replicate.
+        The graph's components may have up to 2^30 states.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution.
+    """
+
+    @staticmethod
+    def _parts(
+        beta: Any,
+        h: Any = None,
+        *,
+        q: int,
+        graph: Any,
+        max_sweeps: int | None = None,
+        tractable: bool = False,
+    ) -> _Parts:
+        family = PottsFamily(graph, q, max_sweeps=max_sweeps)
+        return _with_z(FieldCoding(family), tractable), [beta] if h is None else [beta, h]
+
+
+class COMPoisson(_Distribution):
+    r"""Conway-Maxwell-Poisson counts: ``COMPoisson(name, mu, nu)``.
+
+    .. math:: \log f(y) = \nu (y \log \mu - \log y!)
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    mu : tensor_like
+        The centre, at least 0. The rate of other packages is ``mu ** nu``, and the mean is close to
+        ``mu + 1 / (2 * nu) - 1 / 2``.
+    nu : tensor_like
+        Above 0: below 1 for overdispersion, 1 for Poisson, above 1 for underdispersion.
+    mean, log_rate : tensor_like, optional
+        In place of ``mu``: the exact mean; or ``nu * log(mu)``, which stays finite where ``mu``
+        underflows.
+    tractable : bool, optional
+        Compute Z, which makes this an ordinary distribution with one logp for each count.
+    observed : array_like, optional
+        Counts. Missing ones are sampled as unknowns.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution.
+    """
+
+    @staticmethod
+    def _parts(
+        mu: Any = None,
+        nu: Any = None,
+        *,
+        mean: Any = None,
+        log_rate: Any = None,
+        tractable: bool = False,
+    ) -> _Parts:
+        forms = {COMPoissonFamily: mu, COMPoissonByMean: mean, COMPoissonByRate: log_rate}
+        given = [(family, value) for family, value in forms.items() if value is not None]
+        if len(given) != 1 or nu is None:
+            raise TypeError(
+                "COMPoisson takes nu, and exactly one of mu, mean and log_rate, but got "
+                f"{[family.param_names[0] for family, _ in given] + ['nu'] * (nu is not None)}."
+            )
+        [(family, value)] = given
+        return _with_z(CountCoding(family()), tractable), [value, nu]
+
+
+class Strauss(_Distribution):
+    r"""A repulsive point process: ``Strauss(name, beta, gamma, radius=..., window=...)``.
+
+    .. math:: \log f(x) = \sum_i \log \beta(x_i) + s(x) \log \gamma
+
+    Here s counts the pairs closer than ``radius``.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    beta : tensor_like
+        The intensity without repulsion, at least 0: a scalar, or a 2-D array of pixels that covers
+        the window's bounding box, with rows running up in y and columns along x. Pixels wholly
+        outside the window may be NaN.
+    gamma : tensor_like
+        From 0, which forbids close pairs, to 1, a Poisson process.
+    radius : float
+        The range of the repulsion.
+    window : ((x0, x1), (y0, y1)) or polygon
+        Where the process lives: a rectangle, a Shapely polygon or multipolygon, or a GeoSeries or
+        GeoDataFrame of them.
+    hard_core : float, optional
+        No two points are closer than this, which is at most ``radius``.
+    observed : array_like of shape (n, 2), GeoSeries or GeoDataFrame, optional
+        The points, in flat coordinates.
+    max_points : int, optional
+        Predictive patterns have shape ``(max_points, 2)``, padded with rows of NaN. By default
+        1,000, or four times the observed number if that is more.
+    max_events : int, optional
+        As for `StraussFamily`.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
+    """
+
+    @staticmethod
+    def _parts(
+        beta: Any,
+        gamma: Any,
+        *,
+        radius: float,
+        window: Any,
+        hard_core: float = 0.0,
+        max_points: int | None = None,
+        max_events: int | None = None,
+    ) -> _Parts:
+        family = StraussFamily(radius, window, hard_core=hard_core, max_events=max_events)
+        return PatternCoding(family, max_points), [beta, gamma]
+
+
+class Intractable(_Distribution):
+    """A distribution of your own: ``Intractable(name, *params, log_density=..., sampler=...)``.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    *params : tensor_like
+        Handed to the callables as NumPy values.
+    log_density : callable
+        ``log_density(x, *params)`` returns log f for the whole data set, unnormalised.
+    sampler : callable, optional
+        ``sampler(rng, *params)`` returns one exact draw of the whole data set, using only the
+        generator that it is given. Only an approximate run can do without it.
+    transition : callable, optional
+        ``transition(rng, x, *params)`` makes a reversible move that leaves f invariant.
+    gradient : callable, optional
+        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. With
+        a transition, it allows Hamiltonian proposals, which many parameters need.
+    observed : array_like, optional
+        The data, with no missing cells.
+    dtype : str, optional
+        The type of the draws. By default that of the data, or float64.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
+    dims, shape, initval : optional
+        As for any PyMC distribution. An unobserved variable needs its shape, and starts at 0.
+    """
+
+    @staticmethod
+    def _parts(
+        *params: Any,
+        log_density: Callable[..., Any],
+        sampler: Callable[..., Any] | None = None,
+        transition: Callable[..., Any] | None = None,
+        gradient: Callable[..., Any] | None = None,
+        dtype: Any = None,
+    ) -> _Parts:
+        family = callable_family(log_density, sampler, transition, gradient)
+        return ArrayCoding(family, dtype), list(params)

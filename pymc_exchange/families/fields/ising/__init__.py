@@ -1,0 +1,1 @@
+"""Binary fields, with vectorised kernels of their own."""

@@ -1,0 +1,274 @@
+"""The exact Ising samplers and sweeps, and the choice between them.
+
+The choice is a fixed function of the graph and the parameters. It never sees the random numbers
+of the draw itself, which would favour the states that one method reaches early.
+"""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_exchange.compiled.random import new_seed
+from pymc_exchange.data import topology
+from pymc_exchange.data.graphs import Graph
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.base import Effort, Params
+from pymc_exchange.families.fields.enumeration import PILOT_SHARE, Listing
+from pymc_exchange.families.fields.from_the_past import ClusterChains, Coupler, Run
+from pymc_exchange.families.fields.ising import block_sweeps, ising_enumeration
+from pymc_exchange.families.fields.ising.sweeper import Sweeper
+
+METHODS = ("auto", "spins", "clusters", "enumeration")
+
+
+class IsingMethods:
+    """The kernels for a number of replicates on one graph, with scratch space for one thread.
+
+    `J` is a float or (replicates, edges), and `h` a float or (replicates, sites); any axis may have
+    length 1. Spins are int8, (replicates, sites).
+    """
+
+    def __init__(
+        self, listing: Listing, replicates: int, method: str, max_sweeps: int | None
+    ) -> None:
+        self.listing, self.graph, self.replicates = listing, listing.graph, replicates
+        self.method, self.max_sweeps, graph = method, max_sweeps, listing.graph
+        self.sweeper = Sweeper(graph, replicates)
+        self.sites, self.degree = replicates * graph.n, self.sweeper.degree
+        #: Below this, disagreements between the chains die out on any graph of this degree.
+        self.weak_coupling = math.atanh(0.9 / max(self.degree - 1, 2))
+        self.can_enumerate = listing.row_cost < np.inf
+        self.is_tiny = listing.largest <= ising_enumeration.MAX_SITES
+        sizes = np.diff(graph.components.start).astype(np.int64)
+        self.states = int((2**sizes).sum()) if self.can_enumerate else 0
+        #: Nominal nanoseconds to visit every site and its neighbours in scalar code.
+        self.scalar_cost = replicates * (5.0 * graph.n + 2.5 * len(graph.edges))
+        self.vector_limit = block_sweeps.max_coupling(self.degree)
+        self._races: dict[tuple[float, float], bool] = {}
+
+    @cached_property
+    def vector_cost(self) -> float:
+        """Nominal nanoseconds for a vectorised sweep."""
+        layout = self.sweeper.blocks
+        return 60.0 + len(layout.pattern) * (4.0 + layout.levels) + 1.0 * len(layout.terms)
+
+    @cached_property
+    def vector_coupler(self) -> Coupler:
+        return Coupler(0.6 * self.vector_cost / self.sites, self.vector_cost, 4096, self.max_sweeps)
+
+    @cached_property
+    def lane_coupler(self) -> Coupler:
+        cost = self.sweeper.cost
+        return Coupler(cost / self.sites, cost, 2048, self.max_sweeps)
+
+    @cached_property
+    def clusters(self) -> ClusterChains:
+        return ClusterChains(self.sweeper.union.neighbours, self.max_sweeps)
+
+    @cached_property
+    def even_workspace(self) -> tuple[np.ndarray, np.ndarray]:
+        return block_sweeps.workspace(self.sweeper.blocks, 1)
+
+    def is_vectorised(self, J: Any) -> bool:
+        return isinstance(J, float) and abs(J) <= self.vector_limit
+
+    def draw(self, J: Any, h: Any, seed: int, effort: Effort) -> np.ndarray:
+        """Return an exact draw, flat."""
+        spins, method = np.empty(self.sites, np.int8), self.choose(J, h)
+        if method == "spins" and self.is_vectorised(J):
+            block_sweeps.unpack(self.sweeper.blocks, self._vector_draw(J, h, seed, effort), spins)
+        elif method == "spins":
+            run = self.sweeper.bounding_chains((J, h), spins)
+            _couple(self.lane_coupler, run, "lanes", J, h, seed, effort)
+        elif method == "clusters":
+            if (sign := self._gauge(J, h)) is None:
+                raise ValueError(
+                    "method='clusters' needs couplings and fields that a change of signs makes all "
+                    "positive, and these are frustrated. Use method='auto'."
+                )
+            _couple(
+                self.clusters.coupler, self._cluster_chains(J, h, spins), method, J, h, seed, effort
+            )
+            return (2 * spins - 1) * sign
+        elif not self.is_tiny:
+            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
+            labels = self.listing.draw(*as_potts(self.graph, J, h), self.replicates, seed)
+            return 2 * labels.ravel() - 1
+        else:
+            graph, table = self.graph, np.empty(1 << self.listing.largest)
+            arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
+            ising_enumeration.draw_by_enumeration(
+                graph.neighbours, graph.components, *arguments, table, seed
+            )
+            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
+        return spins
+
+    def draw_and_walk(
+        self, start: Params, end: Params, moves: int, rng: Generator, effort: Effort
+    ) -> Params:
+        """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
+        (J, h), layout = start, self.sweeper.blocks
+        state, thresholds = self.even_workspace
+        if self.choose(J, h) == "spins":
+            state = self._vector_draw(J, h, new_seed(rng), effort)
+        else:
+            block_sweeps.pack(layout, self.draw(J, h, new_seed(rng), effort), state)
+        cost = moves * (50.0 + 1.5 * self.vector_cost)
+        effort.add(moves * self.sites, cost)
+        effort.bridge_cost += cost
+        return block_sweeps.walk(layout, state, thresholds, *start, *end, moves, new_seed(rng))
+
+    def sweep(self, J: Any, h: Any, spins: np.ndarray, seed: int, sweeps: int) -> float:
+        """Make reversible Gibbs sweeps in place, and return their cost."""
+        # Thresholds for each site cost more than one sweep in single precision does.
+        if not (self.is_vectorised(J) and (isinstance(h, float) or sweeps > 1)):
+            return self.sweeper.sweep(spins, (J, h), None, sweeps, sweeps, seed)[1]
+        layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
+        state, thresholds = self._workspace(J, field)
+        block_sweeps.pack(layout, spins.ravel(), state)
+        block_sweeps.sweep(layout, J, field, state, thresholds, seed, sweeps)
+        block_sweeps.unpack(layout, state, spins.ravel())
+        return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
+
+    def choose(self, J: Any, h: Any) -> str:
+        """Return the method that was asked for, or else the one that should be quickest."""
+        if self.method != "auto":
+            return self.method
+        strongest = abs(J) if isinstance(J, float) else float(np.abs(J).max(initial=0.0))
+        is_weak = strongest <= self.weak_coupling
+        if self.can_enumerate:
+            sweep_cost = self.vector_cost if self.is_vectorised(J) else self.scalar_cost
+            coupling_cost = 15.0 * sweep_cost if is_weak else 60.0 * self.scalar_cost
+            if self._listing_cost(J, h) <= coupling_cost + 4000.0:
+                return "enumeration"
+        if is_weak:
+            return "spins"
+        if not _is_plainly_attractive(J, h) and self._gauge(J, h) is None:
+            return "enumeration" if self.can_enumerate and not self._spins_meet(J, h) else "spins"
+        weakest_field = abs(h) if isinstance(h, float) else float(np.abs(h).min())
+        return (
+            "spins"
+            if self.is_vectorised(strongest) and self._spins_win(strongest, weakest_field)
+            else "clusters"
+        )
+
+    def _listing_cost(self, J: Any, h: Any) -> float:
+        if self.is_tiny:
+            return 8.0 * self.states * _rows(J, h) + 4.0 * self.sites
+        last_groups = self.replicates * 6.0 * 2 ** (self.listing.largest / 3)
+        return self.listing.cost(*as_potts(self.graph, J, h)) + last_groups
+
+    def _spins_meet(self, J: Any, h: Any) -> bool:
+        """Try the bounding chains with a fixed seed, for a share of what listing would cost."""
+        run = self.sweeper.bounding_chains((J, h), np.empty(self.sites, np.int8))
+        coupler = self.lane_coupler
+        most = min(
+            PILOT_SHARE * self._listing_cost(J, h), coupler.budget * coupler.sweep_cost / 256
+        )
+        return not self.is_tiny and coupler.cost_to_meet(run, 0, most) <= most
+
+    def _spins_win(self, coupling: float, field: float) -> bool:
+        """Race both methods, with fixed seeds, at the nearest harder point of a grid."""
+        coupling = min(1.03 ** math.ceil(math.log(coupling, 1.03)), self.vector_limit)
+        field = 2.0 ** math.floor(math.log2(field)) if field > 1e-3 else 0.0
+        if (coupling, field) not in self._races:
+            spins, (run, _) = np.empty(self.sites, np.int8), self._vector_chains(coupling, field)
+
+            def meet_within(cost: float) -> bool:
+                seeds = range(4 if self.sites < 5000 else 1)
+                return all(self.vector_coupler.cost_to_meet(run, s, cost) < np.inf for s in seeds)
+
+            def cost_on_clusters() -> float:
+                coupler, run = self.clusters.coupler, self._cluster_chains(coupling, field, spins)
+                budget = coupler.sweep_cost * coupler.budget
+                return min(coupler.cost_to_meet(run, 0, budget), budget)
+
+            least_on_clusters = 12.0 * self.scalar_cost
+            wins = meet_within(least_on_clusters) or meet_within(cost_on_clusters())
+            self._races[coupling, field] = wins
+        return self._races[coupling, field]
+
+    def _flat(self, values: Any, length: int) -> np.ndarray:
+        """Return one value, or one for each site or edge of `union`."""
+        if isinstance(values, float):
+            return np.array([values])
+        if values.size == self.replicates * length:
+            return values.ravel()
+        return np.broadcast_to(values, (self.replicates, length)).flatten()
+
+    def _gauge(self, J: Any, h: Any) -> np.ndarray | None:
+        """Return signs for the spins that make all couplings and fields positive, if any do."""
+        if _is_plainly_attractive(J, h):
+            return np.full(self.sites, -1 if h < 0 else 1, np.int8)
+        sign = np.zeros(self.sites, np.int8)
+        found = topology.find_gauge(
+            self.sweeper.union.neighbours,
+            self._flat(J, len(self.graph.edges)),
+            self._flat(h, self.graph.n),
+            sign,
+            np.empty(self.sites, np.uint32),
+        )
+        return sign if found else None
+
+    def _vector_draw(self, J: float, h: Any, seed: int, effort: Effort) -> np.ndarray:
+        """Return an exact draw as the vectorised kernels store it."""
+        run, state = self._vector_chains(J, h)
+        _couple(self.vector_coupler, run, int(8 * J * self.degree), J, h, seed, effort)
+        return state
+
+    def _vector_chains(self, J: float, h: Any) -> tuple[Run, np.ndarray]:
+        layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
+        state, thresholds = self._workspace(J, field)
+        return partial(block_sweeps.run_bounding_chains, layout, J, field, state, thresholds), state
+
+    def _workspace(self, J: float, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(field) == 1:
+            return self.even_workspace
+        state, thresholds = block_sweeps.workspace(self.sweeper.blocks, len(field))
+        block_sweeps.fill_by_site(self.sweeper.blocks, J, field, thresholds)
+        return state, thresholds
+
+    def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Run:
+        beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
+        return self.clusters.at(beta, 2.0 * np.abs(self._flat(h, self.graph.n)), 2, labels)
+
+
+def _couple(
+    coupler: Coupler, run: Run, case: Any, J: Any, h: Any, seed: int, effort: Effort
+) -> None:
+    if coupler.draw(run, case, seed, effort):
+        return
+    raise ExactSamplingError(
+        f"No exact Ising draw within {coupler.budget:,} sweeps at J {_describe(J)} and "
+        f"h {_describe(h)}. Strong couplings are out of reach when they are frustrated or meet "
+        "fields of both signs. Raise max_sweeps, use a prior that keeps J weaker, or ask for an "
+        "approximation: give approximate=50 to the distribution."
+    )
+
+
+def as_matrices(J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(J, ndmin=2, copy=None), np.array(h, ndmin=2, copy=None)
+
+
+def as_potts(graph: Graph, J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
+    """J s_i s_j is 2 J [s_i = s_j] - J, and h s_i gives the two labels -h and h."""
+    rows = _rows(J, h)
+    coupling, field = np.empty((rows, len(graph.edges))), np.empty((rows, graph.n, 2))
+    coupling[...], field[..., 0], field[..., 1] = 2 * J, -h, h
+    return coupling, field
+
+
+def _is_plainly_attractive(J: Any, h: Any) -> bool:
+    return isinstance(J, float) and isinstance(h, float) and J >= 0
+
+
+def _rows(J: Any, h: Any) -> int:
+    return max(1 if isinstance(value, float) else len(value) for value in (J, h))
+
+
+def _describe(values: Any) -> str:
+    low, high = np.min(values), np.max(values)
+    return f"= {low:.3g}" if low == high else f"from {low:.3g} to {high:.3g}"

@@ -1,0 +1,108 @@
+"""Gibbs sweeps of an Ising model with parameters of any shape, and the statistics on the way."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pymc_exchange.compiled.vectors import LANES
+from pymc_exchange.data.graphs import Graph, repeat
+from pymc_exchange.families.base import Params
+from pymc_exchange.families.fields.from_the_past import Run
+from pymc_exchange.families.fields.ising import blocks, lane_bounds, lane_sweeps, lanes
+from pymc_exchange.families.protocols import sum_to
+
+#: Nominal nanoseconds: for a block, for one of its terms, and to set up a call or a spin.
+_BLOCK_COST, _TERM_COST, _CALL_COST, _SPIN_COST = 20.0, 2.5, 30_000.0, 12.0
+#: The longest stay in compiled code, after which Python can answer Ctrl-C.
+_SLICE = 2e7
+
+
+class Sweeper:
+    """Layouts of a number of replicates on one graph. Spins are int8, (replicates, sites)."""
+
+    def __init__(self, graph: Graph, replicates: int) -> None:
+        self.graph, self.replicates = graph, replicates
+        self.degree = int(np.diff(graph.neighbours.start).max())
+        self._lanes: dict[tuple[int, ...], lanes.Lanes] = {}
+
+    @cached_property
+    def union(self) -> Graph:
+        return repeat(self.graph, self.replicates)
+
+    @cached_property
+    def blocks(self) -> blocks.Blocks:
+        colours = np.tile(self.graph.colours, self.replicates)
+        return blocks.lay_out(self.union.neighbours, colours, self.union.components.order)
+
+    def sweep(
+        self,
+        spins: np.ndarray,
+        start: Params,
+        end: Params | None,
+        sweeps: int,
+        skipped: int,
+        seed: int,
+    ) -> tuple[Params, float]:
+        """Sweep in place, and return the total statistics of all but the first few, and the cost.
+
+        With an `end`, the sweeps are evenly spaced on the way there, and the statistics are those
+        of the states. Without, they are an estimate of the same with less noise.
+        """
+        J_shape = np.shape(start[0]) or (1, 1)
+        layout, (J, h) = self._layout(J_shape), self._flat(start)
+        dJ, dh = np.zeros(len(J)), np.zeros(len(h))
+        if end is not None:
+            dJ, dh = (b - a for a, b in zip((J, h), self._flat(end), strict=True))
+        # An infinite field clamps its spin, and rounds no further.
+        largest = self.degree * _reach(J, dJ) + _reach(np.where(np.isinf(h), 0.0, h), dh)
+        piece = max(
+            int(min(_SLICE / self.cost, lane_sweeps.MOST_SUMMED / (len(layout.terms) + 1))), 1
+        )
+        products, sums, step = np.zeros(len(J)), np.zeros(len(h)), (end is not None) / (sweeps + 1)
+        is_smooth = end is None and skipped < sweeps
+        for first in range(1, sweeps + 1, piece):
+            turns = first, skipped + 1, min(first + piece, sweeps + 1)
+            arguments = spins.ravel(), products, sums, seed, turns, step, is_smooth
+            lane_sweeps.walk(layout, (J, dJ, h, dh), largest, *arguments)
+        parts = products.reshape(J_shape), sums.reshape(spins.shape)
+        return like(parts, start), _CALL_COST + _SPIN_COST * spins.size + sweeps * self.cost
+
+    def bounding_chains(self, params: Params, spins: np.ndarray) -> Run:
+        """Return chains that write their draw to the flat `spins`."""
+        layout, (J, h) = self._layout(np.shape(params[0]) or (1, 1)), self._flat(params)
+        chains = lane_bounds.prepare(layout, J, h, self.degree)
+        return partial(lane_bounds.run_bounding_chains, layout, chains, spins)
+
+    @cached_property
+    def cost(self) -> float:
+        """Nominal nanoseconds for one sweep."""
+        layout = self._layout((1, 1))
+        return _BLOCK_COST * (len(layout.term_start) - 1) + _TERM_COST * len(layout.terms)
+
+    def _flat(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        h = np.empty((self.replicates, self.graph.n))
+        h[...] = params[1]
+        return np.array(params[0], ndmin=1).ravel(), h.ravel()
+
+    def _layout(self, J_shape: tuple[int, ...]) -> lanes.Lanes:
+        if J_shape not in self._lanes:
+            if 2 * self.replicates > LANES or self.degree > blocks.MAX_DEGREE:
+                layout = lanes.across_replicates(self.graph.neighbours, self.replicates, J_shape)
+            else:
+                m = len(self.graph.edges)
+                layout = lanes.across_sites(self.blocks, self.union.edges, m, J_shape)
+            self._lanes[J_shape] = layout
+        return self._lanes[J_shape]
+
+
+def like(totals: tuple[np.ndarray, ...], params: Params) -> Params:
+    """Sum (replicates, entries) statistics to the shapes of the parameters."""
+    return tuple(
+        float(total.sum()) if isinstance(value, float) else sum_to(total, value.shape)
+        for total, value in zip(totals, params, strict=True)
+    )
+
+
+def _reach(values: np.ndarray, changes: np.ndarray) -> Any:
+    return float(np.abs(values).max(initial=0.0) + np.abs(changes).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""What refuses a wrong use of a model."""

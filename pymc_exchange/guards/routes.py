@@ -1,0 +1,75 @@
+"""The routes by which data reach a variable after it is made, all led to its coding's reader."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, Variable, graph_inputs
+from pytensor.scalar import Cast
+
+from pymc_exchange.data.inputs import first_index
+
+
+class ReadingType(pt.TensorType):
+    """A variable's type, to which ``pm.observe`` and ``pm.do`` hand data as the user gave it.
+
+    In all else it is the plain type, and so is any type that is derived or copied from it.
+    """
+
+    def __init__(self, plain: pt.TensorType, read: Callable[[Any], np.ndarray]) -> None:
+        super().__init__(plain.dtype, plain.shape)
+        self._plain, self._read = plain, read
+
+    def filter_variable(self, other: Any, allow_convert: bool = True) -> Variable:
+        data = other if isinstance(other, Variable) else self._read(other)
+        return self._plain.filter_variable(data, allow_convert)
+
+    def clone(self, *args: Any, **kwargs: Any) -> pt.TensorType:
+        return self._plain.clone(*args, **kwargs)
+
+    def is_super(self, otype: Any) -> bool:
+        return self._plain.is_super(otype)
+
+    def __eq__(self, other: object) -> bool:
+        return self._plain == getattr(other, "_plain", other)
+
+    def __hash__(self) -> int:
+        return hash(self._plain)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pt.TensorType, (self.dtype, self.shape)
+
+
+def before_casts(value: Variable) -> Variable:
+    """Return data as it is held. PyMC's casts would cut off a fraction, or wrap a large count."""
+    while value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast):
+        value = value.owner.inputs[0]
+    return value
+
+
+def current_value(data: Variable) -> np.ndarray:
+    """Return what a tensor of data holds now, with any mask that ``pm.set_data`` put there."""
+    data = before_casts(data)
+    if isinstance(data, Constant):
+        return data.data
+    if isinstance(data, SharedVariable):
+        return data.get_value(borrow=True)
+    refuse_masks([data])
+    return data.eval(mode="FAST_COMPILE")
+
+
+def refuse_masks(tensors: list[Variable]) -> None:
+    """Refuse a mask that ``pm.set_data`` let in, and that compiled code would take no notice of."""
+    for root in graph_inputs(tensors):
+        values = root.get_value(borrow=True) if isinstance(root, SharedVariable) else None
+        if not isinstance(values, np.ma.MaskedArray):
+            continue
+        if (is_hidden := np.ma.getmaskarray(values) & ~np.isnan(values.data)).any():
+            raise ValueError(
+                f"{root.name!r} was set to a masked array, and PyTensor would use the values under "
+                f"the mask, the first at index {first_index(is_hidden)}. Hold floats in it, and "
+                "set values.filled(np.nan)."
+            )
+        root.set_value(values.data)  # PyMC masks each NaN, and numba takes no masked array.

@@ -1,1 +1,0 @@
-"""Compiled code: arrays and a seed go in, arrays and counts come out."""

@@ -1,0 +1,249 @@
+"""A field as an image, a map of areas, or points on a graph."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from pymc_exchange.data.graphs import Graph, as_graph
+from pymc_exchange.data.inputs import read_numbers
+from pymc_exchange.data.labels import compare, has_labels, labels_of
+from pymc_exchange.plots.common import (
+    axes_or_new,
+    draw_edges,
+    has_draws,
+    posterior_draws,
+    read_positions,
+    split_draws,
+)
+from pymc_exchange.plots.shading import (
+    Shading,
+    outside_of,
+    shade_draws,
+    shade_shares,
+    shade_values,
+)
+
+_MISSING = "0.85"
+_CROSS: dict[str, Any] = {"marker": "x", "color": "0.2", "linewidths": 0.7, "label": "missing"}
+#: More missing cells than this are too many to cross, and are only shaded.
+_MOST_CROSSES = 2000
+
+
+def plot_field(
+    field: Any,
+    graph: Any = None,
+    *,
+    var_name: str | None = None,
+    positions: Any = None,
+    labels: Any = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw a field, or its posterior, on its raster, its map or its graph.
+
+    Cells outside a mask are left blank, and missing ones are marked. Labels get a legend.
+
+    Parameters
+    ----------
+    field : array_like, GeoDataFrame, InferenceData or DataTree
+        One value for each site; or draws with ``chain`` and ``draw`` dimensions; or a
+        `LabelCounter`'s probabilities; or a trace or a GeoDataFrame, with `var_name`. Draws of
+        three or more labels are shown as the most probable one, paler where it is less certain.
+        Other draws are averaged.
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix, optional
+        Not needed for a map, or for a two-dimensional array, whose masked cells are then blank.
+    var_name : str, optional
+        The field's name in the trace's posterior, or its column.
+    positions : GeoDataFrame, GeoSeries or array_like of shape (n, 2), optional
+        Each site's area, or where to draw it. By default a lattice is an image, on a DataArray's
+        coordinates, and any other graph is laid out by the distances along its edges.
+    labels : sequence of str or bool, optional
+        The labels' names, or whether the values are labels at all. By default a few small whole
+        numbers are, unless `style` sets a scale.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    **style
+        For ``imshow``, ``scatter`` or GeoPandas' ``plot``, such as ``cmap`` and ``vmin``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if hasattr(graph, "geom_type"):
+        graph, positions = None, graph
+    if hasattr(field, "geom_type"):
+        if var_name not in (columns := list(getattr(field, "columns", ()))):
+            raise ValueError(f"var_name must be one of the columns {columns}, not {var_name!r}.")
+        field, positions = field[var_name], field
+    if labels is None and style.keys() & {"vmin", "vmax", "norm"}:
+        labels = False
+    field, draws, shares = posterior_draws(field, var_name), None, None
+    if has_draws(field):
+        draws, field = split_draws(field)
+    elif {"chain", "label"} <= set(getattr(field, "dims", ())):
+        shares = field.mean("chain")
+        field = shares.isel(label=0, drop=True)
+    values = read_numbers(field, "field", "Give one number for each site.")
+    graph = None if graph is None else as_graph(graph)
+    shape = _checked_shape(field, values.shape, graph, positions)
+
+    if graph is not None and graph.mask is not None:
+        is_inside = graph.mask.ravel()
+    elif shares is not None:
+        is_inside = ~np.isnan(values).ravel()
+    elif graph is None and np.ma.isMaskedArray(field):
+        is_inside = ~np.ma.getmaskarray(field).ravel()
+    else:
+        given = np.asarray(field)[None] if draws is None else draws
+        may_be_drawn = given.dtype.kind == "i" and graph is None and labels is not False
+        is_inside = ~outside_of(given).ravel() if may_be_drawn else np.ones(values.size, bool)
+    if shares is not None:
+        shading = shade_shares(shares, labels)
+    elif draws is None:
+        shading = shade_values(values.ravel(), is_inside, labels)
+    else:
+        shading = shade_draws(draws.reshape(len(draws), -1), field.name, is_inside, labels)
+
+    ax, style = axes_or_new(ax), shading.style(style)
+    if hasattr(positions, "geom_type") and positions.geom_type.str.endswith("Polygon").any():
+        drawn = _draw_areas(ax, positions.geometry, shading, is_inside, style)
+    elif positions is None and len(shape) == 2:
+        drawn = _draw_image(ax, _coordinates(field, graph, shape), shading, is_inside, style)
+    else:
+        drawn = _draw_sites(ax, graph or Graph([], values.size), positions, shading, style)
+    shading.explain(ax, *drawn)
+    return ax
+
+
+def _checked_shape(field: Any, given: Any, graph: Graph | None, positions: Any) -> tuple[int, ...]:
+    """Return the field's shape, after comparing it and its labels with the graph and the map."""
+    shape = graph.shape if graph else given if positions is None else (len(positions),)
+    fits = given in (shape, (np.prod(shape),)) or (graph is None and np.prod(given) == shape[0])
+    if not fits or (graph is None and positions is None and len(shape) != 2):
+        raise ValueError(
+            f"field has shape {given}. Give a two-dimensional array, or one value for each site of "
+            f"a graph or a map{f' of shape {shape}' * (graph is not None or not fits)}."
+        )
+    known = [graph.site_labels()] if graph else []
+    if hasattr(positions, "geom_type"):
+        if len(positions) != np.prod(shape):
+            raise ValueError(f"The map has {len(positions)} areas, and field has shape {given}.")
+        areas = labels_of(positions.geometry, [("site", 0)], "positions", "positions")
+        for own in known:
+            compare(areas, own)
+        known.append(areas)
+    if has_labels(field) and len(given) == len(shape):
+        own = labels_of(field, [("site", axis) for axis in range(len(shape))], "field", "field")
+        for other in known:
+            compare(own, other, needs_same_names=other.what != "positions")
+    return shape
+
+
+def _coordinates(field: Any, graph: Graph | None, shape: tuple[int, ...]) -> list[tuple[Any, Any]]:
+    """Return a name and the cells' centres for the rows and the columns. None means by index."""
+    sources = [graph.coords] if graph and graph.coords else []
+    if hasattr(field, "coords") and field.ndim == 2:
+        sources.append(labels_of(field, [("site", 0), ("site", 1)], "field", "field"))
+    for source in sources:
+        axes = list(source.axes.values())
+        if all(_is_ruler(axis.labels) for axis in axes):
+            return [(axis.dim, np.asarray(axis.labels, float)) for axis in axes]
+    return [(None, np.arange(float(length))) for length in shape]
+
+
+def _is_ruler(labels: Any) -> bool:
+    if labels is None or labels.dtype.kind not in "iuf" or len(labels) < 2:
+        return False
+    steps = np.diff(np.asarray(labels, float))
+    is_index = labels.dtype.kind != "f" and labels[0] == 0 and (steps == 1).all()
+    return bool((steps > 0).all() or (steps < 0).all()) and not is_index
+
+
+def _draw_image(
+    ax: Any, axes: Any, shading: Shading, is_inside: np.ndarray, style: dict[str, Any]
+) -> tuple[Any, list[Any]]:
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    (y_name, y), (x_name, x) = axes
+    shape, is_missing = (len(y), len(x)), is_inside & np.isnan(shading.values)
+    if shading.certainty is not None:
+        style = style | {"alpha": style["alpha"].reshape(shape)}
+    is_even = all(len(v) < 3 or np.ptp(np.diff(v)) < 0.01 * abs(v[1] - v[0]) for v in (x, y))
+
+    def paint(values: np.ndarray, is_shown: np.ndarray, **options: Any) -> Any:
+        image = np.ma.masked_where(~is_shown, values).reshape(shape)
+        if not is_even:
+            return ax.pcolormesh(x, y, image, **options)
+        if y_name is not None:
+            (left, right), (top, bottom) = (1.5 * v[[0, -1]] - 0.5 * v[[1, -2]] for v in (x, y))
+            options = {"extent": (left, right, bottom, top)} | options
+        return ax.imshow(image, **{"interpolation": "nearest"} | options)
+
+    colours, extras = paint(shading.values, is_inside & ~is_missing, **style), []
+    if is_missing.any():
+        place = {name: style[name] for name in ("extent", "origin") if name in style}
+        paint(np.zeros(is_missing.size), is_missing, cmap=ListedColormap([_MISSING]), **place)
+        extras = [Patch(facecolor=_MISSING, label="missing")]
+        if is_missing.sum() <= _MOST_CROSSES and "extent" not in style:
+            rows, columns = np.divmod(np.flatnonzero(is_missing), len(x))
+            size = float(np.clip((150 / max(shape)) ** 2, 2, 100))
+            extras = [ax.scatter(x[columns], y[rows], s=size, **_CROSS)]
+    if y_name is not None:
+        ax.set(xlim=sorted(ax.get_xlim()), ylim=sorted(ax.get_ylim()), aspect="equal")
+        ax.set(xlabel=x_name * ("_dim_" not in x_name), ylabel=y_name * ("_dim_" not in y_name))
+        ax.ticklabel_format(style="plain", useOffset=False)
+        ax.locator_params(nbins=4)
+    return colours, extras
+
+
+def _draw_areas(
+    ax: Any, areas: Any, shading: Shading, is_inside: np.ndarray, style: dict[str, Any]
+) -> tuple[Any, list[Any]]:
+    from matplotlib.patches import Patch
+
+    is_missing = is_inside & np.isnan(shading.values)
+    is_shown = is_inside & ~is_missing
+    outline = {"edgecolor": "0.35", "linewidth": 0.3}
+    if shading.certainty is not None:
+        style = style | {"alpha": style["alpha"][is_shown]}
+    shown = areas[is_shown].to_frame("geometry").assign(value=shading.values[is_shown])
+    shown.plot("value", ax=ax, **outline | style)
+    colours, extras = ax.collections[-1], []
+    if is_missing.any():
+        hatched: dict[str, Any] = outline | {"facecolor": _MISSING, "hatch": "////"}
+        areas[is_missing].plot(ax=ax, **hatched)
+        extras = [Patch(label="missing", **hatched)]
+    ax.set_axis_off()
+    return colours, extras
+
+
+def _draw_sites(
+    ax: Any, graph: Graph, positions: Any, shading: Shading, style: dict[str, Any]
+) -> tuple[Any, list[Any]]:
+    cells, values = graph.cells, shading.values[graph.cells]
+    xy = _layout(graph.inside) if positions is None else read_positions(positions, graph)[cells]
+    draw_edges(ax, xy, graph.inside, colors="0.8", linewidths=0.6)
+    if shading.certainty is not None:
+        style = style | {"alpha": style["alpha"][cells]}
+    size, is_missing = float(np.clip(2.5e4 / len(cells), 2, 200)), np.isnan(values)
+    colours = ax.scatter(*xy.T, c=values, **{"s": size, "linewidths": 0} | style)
+    return colours, [
+        ax.scatter(*xy[is_missing].T, s=size / 2, **_CROSS)
+    ] if is_missing.any() else []
+
+
+def _layout(graph: Graph) -> np.ndarray:
+    """Place sites by multidimensional scaling of their path lengths to up to 50 pivots."""
+    ones = np.ones(len(graph.edges))
+    adjacency = scipy.sparse.csr_array((ones, tuple(graph.edges.T)), shape=(graph.n, graph.n))
+    pivots = np.unique(np.linspace(0, graph.n - 1, 50).astype(int))
+    lengths = scipy.sparse.csgraph.shortest_path(adjacency, directed=False, indices=pivots).T
+    squares = np.minimum(lengths, lengths[np.isfinite(lengths)].max() + 1) ** 2
+    squares -= squares.mean(axis=0)
+    u, s, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    xy = np.pad(u[:, :2] * np.sqrt(s[:2]), ((0, 0), (0, 2 - len(s[:2]))))
+    # Sites with the same path lengths would hide each other.
+    return xy + 0.015 * np.ptp(xy) * np.random.default_rng(0).standard_normal(xy.shape)

@@ -1,0 +1,1 @@
+"""A PyMC model, compiled and frozen: its terms, its states and its force."""
