@@ -21,6 +21,7 @@ from pymc_exchange.plots.statistics import plot_statistics
 from pymc_exchange.steps.auxiliary import MAVMStep, SAVMStep
 from pymc_exchange.steps.exchange import ExchangeStep
 from pymc_exchange.steps.field import FieldStep
+from pymc_exchange.stored import answer_to_old_names as _answer_to_old_names
 
 __version__ = "0.1.0"
 
@@ -63,3 +64,5 @@ __all__ = [
 # The two lists are one, unless another plugin has rebound the first.
 for _known in (vars(_pm).get("STEP_METHODS", []), _pm.step_methods.STEP_METHODS):
     _known[:0] = [step for step in (ExchangeStep, FieldStep) if step not in _known]
+
+_answer_to_old_names()

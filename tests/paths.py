@@ -3,38 +3,35 @@
 import numpy as np
 
 from pymc_exchange.families.base import Effort
+from pymc_exchange.proposals.base import Shape
 from pymc_exchange.proposals.discrete import Discrete
-
-QUICK = {"mode": "FAST_COMPILE"}
+from pymc_exchange.proposals.hamiltonian import Hamiltonian
 
 
 def force(step, state):
-    target = step._target
-    return target.force.at(None, target, state, frozenset(target.normalised), 0, Effort()).force
+    return step._force.at(None, state, frozenset(step._posterior.normalised), 0, Effort()).force
 
 
 def leapfrog(step, state, momentum, size=0.05):
-    for _ in range(3):
-        momentum, z = momentum + size / 2 * force(step, state), state.z.copy()
-        z[step._target.continuous] += size * momentum
-        state = step._target.evaluate(z)
-        momentum = momentum + size / 2 * force(step, state)
-    return state, momentum
+    """Return the end of a path, and the momentum there."""
+    where, momentum = step._posterior.layout.continuous, momentum.copy()
+    shape = Shape(where, state.z[where], *[np.eye(len(where))] * 2)
+    computed = frozenset(step._posterior.normalised)
+    proposal = Hamiltonian(step._force, shape, size, 3 * size, computed, 0, False)
+    *_, (end, _) = proposal.leapfrog(None, state, momentum, size, 3, Effort())
+    return end.state, momentum
 
 
-def make_move(step, rng, point, kind):
-    """Accept a move of this kind, after computing at both ends what its ratio would need."""
-    target = step._target
-    old = new = target.condition(point)
+def make_move(step, rng, point, last, kind):
+    """Accept a move of this kind, after computing what its ratio would need."""
+    posterior, layout = step._posterior, step._posterior.layout
+    state = posterior.condition(point, last)
     if kind == "path":
-        new, _ = leapfrog(step, old, rng.standard_normal(len(target.continuous)))
+        state, _ = leapfrog(step, state, rng.standard_normal(len(layout.continuous)))
     elif kind == "walk":
-        new = target.evaluate(
-            old.z + 0.1 * rng.normal() * np.isin(range(len(old.z)), target.continuous)
-        )
+        is_moved = np.isin(range(len(state.z)), layout.continuous)
+        state = posterior.evaluate(state.z + 0.1 * rng.normal() * is_moved, state.given)
     elif kind == "discrete":
-        new = target.evaluate(Discrete(target.discrete, {}).propose(rng, target, old)[0])
-    for k in target.normalised:
-        for state in (old, new):
-            target.log_normaliser(k, state, Effort())
-    return target.leave(point, new), new
+        state = Discrete(list(layout.discrete)).propose(rng, posterior, state, Effort()).state
+    state = posterior.with_log_z(state, posterior.normalised, Effort())
+    return point | layout.split(state.z), state

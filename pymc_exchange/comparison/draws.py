@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import xarray as xr
+from pymc import Model
+from pytensor.tensor import TensorVariable
 
-from pymc_exchange.posterior.terms import Point, inputs_of
+from pymc_exchange.posterior.terms import inputs_of
+from pymc_exchange.types import Array, Point
 
 
-def spread_evenly(total: int, most: int | None) -> np.ndarray:
+def spread_evenly(total: int, most: int | None) -> Array:
     return np.linspace(0, total - 1, min(total, most or total)).round().astype(int)
 
 
-def points_of(model: Any, posterior: Any, most: int | None = None) -> Iterator[Point]:
+def points_of(model: Model, posterior: xr.Dataset, most: int | None = None) -> Iterator[Point]:
     """Yield the value variables at each draw, chain by chain, or at `most` spread evenly."""
     if absent := [rv.name for rv in model.free_RVs if rv.name not in posterior]:
         raise ValueError(
@@ -39,12 +43,12 @@ def points_of(model: Any, posterior: Any, most: int | None = None) -> Iterator[P
         yield point
 
 
-def _parents_first(model: Any) -> list[Any]:
+def _parents_first(model: Model) -> list[TensorVariable]:
     ancestry = pytensor.graph.ancestors
     return sorted(model.free_RVs, key=lambda rv: sum(1 for _ in ancestry([rv])))
 
 
-def _forward(model: Any, rv: Any) -> tuple[Any, list[Any]]:
+def _forward(model: Model, rv: TensorVariable) -> tuple[Any, list[TensorVariable]]:
     """Return a variable's transform, and the value variables on which its bounds depend."""
     if (transform := model.rvs_to_transforms[rv]) is None:
         return None, []

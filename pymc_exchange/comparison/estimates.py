@@ -3,7 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import arviz as az
@@ -18,8 +18,6 @@ from pymc_exchange.families.base import Effort
 _SAMPLE_COST = 5e4
 #: Each round adds this share to the part that repays it best.
 _GROWTH = 0.2
-#: The pairs of bridges that measure their noise, and the most that a bridge grows at once.
-_PILOT_PAIRS, _LONGEST_LEAP = 16, 20
 #: Weights that all stay below this many times their mean have no tail. Pareto k takes no notice of
 #: scale, and would find one in a slight bump.
 _LEAST_TAIL = 8.0
@@ -96,22 +94,6 @@ class LogRatio(Estimate):
         value = brentq(imbalance, finite.min() - 50, finite.max() + 50)
         overlap = np.mean(expit(both - value) * expit(value - both))
         return value, max(1 / overlap - 4, 0.0) / len(both) if overlap > 1e-300 else np.inf
-
-
-def choose_bridges(round_trip: Callable[[int], float], noise: float, seconds: float) -> int:
-    """Return a number of bridges K for which the log weight has a variance of about `noise`.
-
-    `round_trip` adds the log weights there and back. Its mean is minus that variance, which falls
-    as 1 / (K + 1). K stops growing where a trial would take more than `seconds`.
-    """
-    K = 0
-    while True:
-        start = time.monotonic()
-        found = -float(np.median([round_trip(K) for _ in range(_PILOT_PAIRS)]))
-        affordable = seconds / max(time.monotonic() - start, 1e-9)
-        if found < 1.5 * noise or affordable < 1.5:
-            return K
-        K = int((K + 1) * min(found / noise + 0.5, _LONGEST_LEAP, affordable)) - 1 or 1
 
 
 def refine(

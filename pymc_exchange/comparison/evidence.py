@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from numpy.random import Generator
+import xarray as xr
+from pymc import Model
+from pymc.util import RandomSeed
 
 from pymc_exchange.comparison.draws import points_of
 from pymc_exchange.comparison.estimates import Bar, Estimate, LogMean, refine
@@ -22,13 +24,9 @@ from pymc_exchange.data.traces import posterior_for, was_approximate
 from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Effort
 from pymc_exchange.families.custom.callables import CallableFamily
-from pymc_exchange.posterior.compiled import State, Target
-from pymc_exchange.posterior.terms import (
-    add_up,
-    constant_factors,
-    evaluate_once,
-    find_terms,
-)
+from pymc_exchange.posterior.compiled import Posterior, State, compile_posterior
+from pymc_exchange.posterior.terms import add_up, constant_factors, evaluate_once, find_terms
+from pymc_exchange.types import Array, Generator, Trace
 
 #: The posterior draws that the importance density is fitted to, and that try out the bridges.
 _FEWEST_DRAWS, _MOST_DRAWS, _TRIAL_DRAWS = 20, 8000, 32
@@ -64,11 +62,11 @@ class Evidence:
 
 
 def evidence(
-    idata: Any,
-    model: Any = None,
+    idata: Trace,
+    model: Model | None = None,
     *,
     known: dict[str, tuple[Any, float]] | None = None,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
     tolerance: float = 0.05,
     max_seconds: float = 300.0,
     progressbar: bool = True,
@@ -108,7 +106,7 @@ def evidence(
         if not read_scalar(value, name) > 0:
             raise ValueError(f"{name} must be positive, not {value}.")
     model, rng, known = pm.modelcontext(model), np.random.default_rng(random_seed), known or {}
-    target, draws = _read_posterior(model, posterior_for(idata, "evidence"), known)
+    posterior, draws = _read_posterior(model, posterior_for(idata, "evidence"), known)
     if others := other_data(idata, model):
         raise ValueError(
             f"The model's {others} is not what the trace was fitted to. Give the model that was "
@@ -117,14 +115,19 @@ def evidence(
     refuse_foreign_draws(idata, model)
     with np.errstate(all="ignore"), Bar(tolerance, progressbar) as bar:
         deadline, trial = time.monotonic() + max_seconds, _TRIAL_SHARE * max_seconds
-        q, effort = ImportanceDensity(rng, draws, target.discrete), Effort()
-        states = [_state(target, z) for z in rng.choice(draws, _TRIAL_DRAWS)]
-        centre = target.evaluate(q.centre) or states[0]
+        q, effort = ImportanceDensity(rng, draws, posterior.layout.discrete), Effort()
+        states = [
+            _state(posterior.condition(posterior.layout.split(z)))
+            for z in rng.choice(draws, _TRIAL_DRAWS)
+        ]
+        centre = posterior.evaluate(q.centre, states[0].given) or states[0]
 
         # The factors that need no sampling, and then an estimate of each of the others.
-        exact = float(evaluate_once(model, add_up(constant_factors(model)), target.point))
+        exact = float(
+            evaluate_once(model, add_up(constant_factors(model)), posterior.layout.split(centre.z))
+        )
         normalisers, parts = [], []
-        for k, term in enumerate(target.terms):
+        for k, term in enumerate(posterior.terms):
             given = known.get(term.name)
             normalisers.append(
                 Normaliser(rng, term, centre.data[k], centre.params[k], given, effort)
@@ -133,7 +136,9 @@ def evidence(
             normaliser.tune([state.params[k] for state in states], trial)
             exact -= normaliser.known[1]
             parts.append(normaliser.long_bridge(trial))
-        weights = LogMean(_log_weights(rng, target, q, normalisers, angles(model), centre), effort)
+        weights = LogMean(
+            _log_weights(rng, posterior, q, normalisers, angles(model), centre), effort
+        )
         estimates: list[Estimate] = [weights, *filter(None, parts)]
         if is_allowed := support_test(model, rng):
             kept = (0.0 if is_allowed() else -np.inf for _ in itertools.count())
@@ -144,14 +149,14 @@ def evidence(
                 weights.extend(len(weights.samples), deadline)
                 value, error = refine(estimates, tolerance, deadline, bar)
         result = Evidence(float(exact + value), error, weights.pareto_k())
-    is_exact = not (was_approximate(idata) or any(term.approximate for term in target.terms))
+    is_exact = not (was_approximate(idata) or any(term.approximate for term in posterior.terms))
     _warn_of_doubts(result, tolerance, max_seconds, is_exact)
     return result
 
 
 def _log_weights(
     rng: Generator,
-    target: Target,
+    posterior: Posterior,
     q: ImportanceDensity,
     terms: list[Normaliser],
     wrapped: list[str],
@@ -166,9 +171,9 @@ def _log_weights(
     typical = centre.log_density - q.log_peak
     while True:
         for z, log_q, is_far in zip(*q.draw(rng, 200), strict=True):
-            state = target.evaluate(z)
+            state = posterior.evaluate(z, centre.given)
             if state is None or any(
-                (abs(target.values(z)[name]) > np.pi).any() for name in wrapped
+                (abs(posterior.layout.split(z)[name]) > np.pi).any() for name in wrapped
             ):
                 yield -np.inf
                 continue
@@ -182,35 +187,38 @@ def _log_weights(
             yield log_w
 
 
-def _read_posterior(model: Any, posterior: Any, known: Any) -> tuple[Target, np.ndarray]:
+def _read_posterior(model: Model, trace: xr.Dataset, known: Any) -> tuple[Posterior, Array]:
     """Return the joint density of all the free variables, and their draws as flat vectors."""
-    points, terms = list(points_of(model, posterior, _MOST_DRAWS)), find_terms(model)
+    points, terms = list(points_of(model, trace, _MOST_DRAWS)), find_terms(model)
     own = [term.name for term in terms if isinstance(term.family, CallableFamily)]
     if not isinstance(known, dict) or not set(known) <= set(own):
         raise ValueError(
             f"known is {known!r}. It must be a dict for the model's Intractable variables, {own}."
         )
     refuse_unnormalised(model, points[0])
-    target = Target(model, model.value_vars, terms, points[0], None)
-    if integers := target.integer_params():
+    posterior = compile_posterior(model, model.value_vars, terms, points[0])
+    if integers := posterior.integer_params():
         raise ValueError(
             f"evidence would hand the callables values between those of the integer parameter "
             f"{integers[0]}. Cast it to float if that is safe, or fix it at each value in turn."
         )
-    target.condition(points[0])
-    draws = np.array([target.flatten(point) for point in points])
+    draws = np.array([posterior.layout.flatten(point) for point in points])
     draws = draws[np.isfinite(draws).all(axis=1)]  # A draw may have been rounded onto its bound.
     if len(draws) < _FEWEST_DRAWS:
         raise ValueError(f"evidence needs {_FEWEST_DRAWS} draws or more, and has {len(draws)}.")
-    is_still = np.zeros(target.dimension)
-    is_still[target.continuous] = np.ptp(draws[:, target.continuous], axis=0) == 0
-    if names := [name for name, entries in target.values(is_still).items() if entries.any()]:
+    is_still = np.zeros(posterior.layout.dimension)
+    is_still[posterior.layout.continuous] = (
+        np.ptp(draws[:, posterior.layout.continuous], axis=0) == 0
+    )
+    if names := [
+        name for name, entries in posterior.layout.split(is_still).items() if entries.any()
+    ]:
         raise ValueError(f"{names} never moved in the trace. Run pymc_exchange.diagnose on it.")
-    return target, draws
+    return posterior, draws
 
 
-def _state(target: Target, z: np.ndarray) -> State:
-    if (state := target.evaluate(z)) is None:
+def _state(state: State | None) -> State:
+    if state is None:
         raise ValueError(
             "The model gives zero density to some of the trace's draws. Give the model that was "
             "sampled as model=, with the same data."

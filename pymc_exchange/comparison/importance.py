@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import gammaln, logsumexp
+
+from pymc_exchange.types import Array, Generator
 
 #: This share of the draws comes from one Student-t with heavy tails, which bounds the weights.
 _GUARD_SHARE, _GUARD_DEGREES = 0.1, 3.0
@@ -17,22 +18,22 @@ _RUN = 25
 
 
 class _Student:
-    def __init__(self, share: float, mean: np.ndarray, scale: np.ndarray, degrees: float) -> None:
+    def __init__(self, share: float, mean: Array, scale: Array, degrees: float) -> None:
         d, self.share, self.mean, self.degrees = len(mean), share, mean, degrees
         self.basis = np.linalg.cholesky(scale)
         self.inverse = np.linalg.inv(self.basis)
         self.constant = gammaln((degrees + d) / 2) - gammaln(degrees / 2)
         self.constant -= d / 2 * math.log(degrees * math.pi) + np.log(self.basis.diagonal()).sum()
 
-    def radii(self, u: np.ndarray) -> np.ndarray:
+    def radii(self, u: Array) -> Array:
         return (((u - self.mean) @ self.inverse.T) ** 2).sum(axis=1)
 
-    def log_density(self, u: np.ndarray) -> np.ndarray:
+    def log_density(self, u: Array) -> Array:
         """Return the log of the share times the density."""
         falls = (self.degrees + len(self.mean)) / 2 * np.log1p(self.radii(u) / self.degrees)
         return math.log(self.share) + self.constant - falls
 
-    def draw(self, rng: Generator, count: int) -> np.ndarray:
+    def draw(self, rng: Generator, count: int) -> Array:
         stretch = np.sqrt(self.degrees / rng.chisquare(self.degrees, (count, 1)))
         return self.mean + stretch * rng.standard_normal((count, len(self.mean))) @ self.basis.T
 
@@ -40,14 +41,12 @@ class _Student:
 class ImportanceDensity:
     """A mixture of Student-t's, fitted to draws of the flat vector z.
 
-    `discrete` is as in `Target`. An entry with a few possible values is drawn on its own, at about
+    `discrete` is as in `Layout`. An entry with a few possible values is drawn on its own, at about
     its posterior frequencies. Any other integer is the rounding of a continuous entry, whose
     integral over each unit is the integer's probability.
     """
 
-    def __init__(
-        self, rng: Generator, draws: np.ndarray, discrete: dict[int, np.ndarray | None]
-    ) -> None:
+    def __init__(self, rng: Generator, draws: Array, discrete: dict[int, Array | None]) -> None:
         self._dimension = draws.shape[1]
         self._tables = {}
         for index, states in discrete.items():
@@ -73,7 +72,7 @@ class ImportanceDensity:
         for index in discrete:
             self.centre[index] = np.quantile(draws[:, index], 0.5, method="nearest")
 
-    def draw(self, rng: Generator, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def draw(self, rng: Generator, count: int) -> tuple[Array, Array, Array]:
         """Return draws, their log densities, and which lie beyond all the posterior draws."""
         counts = rng.multinomial(count, [part.share for part in self._parts])
         pairs = zip(self._parts, counts, strict=True)
@@ -87,7 +86,7 @@ class ImportanceDensity:
         return z, log_q, self._guard.radii(u) > self._reach
 
 
-def _choose_mixture(u: np.ndarray) -> tuple[list[_Student], float]:
+def _choose_mixture(u: Array) -> tuple[list[_Student], float]:
     """Return the mixture, and the shrinkage, that best predict held-out draws."""
     is_held = np.arange(len(u)) // min(_RUN, len(u) // 4) % 2 == 1
 
@@ -103,7 +102,7 @@ def _choose_mixture(u: np.ndarray) -> tuple[list[_Student], float]:
     return _fit(u, size, shrinkage), shrinkage
 
 
-def _fit(u: np.ndarray, size: int, shrinkage: float) -> list[_Student]:
+def _fit(u: Array, size: int, shrinkage: float) -> list[_Student]:
     """Fit by EM, from slices along the most skewed entry."""
     degrees, weights = 10 + u.shape[1] / 2, np.ones((1, len(u)))
     if size > 1:
@@ -117,7 +116,7 @@ def _fit(u: np.ndarray, size: int, shrinkage: float) -> list[_Student]:
 
 
 def _component(
-    u: np.ndarray, weights: np.ndarray, share: float, shrinkage: float, degrees: float
+    u: Array, weights: Array, share: float, shrinkage: float, degrees: float
 ) -> _Student:
     mean, total = weights @ u / weights.sum(), weights.sum()
     scatter = (u - mean).T * weights @ (u - mean)
@@ -126,5 +125,5 @@ def _component(
     return _Student(share, mean, scale + shrinkage * (np.diag(scale.diagonal()) - scale), degrees)
 
 
-def _log_density(parts: list[_Student], u: np.ndarray) -> np.ndarray:
+def _log_density(parts: list[_Student], u: Array) -> Array:
     return logsumexp([part.log_density(u) for part in parts], axis=0)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray
+import xarray as xr
+from pymc import Model
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import graph_inputs
+from pytensor.tensor import TensorVariable
 from rich.progress import track
 from scipy.special import logsumexp
 
@@ -20,26 +22,28 @@ from pymc_exchange.distributions.coords import axis_names
 from pymc_exchange.distributions.ops import shape_of
 from pymc_exchange.distributions.tractable import FieldRV
 from pymc_exchange.errors import NormaliserError, warn
-from pymc_exchange.families.protocols import HasConditionals
+from pymc_exchange.guards.routes import as_tensor, refuse_random
 from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
 from pymc_exchange.posterior.terms import (
-    Point,
     Term,
-    as_tensor,
     compile_function,
     find_terms,
     inputs_of,
     intractable_node,
     refuse_log_densities,
-    refuse_random,
 )
+from pymc_exchange.types import Array, Data, Params, Point, Trace
 
 _Pointwise = Callable[[Point], np.ndarray]
 
 
 def compute_log_likelihood(
-    idata: Any, model: Any = None, *, var_names: list[str] | None = None, progressbar: bool = True
-) -> Any:
+    idata: Trace,
+    model: Model | None = None,
+    *,
+    var_names: list[str] | None = None,
+    progressbar: bool = True,
+) -> Trace:
     """Add the ``log_likelihood`` group to a trace, for ``az.loo`` and ``az.compare``.
 
     A field gets log p(y_i given the other sites, theta) at each site, which needs no normaliser.
@@ -87,7 +91,7 @@ def compute_log_likelihood(
     for index, point in track(draws, "Log likelihood", math.prod(samples), disable=not progressbar):
         for name, score in scores.items():
             values[name][index] = score(point)
-    found = xarray.Dataset({name: _with_dims(model, name, values[name]) for name in values})
+    found = xr.Dataset({name: _with_dims(model, name, values[name]) for name in values})
     found = found.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     if hasattr(idata, "add_groups"):
         if "log_likelihood" in idata.groups():
@@ -98,7 +102,7 @@ def compute_log_likelihood(
     return idata
 
 
-def _pointwise(model: Any, rv: Any, start: Point) -> _Pointwise:
+def _pointwise(model: Model, rv: TensorVariable, start: Point) -> _Pointwise:
     is_part = isinstance(rv.owner.op, PartialObservedRV)
     whole = rv.owner.outputs[0] if is_part else rv
     # PyMC's logp for the seen cells of a tractable field would score the imputed ones too.
@@ -109,25 +113,27 @@ def _pointwise(model: Any, rv: Any, start: Point) -> _Pointwise:
         refuse_log_densities([logp])
         refuse_random([logp], f"The likelihood of {rv.name!r}")
         return _summed_over_labels(model, rv, logp, start) or _evaluator(model, logp)
-    if not isinstance(family := term.family, HasConditionals):
+    read, shape, family = _term_reader(model, term, start), np.shape(term.value(start)), term.family
+    if family.log_conditionals(*read(start)) is None:
         raise NormaliserError(
-            f"{rv.name!r} has no pointwise form, since {intractable_node(rv).op.name} gives one "
+            f"{rv.name!r} has no pointwise form, since {rv.owner.op.name} gives one "
             "density for all its data. Compare such models by pymc_exchange.evidence, or score "
             "only the other variables by var_names."
         )
     for field in unknown_fields(model):
         if field.unknown in term.parents():
             _warn_of_fixed_labels(rv, field)
-    read, shape = _term_reader(model, term, start), np.shape(term.value(start))
     cells = term.family.counted(shape, None)
     if is_part:
         is_own = rv.owner.inputs[1].eval(mode="FAST_COMPILE") != (rv is whole)
         cells = is_own if cells is None else is_own & cells
     chosen = ... if cells is None else cells
-    return lambda point: family.log_conditionals(*read(point)).reshape(shape)[chosen]
+    return lambda point: np.asarray(family.log_conditionals(*read(point))).reshape(shape)[chosen]
 
 
-def _summed_over_labels(model: Any, rv: Any, logp: Any, start: Point) -> _Pointwise | None:
+def _summed_over_labels(
+    model: Model, rv: TensorVariable, logp: TensorVariable, start: Point
+) -> _Pointwise | None:
     """Score each observation of a field's site given the other sites, if that can be done.
 
     Given its own site's label, which it has helped to choose, an observation is too easy to
@@ -150,7 +156,9 @@ def _summed_over_labels(model: Any, rv: Any, logp: Any, start: Point) -> _Pointw
     return None
 
 
-def _score(likelihood: SiteLikelihood, field: Term, state: Any, point: Point) -> np.ndarray:
+def _score(
+    likelihood: SiteLikelihood, field: Term, state: tuple[Data, Params], point: Point
+) -> Array:
     """Average the first factor over each site's label, given all but that entry of the data."""
     factors, family = likelihood.by_label(point), field.family
     if factors is None or likelihood.sites is None:
@@ -169,7 +177,7 @@ def _score(likelihood: SiteLikelihood, field: Term, state: Any, point: Point) ->
     return logsumexp(others + own, axis=0) - logsumexp(others, axis=0)
 
 
-def _warn_of_fixed_labels(rv: Any, field: Term) -> None:
+def _warn_of_fixed_labels(rv: TensorVariable, field: Term) -> None:
     warn(
         f"{rv.name!r} is scored given the labels of {field.name!r}, which cannot be summed "
         "out one site at a time. Where one observation all but fixes a label, LOO is then too "
@@ -177,17 +185,17 @@ def _warn_of_fixed_labels(rv: Any, field: Term) -> None:
     )
 
 
-def _evaluator(model: Any, outputs: Any) -> Callable[[Point], Any]:
+def _evaluator(model: Model, outputs: Any) -> Callable[[Point], Any]:
     inputs = inputs_of(model, outputs if isinstance(outputs, list) else [outputs])
     function = compile_function(model, inputs, outputs, None)
     return lambda point: function(*(point[value.name] for value in inputs))
 
 
-def _term_reader(model: Any, term: Term, start: Point) -> Callable[[Point], tuple[Any, Any]]:
+def _term_reader(model: Model, term: Term, start: Point) -> Callable[[Point], tuple[Data, Params]]:
     """Return a function that gives a term's data and parameters at a point."""
     natural, fixed = _evaluator(model, term.params), term.data(start)
 
-    def read(point: Point) -> tuple[Any, Any]:
+    def read(point: Point) -> tuple[Data, Params]:
         x = fixed if term.unknown is None else term.data(point)
         values = tuple(value[()] for value in natural(point))
         return x, term.family.in_domain(values, term.family.size_of(x))[0]
@@ -195,7 +203,7 @@ def _term_reader(model: Any, term: Term, start: Point) -> Callable[[Point], tupl
     return read
 
 
-def _with_dims(model: Any, name: str, values: np.ndarray) -> xarray.DataArray:
+def _with_dims(model: Model, name: str, values: Array) -> xr.DataArray:
     dims = axis_names(model, name, values.ndim - 2)
     node = intractable_node(model[name])
     if node and node.op.coding.family.counted(shape_of(node.outputs[1]), None) is not None:
@@ -204,4 +212,4 @@ def _with_dims(model: Any, name: str, values: np.ndarray) -> xarray.DataArray:
     for dim, length in zip(dims, values.shape[2:], strict=True):
         labels = model.coords.get(dim)
         coords[dim] = as_index(range(length) if labels is None else labels)
-    return xarray.DataArray(values, coords, ["chain", "draw", *dims])
+    return xr.DataArray(values, coords, ["chain", "draw", *dims])

@@ -2,51 +2,53 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
-from pymc_exchange.comparison.estimates import LogRatio, choose_bridges
+from pymc_exchange.adaptation.budget import Budget
+from pymc_exchange.comparison.estimates import LogRatio
 from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.families.base import Effort, Params
-from pymc_exchange.families.protocols import HasIndependentCase, HasNormaliser
+from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.terms import Term
 from pymc_exchange.steps.bridge import log_weight, same_params
+from pymc_exchange.types import Data, Generator, Params
 
 #: Z is computed where that costs fewer nominal nanoseconds than this: once, or at every draw.
 _ONCE, _EACH_TIME = 5e9, 5e6
 #: The variance of the log weight that suits the long bridge, and the short ones.
 _LONG_NOISE, _SHORT_NOISE = 1.0, 0.3
+#: The round trips that measure it.
+_TRIAL_PAIRS = 16
 
 
 class Normaliser:
     """Z(theta) = Z(known) x Z(centre) / Z(known) x Z(theta) / Z(centre), for data like y."""
 
     def __init__(
-        self, rng: Generator, term: Term, y: Any, centre: Params, given: Any, effort: Effort
+        self, rng: Generator, term: Term, y: Data, centre: Params, given: Any, effort: Effort
     ) -> None:
         self._rng, self._term, self._y, self._centre, self._effort = rng, term, y, centre, effort
-        family: Any = term.family
-        self._size, self._bridges = family.size_of(y), 0
-        can_compute = isinstance(family, HasNormaliser)
-        self._cost = family.normaliser_cost(centre, self._size) if can_compute else math.inf
+        family, self._bridges = term.family, 0
+        self._size = family.size_of(y)
+        self._cost = family.normaliser_cost(centre, self._size)
         #: Parameters at which log Z is known, and its value.
         self.known: tuple[Params, float]
         if self._cost < _ONCE:
             self.known = centre, family.log_normaliser(centre, self._size, False)[0]
-        elif isinstance(family, HasIndependentCase):
-            self.known = family.without_interaction(centre, self._size)
         else:
-            self.known = _read_known(term, centre, given)
+            self.known = family.without_interaction(centre, self._size) or _read_known(
+                term, centre, given
+            )
 
     def long_bridge(self, seconds: float) -> LogRatio | None:
         """Return the estimate of log Z(known) / Z(centre), unless they are the same."""
         if same_params(self.known[0], self._centre):
             return None
-        K = choose_bridges(lambda K: sum(self._both_ways(self.known[0], K)), _LONG_NOISE, seconds)
+        K = _long_enough(lambda K: sum(self._both_ways(self.known[0], K)), _LONG_NOISE, seconds)
         return LogRatio(self._pairs(K), self._effort)
 
     def tune(self, draws: list[Params], seconds: float) -> None:
@@ -66,7 +68,7 @@ class Normaliser:
                 )
             return out + back
 
-        self._bridges = choose_bridges(round_trip, _SHORT_NOISE, seconds)
+        self._bridges = _long_enough(round_trip, _SHORT_NOISE, seconds)
 
     def log_ratio(self, theta: Params) -> float:
         """Return the log of an unbiased estimate of Z(centre) / Z(theta)."""
@@ -74,8 +76,7 @@ class Normaliser:
             return 0.0
         if self._cost < _EACH_TIME:
             self._effort.add(0, self._cost)
-            family: Any = self._term.family
-            return self.known[1] - family.log_normaliser(theta, self._size, False)[0]
+            return self.known[1] - self._term.family.log_normaliser(theta, self._size, False)[0]
         return self._bridge(theta, self._centre, self._bridges)
 
     def rough_log_ratio(self, theta: Params) -> float:
@@ -99,6 +100,20 @@ class Normaliser:
                 f"line from the parameters {start} to {end}. Write it in other parameters."
             )
         return log_w
+
+
+def _long_enough(round_trip: Callable[[int], float], noise: float, seconds: float) -> int:
+    """Return a K that leaves about this variance, unless its trial would take over `seconds`."""
+    budget = Budget(noise, 0)
+    while True:
+        K, start = budget.bridges, time.monotonic()
+        budget.variances.clear()
+        for _ in range(_TRIAL_PAIRS):
+            budget.learn(K, round_trip(K), copies=2)
+        affordable = seconds / max(time.monotonic() - start, 1e-9)
+        if budget.variance(K) < 1.5 * noise or affordable < 1.5:
+            return K
+        budget.reach(noise, affordable)
 
 
 def _read_known(term: Term, centre: Params, given: Any) -> tuple[Params, float]:

@@ -5,19 +5,22 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.random import Generator
+from pymc import Model
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import ChainedTransform, CircularTransform
+from pymc.logprob.transforms import ChainedTransform, CircularTransform, Transform
 from pytensor.graph import ancestors
+from pytensor.tensor import TensorVariable
 
+from pymc_exchange.guards.routes import as_tensor
 from pymc_exchange.posterior.sitewise import unknown_fields
-from pymc_exchange.posterior.terms import Point, as_tensor, evaluate_once, intractable_node
+from pymc_exchange.posterior.terms import evaluate_once, intractable_node
+from pymc_exchange.types import Generator, Point
 
 #: PyMC's distributions whose logp does not integrate to 1, in some release, by their Op's class.
 _UNNORMALISED = {"CARRV", "ICARRV", "LKJCorrRV", "_LKJCholeskyCovRV"}
 
 
-def refuse_unnormalised(model: Any, point: Point) -> None:
+def refuse_unnormalised(model: Model, point: Point) -> None:
     """Refuse, by name, whatever leaves the evidence undefined or out of reach."""
     if model.potentials:
         raise ValueError(
@@ -57,7 +60,7 @@ def refuse_unnormalised(model: Any, point: Point) -> None:
             )
 
 
-def _can_draw(model: Any, rv: Any, point: Point) -> bool:
+def _can_draw(model: Model, rv: TensorVariable, point: Point) -> bool:
     inputs = model.replace_rvs_by_values(rv.owner.inputs)
     draw = rv.owner.clone_with_new_inputs(inputs, strict=False).outputs[rv.index]
     try:
@@ -67,7 +70,7 @@ def _can_draw(model: Any, rv: Any, point: Point) -> bool:
     return True
 
 
-def angles(model: Any) -> list[str]:
+def angles(model: Model) -> list[str]:
     """Name the value variables that wrap around, of which only one turn may be counted."""
     return [
         model.rvs_to_values[rv].name
@@ -76,7 +79,7 @@ def angles(model: Any) -> list[str]:
     ]
 
 
-def support_test(model: Any, rng: Generator) -> Callable[[], bool] | None:
+def support_test(model: Model, rng: Generator) -> Callable[[], bool] | None:
     """Return a function that says whether a new draw of the prior is one that the model allows.
 
     A transform such as ``ordered`` cuts off part of a prior, and PyMC does not scale up the rest.
@@ -102,7 +105,7 @@ def support_test(model: Any, rng: Generator) -> Callable[[], bool] | None:
     return lambda: bool(function())
 
 
-def _is_default(transform: Any, rv: Any) -> bool:
+def _is_default(transform: Transform, rv: TensorVariable) -> bool:
     def bounds(of: Any) -> Any:
         return getattr(getattr(of, "args_fn", None), "__code__", None)
 

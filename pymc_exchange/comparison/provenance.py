@@ -1,16 +1,16 @@
 """Checking that a trace's draws are those that this model gave."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray
+import xarray as xr
 
 from pymc_exchange.comparison.draws import points_of, spread_evenly
 from pymc_exchange.data.traces import group, statistics
-from pymc_exchange.guards.routes import current_value
-from pymc_exchange.posterior.terms import Point, as_tensor, evaluator, find_terms, inputs_of
+from pymc_exchange.guards.routes import as_tensor, current_value
+from pymc_exchange.posterior.terms import evaluator, find_terms, inputs_of
+from pymc_exchange.types import Point, Trace
 
 #: The draws that are checked. Most must agree, since a transform may round one near its bound.
 _CHECKED = 9
@@ -18,7 +18,7 @@ _CHECKED = 9
 _OF_SPREAD, _OF_SIZE = 0.01, 1e-6
 
 
-def other_data(idata: Any, model: pm.Model) -> str:
+def other_data(idata: Trace, model: pm.Model) -> str:
     """Name the data and the covariates of the model that differ from those stored in the trace."""
     held = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     held |= {data.name: data for data in model.data_vars}
@@ -34,7 +34,7 @@ def other_data(idata: Any, model: pm.Model) -> str:
     return " and ".join(map(repr, names))
 
 
-def refuse_foreign_draws(idata: Any, model: pm.Model) -> None:
+def refuse_foreign_draws(idata: Trace, model: pm.Model) -> None:
     """Recompute, at a few draws, a figure that the sampler recorded with each.
 
     Traces of earlier releases hold none. Nor is there one for a whole draw if several exchange
@@ -88,7 +88,7 @@ def _checksum(model: pm.Model) -> Callable[[Point], float]:
     return recompute
 
 
-def _record_of_nuts(stats: dict[str, xarray.DataArray], model: pm.Model) -> str | None:
+def _record_of_nuts(stats: dict[str, xr.DataArray], model: pm.Model) -> str | None:
     """Name the statistic that holds the log density, if NUTS made each draw alone."""
     steps = set(pm.step_methods.STEP_METHODS) - {pm.NUTS, pm.HamiltonianMC}
     others = {name for step in steps for name in step.stats_dtypes_shapes} - {"tune", "warning"}

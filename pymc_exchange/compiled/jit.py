@@ -5,8 +5,12 @@ from typing import Any
 
 import numba
 from numba.core.registry import CPUDispatcher
+from numba.core.typing import Signature
 
 from pymc_exchange.errors import interruptible
+
+#: What an intrinsic returns for the types of its arguments: a signature, and what writes the code.
+Typed = tuple[Signature, Callable[..., object]]
 
 
 class _Kernel(CPUDispatcher):

@@ -4,13 +4,15 @@
 without having stored it. The generator is SplitMix64 (Steele, Lea and Flood 2014).
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_exchange.compiled.jit import helper, inline
+from pymc_exchange.types import Generator
 
+#: 64 bits, or a vector of them. Only numba can tell which.
+Word: TypeAlias = Any
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -20,7 +22,7 @@ def new_seed(rng: Generator) -> int:
 
 
 @helper
-def mix(z: Any) -> Any:
+def mix(z: Word) -> Word:
     """Scramble a 64-bit word, or a vector of them."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -28,12 +30,12 @@ def mix(z: Any) -> Any:
 
 
 @inline
-def bits(key: Any, counter: Any) -> Any:
+def bits(key: Word, counter: Word) -> Word:
     """Return 64 random bits. The result may serve as the key of a further stream."""
     return mix(np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * STRIDE)
 
 
 @inline
-def uniform(key: Any, counter: Any) -> float:
+def uniform(key: Word, counter: Word) -> float:
     """Return a uniform number strictly between 0 and 1."""
     return (np.int64(bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52

@@ -1,42 +1,50 @@
 """Checking the steps' arguments against the model."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc import Model
 from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 
+from pymc_exchange.adaptation.tuner import Settings
 from pymc_exchange.contract.owners import refuse_unmovable
 from pymc_exchange.data.inputs import read_count
 from pymc_exchange.errors import announce_approximation, warn
-from pymc_exchange.families.custom.callables import (
-    CallableFamily,
-    callable_family,
-    check_sampling,
-    require_callable,
-    trial_call,
-)
-from pymc_exchange.posterior.compiled import Target
-from pymc_exchange.posterior.terms import Point, Term, find_terms, inputs_of, refuse_random
+from pymc_exchange.families.custom.callables import CallableFamily, check_sampling, require_callable
+from pymc_exchange.families.custom.trials import trial_call
+from pymc_exchange.guards.routes import refuse_random
+from pymc_exchange.posterior.compiled import Posterior, compile_posterior
+from pymc_exchange.posterior.force import Force, compile_force
+from pymc_exchange.posterior.terms import Term, find_terms, inputs_of
+from pymc_exchange.types import CompileOptions, Data, Point
+
+#: One of a model's variables or several, or None for the default.
+Variables: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
+#: Below this the Student-t wins, and a gradient is not worth the wait for its compiler.
+_LEAST_FOR_FORCE = 6
 
 
 class Callables(NamedTuple):
-    log_density: Any
-    sampler: Any
-    observed: Any
-    params: Any
-    gradient: Any
-    transition: Any  #: Given alone, this replaces the transitions of the model's terms.
+    log_density: Callable[..., Any] | None
+    sampler: Callable[..., Data] | None
+    observed: Data
+    params: Variables
+    gradient: Callable[..., Any] | None
+    #: Given alone, this replaces the transitions of the model's terms.
+    transition: Callable[..., Data] | None
 
 
 def as_list(items: Any) -> list[Any]:
     return list(items) if isinstance(items, list | tuple) else [items]
 
 
-def read_vars(model: Any, variables: Any) -> list[Any]:
+def read_vars(model: Model, variables: Variables) -> list[TensorVariable]:
     """Return the value variables of `vars`, refusing by name all that is not free in the model."""
     values = []
     for variable in as_list(variables):
@@ -57,16 +65,17 @@ def read_vars(model: Any, variables: Any) -> list[Any]:
     return values
 
 
-def read_target(
+def read_posterior(
     step: str,
-    model: Any,
-    variables: Any,
+    model: Model,
+    variables: Variables,
     callables: Callables,
-    approximate: Any,
+    approximate: int | None,
     point: Point | None,
-    compile_kwargs: dict[str, Any] | None,
-) -> Target:
-    """Return the posterior that a step is asked to sample."""
+    compile_kwargs: CompileOptions,
+    may_use_force: bool,
+) -> tuple[Posterior, Force | None, Point]:
+    """Return the posterior that a step is asked to sample, its force if of use, and a start."""
     model, approximate = pm.modelcontext(model), _optional_count(approximate, "approximate")
     value_vars = None if variables is None else read_vars(model, variables)
     terms = find_terms(model)
@@ -92,17 +101,23 @@ def read_target(
     point = model.initial_point(random_seed=0) if point is None else point
     refuse_unmovable(model, value_vars, point)
     terms = [term for term in terms if term in drawn or term.unknown in value_vars]
-    return Target(model, value_vars, terms, point, compile_kwargs)
+    posterior, force = compile_posterior(model, value_vars, terms, point, compile_kwargs), None
+    is_large = len(posterior.layout.continuous) >= _LEAST_FOR_FORCE
+    if may_use_force and is_large and not posterior.integer_params():
+        force = compile_force(model, posterior, point, compile_kwargs)
+    return posterior, force, point
 
 
-def _callable_term(model: Any, value_vars: list[Any] | None, callables: Callables) -> Term:
+def _callable_term(
+    model: Model, value_vars: list[TensorVariable] | None, callables: Callables
+) -> Term:
     log_density, sampler, observed, params, gradient, transition = callables
-    for name, given in (("log_density", log_density), ("observed", observed)):
-        if given is None:
-            raise TypeError(
-                f"{name} is missing. The callable form needs log_density, sampler and observed; "
-                "with a distribution such as px.Ising in the model, give none of them."
-            )
+    if log_density is None or observed is None:
+        raise TypeError(
+            f"{'observed' if log_density else 'log_density'} is missing. The callable form needs "
+            "log_density, sampler and observed; with a distribution such as px.Ising in the model, "
+            "give none of them."
+        )
     if params is None:
         params = [model.values_to_rvs[value] for value in value_vars or model.value_vars]
     tensors = list(model.replace_rvs_by_values([pt.as_tensor(p) for p in as_list(params)]))
@@ -115,46 +130,70 @@ def _callable_term(model: Any, value_vars: list[Any] | None, callables: Callable
         )
     if isinstance(observed, pd.Series) or hasattr(observed, "coords"):
         observed = np.asarray(observed)
-    family = callable_family(log_density, sampler, transition, gradient)
+    family = CallableFamily(log_density, sampler, transition, gradient)
     return Term("observed", family, tensors, observed, is_in_model=False)
 
 
-def read_options(
-    target: Target, proposal: Any, bridges: Any, updates_per_draw: Any, on_failure: Any
-) -> tuple[Any, int | None, int | None]:
-    """Check the options, and return the first three."""
+def read_settings(
+    posterior: Posterior,
+    proposal: Callable[..., Any] | None,
+    bridges: int | None,
+    updates_per_draw: int | None,
+    on_failure: str,
+    keeps_weight: bool,
+) -> Settings:
+    """Check the options, and rule out the bridges and paths that would be wrong or of no use."""
     if on_failure not in ("flag", "raise"):
         raise ValueError(f"on_failure must be 'flag' or 'raise', not {on_failure!r}.")
     if proposal is not None:
         require_callable(proposal, "proposal")
     bridges = _optional_count(bridges, "bridges", least=0)
-    if bridges and (integers := target.integer_params()):
+    if bridges and (integers := posterior.integer_params()):
         raise ValueError(
             f"bridges={bridges} would hand the callables values between those of the integer "
             f"parameter {integers[0]}. Use bridges=0, or cast it to float if that is safe."
         )
-    return proposal, bridges, _optional_count(updates_per_draw, "updates_per_draw")
+    terms = [posterior.terms[k] for k in posterior.normalised]
+    # A fresh exact draw does more for an exchange in a move of its own than in a bridge. So without
+    # a transition only MAVM has bridges, and only a built-in family, whose draws are cheap, paths.
+    is_stuck = [not term.has_transition for term in terms]
+    is_dear = any(isinstance(t.family, CallableFamily) for t in itertools.compress(terms, is_stuck))
+    if bridges is None and (posterior.integer_params() or not posterior.is_exact):
+        bridges = 0
+    allows_paths = (
+        posterior.is_exact
+        and not keeps_weight
+        and bool(not is_dear if bridges is None else bridges)
+    )
+    updates = _optional_count(updates_per_draw, "updates_per_draw")
+    return Settings(
+        proposal, bridges, updates, keeps_weight, allows_paths, keeps_weight or not all(is_stuck)
+    )
 
 
-def _optional_count(value: Any, name: str, least: int = 1) -> int | None:
+def _optional_count(value: object, name: str, least: int = 1) -> int | None:
     return None if value is None else read_count(value, name, least)
 
 
-def check_auxiliary_density(model: Any, target: Target, density: Callable[..., float]) -> None:
-    model, terms = pm.modelcontext(model), target.terms
+def check_auxiliary_density(
+    model: Model, posterior: Posterior, density: Callable[..., float]
+) -> None:
+    model, terms = pm.modelcontext(model), posterior.terms
     if len(terms) > 1:
         raise ValueError(
             f"auxiliary_density serves one term, but vars reaches {[t.name for t in terms]}. "
             "Use theta_hat, or ExchangeStep."
         )
-    if outside := [v for v in inputs_of(model, terms[0].params) if v not in target.vars]:
+    if outside := [v for v in inputs_of(model, terms[0].params) if v not in posterior.vars]:
         raise ValueError(
             "auxiliary_density cannot be refreshed when another step moves a parameter, and "
             f"{[model.values_to_rvs[v].name for v in outside]} is outside vars. Add it to "
             "vars, or use theta_hat."
         )
-    if (natural := target.natural_params(target.point)) is not None:
-        value = trial_call("auxiliary_density", density, terms[0].data(target.point), *natural[0])
+    if (
+        natural := posterior.natural_params(point := model.initial_point(random_seed=0))
+    ) is not None:
+        value = trial_call("auxiliary_density", density, terms[0].data(point), *natural[0])
         if np.ndim(value) != 0 or not value < np.inf:
             raise ValueError(
                 f"auxiliary_density returned {value!r}. It must return one number: the "

@@ -1,77 +1,80 @@
 """Checks of the starting point, and trial calls of the user's functions, before sampling."""
 
-import logging
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, graph_inputs
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.data.inputs import first_index
-from pymc_exchange.families.base import Params
-from pymc_exchange.families.custom.callables import (
-    CallableFamily,
-    DifferentiableFamily,
+from pymc_exchange.families.custom.callables import CallableFamily
+from pymc_exchange.families.custom.trials import (
     gradient_problem,
     trial_call,
+    try_log_density,
+    try_out,
 )
-from pymc_exchange.posterior.compiled import Target
-from pymc_exchange.posterior.terms import Point, Term
+from pymc_exchange.posterior.compiled import Posterior
+from pymc_exchange.posterior.terms import Term
+from pymc_exchange.types import Array, Params, Point
 
-_INITVALS, _COVARIATE = "Give initvals", "A covariate"
 
-
-def start_problem(target: Target, point: Point) -> str | None:
+def start_problem(posterior: Posterior, point: Point) -> str | None:
     """Say why a chain cannot start at this point, if it cannot. Bad data or shapes raise."""
-    if (
-        (problem := _problem(target, point)) is None
-        or _INITVALS in problem
-        or _COVARIATE in problem
+    if (all_params := posterior.natural_params(point)) is None:
+        is_number = not np.isnan(posterior.layout.flatten(point)).any()
+        return (bad_covariate([posterior.prior]) if is_number else None) or (
+            f"The {_describe(posterior, point)} are outside the prior's support, or give another "
+            "variable zero density. Give initvals inside it."
+        )
+    if (problem := _misfit(posterior, point, all_params)) is None:
+        return None
+    for term, natural in zip(posterior.terms, all_params, strict=True):
+        if covariate := bad_parameter(term, natural):
+            return f"The parameters do not suit {term.name!r}. {covariate}"
+    is_whole = all(
+        t.unknown is None and t.parents().isdisjoint(posterior.others) for t in posterior.terms
+    )
+    if is_whole and all(
+        _misfit(posterior, *there) == problem for there in _nearby(posterior, point)
     ):
         return problem
-    is_whole = all(term.unknown is None for term in target.terms) and not target.has_other_parents
-    if is_whole and all(_problem(target, there) == problem for there in _nearby(target, point)):
-        return problem
-    return f"{problem} That is at {_describe(target, point)}. {_INITVALS} if others would do."
+    return f"{problem} That is at {_describe(posterior, point)}. Give initvals if others would do."
 
 
-def _problem(target: Target, point: Point) -> str | None:
-    all_params = target.natural_params(point)
-    if all_params is None:
-        if not np.isnan(target.flatten(point)).any() and (found := bad_covariate([target.prior])):
-            return found
-        return (
-            f"The {_describe(target, point)} are outside the prior's support, or give another "
-            f"variable zero density. {_INITVALS} inside it."
-        )
-    for term, natural in zip(target.terms, all_params, strict=True):
+def _misfit(posterior: Posterior, point: Point, all_params: list[Params]) -> str | None:
+    """Say which term's parameters or data are impossible, if any are."""
+    for term, natural in zip(posterior.terms, all_params, strict=True):
         family, data = term.family, term.data(point)
         params, _ = family.read_params(natural, family.size_of(data))
         if problem := family.domain_problem(params):
-            problem = bad_parameter(term, natural) or problem
             return f"The parameters do not suit {term.name!r}. {problem}"
         if isinstance(family, CallableFamily):
-            family.try_log_density(data, params, "the observed data")
+            try_log_density(family.user_log_density, data, params, "the observed data")
         if family.log_f(data, params) == -np.inf:
-            return f"The data of {term.name!r} is impossible. {family.why_impossible(data, params)}"
+            reason = family.why_impossible(data, params) or f"The parameters start at {params}."
+            return f"The data of {term.name!r} is impossible. {reason}"
     return None
 
 
-def _describe(target: Target, point: Point) -> str:
+def _describe(posterior: Posterior, point: Point) -> str:
     with np.printoptions(precision=4, threshold=8):
-        return "starting values " + ", ".join(f"{name} = {point[name]}" for name in target.names)
+        return "starting values " + ", ".join(
+            f"{name} = {point[name]}" for name in posterior.layout.names
+        )
 
 
-def _nearby(target: Target, point: Point) -> Iterator[Point]:
+def _nearby(posterior: Posterior, point: Point) -> Iterator[tuple[Point, list[Params]]]:
     """Yield other starts in the prior's support, to see whether a problem goes away."""
-    for name in target.names:
-        for change in (1, -1):
-            z = target.flatten({**point, name: point[name] + change})
-            for index, states in target.discrete.items():
-                z[index] = z[index] if states is None else np.clip(z[index], states[0], states[-1])
-            if target.natural_params(there := {**point, **target.values(z)}) is not None:
-                yield there
+    for name, change in itertools.product(posterior.layout.names, (1, -1)):
+        z = posterior.layout.flatten({**point, name: point[name] + change})
+        for index, states in posterior.layout.discrete.items():
+            z[index] = z[index] if states is None else np.clip(z[index], states[0], states[-1])
+        if all_params := posterior.natural_params(there := point | posterior.layout.split(z)):
+            yield there, all_params
 
 
 def bad_parameter(term: Term, natural: Params) -> str | None:
@@ -84,7 +87,7 @@ def bad_parameter(term: Term, natural: Params) -> str | None:
     return None
 
 
-def bad_covariate(tensors: list[Any], counted: np.ndarray | None = None) -> str | None:
+def bad_covariate(tensors: list[TensorVariable], counted: Array | None = None) -> str | None:
     """Name an array among the tensors' constants and data that has a missing or infinite value.
 
     In an array of the shape of `counted`, only those entries are looked at.
@@ -97,7 +100,7 @@ def bad_covariate(tensors: list[Any], counted: np.ndarray | None = None) -> str 
                 values = np.where(counted, values, 0)
             if values.dtype.kind == "f" and values.size > 1 and (bad := is_bad(values)).any():
                 return (
-                    f"{_COVARIATE}{f', {root.name!r},' if root.name else ''} of shape {bad.shape} "
+                    f"A covariate{f', {root.name!r},' if root.name else ''} of shape {bad.shape} "
                     f"has {kind} data: {bad.sum()} of its values, the first "
                     f"{str(values[bad][0]).replace('nan', 'NaN')} at index {first_index(bad)}. "
                     "Fill them in, or give the covariate a distribution with observed=, so that "
@@ -106,23 +109,25 @@ def bad_covariate(tensors: list[Any], counted: np.ndarray | None = None) -> str 
     return None
 
 
-def try_callables(target: Target, point: Point, proposal: Callable[..., Any] | None) -> None:
-    """Call the user's functions at a valid start."""
-    for term, params in zip(target.terms, target.natural_params(point) or [], strict=True):
-        if isinstance(term.family, CallableFamily):
-            term.family.try_out(term.data(point), params, uses_sampler=not term.approximate)
-        if isinstance(term.family, DifferentiableFamily):
-            callables = term.family.user_log_density, term.family.user_gradient
-            if problem := gradient_problem(*callables, term.data(point), params):
-                logging.getLogger("pymc_exchange").warning("%s It is not used.", problem)
-                target.force = None
+def try_callables(
+    posterior: Posterior, point: Point, proposal: Callable[..., Any] | None
+) -> str | None:
+    """Call the user's functions at a valid start. Only a wrong gradient is returned, not raised."""
+    problem = None
+    for term, params in zip(posterior.terms, posterior.natural_params(point) or [], strict=True):
+        if isinstance(family := term.family, CallableFamily):
+            try_out(family, term.data(point), params, uses_sampler=not term.approximate)
+            if family.user_gradient:
+                callables = family.user_log_density, family.user_gradient
+                problem = gradient_problem(*callables, term.data(point), params) or problem
         if term.transition is not None:
-            term.transition.try_out(term.data(point), params, uses_sampler=False)
+            try_out(term.transition, term.data(point), params, uses_sampler=False)
     if proposal is not None:
-        _try_proposal(proposal, target.flatten(point), list(target.discrete))
+        _try_proposal(proposal, posterior.layout.flatten(point), list(posterior.layout.discrete))
+    return problem
 
 
-def _try_proposal(proposal: Callable[..., Any], z: np.ndarray, discrete: list[int]) -> None:
+def _try_proposal(proposal: Callable[..., Any], z: Array, discrete: list[int]) -> None:
     """Call a user's proposal, and raise an error that names it if it misbehaves."""
     first, second = (
         trial_call("proposal", proposal, np.random.default_rng(0), z.copy()) for _ in range(2)

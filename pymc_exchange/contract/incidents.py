@@ -1,18 +1,20 @@
 """What may have spoilt a chain after tuning: failed draws, rounding, variables that never moved."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.random import Generator
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_exchange.errors import ExactSamplingError, warn
 from pymc_exchange.families.base import Effort
 from pymc_exchange.families.rounding import ROUNDING, rounding_matters
-from pymc_exchange.posterior.compiled import State, Target
-from pymc_exchange.posterior.terms import Point
+from pymc_exchange.guards.callers import is_worker
+from pymc_exchange.posterior.compiled import Posterior, State
+from pymc_exchange.proposals.base import Proposed
+from pymc_exchange.types import Array, Generator, Point
 
 #: A chain gives up after this many failures in a row; or once several have been most of its work,
 #: and have cost it this many nominal nanoseconds.
@@ -25,22 +27,19 @@ DIVERGENCE = (
 )
 
 
-class Announcement(SamplerWarning):
-    """A sampler statistic that becomes an `ExchangeWarning` in the main process.
+class _Relay(SamplerWarning):
+    """A warning on its way from a worker, whose own warnings never reach the user's filters."""
 
-    A worker's own warnings never reach the user's filters. PyMC sends this statistic to the main
-    process and logs it there, which is the one time that it reads `level`.
-    """
+    def __reduce__(self) -> tuple[Callable[[str], SamplerWarning], tuple[str]]:
+        return _announce, (self.message,)
 
-    def __init__(self, message: str) -> None:
-        self.kind, self.message, self._is_due = WarningType.BAD_PARAMS, message, True
 
-    @property
-    def level(self) -> str:
-        if self._is_due:
-            self._is_due = False
-            warn(self.message)
-        return "error"
+def _announce(message: str) -> SamplerWarning:
+    """Give an `ExchangeWarning` in the main process, and return the statistic that PyMC logs."""
+    if is_worker():
+        return _Relay(WarningType.BAD_PARAMS, message, "error")
+    warn(message)
+    return SamplerWarning(WarningType.BAD_PARAMS, message, "error")
 
 
 @dataclass
@@ -62,7 +61,10 @@ class Incidents:
 
     on_failure: str
     draws_left: int | None  #: if PyMC has said
-    overflows: int  #: the target's count at the last stored draw
+    #: Since the last stored draw:
+    has_overflowed: bool = False
+    divergences: int = 0
+    #: In all:
     failures: int = 0
     reported: int = 0
     in_a_row: int = 0
@@ -72,7 +74,7 @@ class Incidents:
     has_told_of_failures: bool = False
     has_told_of_rounding: bool = False
     has_told_of_divergences: bool = False
-    unmoved: dict[str, tuple[np.ndarray, Any]] | None = None
+    unmoved: dict[str, tuple[Array, Any]] | None = None
 
     @staticmethod
     def refuse_nan(log_a: float, state: State) -> None:
@@ -82,11 +84,27 @@ class Incidents:
                 "must return a finite number, or -inf outside the support."
             )
 
-    def succeed(self, cost: float) -> None:
-        self.in_a_row = 0
-        self.useful += cost
+    def note(
+        self,
+        posterior: Posterior,
+        old: State,
+        proposed: Proposed | None,
+        failure: ExactSamplingError | None,
+        cost: float,
+    ) -> None:
+        """Take in what became of one move."""
+        if failure:
+            self._fail(failure, cost)
+        if failure or not proposed:
+            return
+        if proposed.state:
+            self.in_a_row, self.useful = 0, self.useful + cost
+        elif proposed.path:  # On the way to a proposal, an overflow cuts nothing off.
+            self.divergences += proposed.path.has_diverged
+        elif proposed.log_q_ratio > -np.inf:
+            self.has_overflowed |= posterior.overflows_at(proposed.z, old.given)
 
-    def fail(self, error: ExactSamplingError, cost: float) -> None:
+    def _fail(self, error: ExactSamplingError, cost: float) -> None:
         """Count a failure, and raise if the chain keeps failing."""
         if self.on_failure == "raise":
             raise error
@@ -102,20 +120,22 @@ class Incidents:
             ) from error
 
     def report(
-        self, rng: Generator, target: Target, state: State, point: Point, effort: Effort
-    ) -> dict[str, Any]:
+        self, rng: Generator, posterior: Posterior, state: State, point: Point, effort: Effort
+    ) -> dict[str, object]:
         """End a stored draw, and return its statistics."""
-        failures, is_rounded = self.failures - self.reported, target.overflows > self.overflows
-        self.reported, self.overflows = self.failures, target.overflows
-        for term, data, params in zip(target.terms, state.data, state.params, strict=True):
+        failures = self.failures - self.reported
+        is_rounded = self.has_overflowed
+        divergences = self.divergences
+        self.reported, self.has_overflowed, self.divergences = self.failures, False, 0
+        for term, data, params in zip(posterior.terms, state.data, state.params, strict=True):
             is_rounded |= rounding_matters(term.family, rng, data, params, effort)
         return {
             "exchange_failed": failures > 0,
             "exchange_failures": failures,
             "exchange_rounding": is_rounded,
             "exchange_unmoved": self._count_unmoved(point),
-            "exchange_divergences": effort.divergences,
-            "warning": self._announcement(is_rounded) or self._note(effort.divergences),
+            "exchange_divergences": divergences,
+            "warning": self._announcement(is_rounded) or self._log(divergences),
         }
 
     def _count_unmoved(self, point: Point) -> int:
@@ -129,14 +149,14 @@ class Incidents:
                 del self.unmoved[name]
         return len(self.unmoved)
 
-    def _note(self, divergences: int) -> SamplerWarning | None:
+    def _log(self, divergences: int) -> SamplerWarning | None:
         """Log the first divergence, as PyMC logs those of NUTS. The moves are exact regardless."""
         if not divergences or self.has_told_of_divergences:
             return None
         self.has_told_of_divergences = True
         return SamplerWarning(WarningType.DIVERGENCES, DIVERGENCE, "warn")
 
-    def _announcement(self, is_rounded: bool) -> Announcement | None:
+    def _announcement(self, is_rounded: bool) -> SamplerWarning | None:
         """Speak of each kind of trouble at once, and give the count at last."""
         messages = []
         if self.draws_left is not None:
@@ -155,4 +175,4 @@ class Incidents:
         if is_rounded and not self.has_told_of_rounding:
             self.has_told_of_rounding = True
             messages.append(ROUNDING)
-        return Announcement("\n".join(messages)) if messages else None
+        return _announce("\n".join(messages)) if messages else None

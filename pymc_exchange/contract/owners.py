@@ -1,37 +1,37 @@
 """Refusing variables that these steps cannot move, and other steps that must not move ours."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from pymc import Model
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.step_methods.compound import Competence
+from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.normaliser import refuse_log_density
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.guards.callers import model_being_assigned, sample_call
+from pymc_exchange.guards.callers import Run, current_run, model_being_assigned
 from pymc_exchange.posterior.terms import (
-    Point,
     evaluate_once,
     find_terms,
     has_joint_entries,
     intractable_node,
     refuse_log_densities,
 )
+from pymc_exchange.types import Array, Point
 
 
-def is_parent_of_normaliser(rv: Any) -> bool:
+def is_parent_of_normaliser(rv: TensorVariable) -> bool:
     """Answer PyMC as it chooses steps. Every variable comes by, so its options are checked here."""
-    if call := sample_call():
-        refuse_options(call)
+    if run := current_run():
+        refuse_options(run)
     model = model_being_assigned()
     if model is None or rv not in model.free_RVs:
         return False
     return any(model.rvs_to_values[rv] in term.parents() for term in find_terms(model))
 
 
-def refuse_unmovable(model: Any, value_vars: list[Any], point: Point) -> None:
+def refuse_unmovable(model: Model, value_vars: list[TensorVariable], point: Point) -> None:
     """Refuse a variable whose prior cannot be evaluated, or that no proposal could move."""
     foreign = [
         step
@@ -45,7 +45,7 @@ def refuse_unmovable(model: Any, value_vars: list[Any], point: Point) -> None:
         if intractable_node(rv) is not None:
             continue
 
-        def log_prior(there: np.ndarray, rv: Any = rv, name: str = value.name) -> float:
+        def log_prior(there: Array, rv: TensorVariable = rv, name: str = value.name) -> float:
             return evaluate_once(model, model.logp(vars=[rv]), {**point, name: there})
 
         start = point[value.name]
@@ -68,9 +68,9 @@ def refuse_unmovable(model: Any, value_vars: list[Any], point: Point) -> None:
                 )
 
 
-def refuse_options(call: dict[str, Any]) -> None:
+def refuse_options(run: Run) -> None:
     """Refuse a call of ``pm.sample`` that needs a normaliser, before a trace can be lost."""
-    model, options = call["model"], call["idata_kwargs"] or {}
+    model, options = run.model, run.idata_kwargs or {}
     for group, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
         if wanted := options.get(group):
             for rv in rvs:
@@ -81,13 +81,13 @@ def refuse_options(call: dict[str, Any]) -> None:
                         f"only other variables under {group!r}.{node.op.way_out}"
                     )
     refuse_log_densities(model.potentials)
-    if call["nuts_sampler"] not in (None, "pymc"):
+    if run.nuts_sampler not in (None, "pymc"):
         for node in filter(None, map(intractable_node, model.basic_RVs)):
             if set(model.free_RVs) & set(ancestors(node.inputs[3:])):
                 refuse_log_density(node.op)
 
 
-def refuse_rivals(step: Any, others: list[Any], point: Point) -> None:
+def refuse_rivals(step: BlockedStep, others: list[BlockedStep], point: Point) -> None:
     """Refuse a run in which another step moves a variable that only `step` can move rightly."""
     for other in others:
         shared = [v.name for v in step.vars if v in getattr(other, "moved_vars", other.vars)]

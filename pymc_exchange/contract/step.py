@@ -1,124 +1,139 @@
 """What PyMC asks of a step on both of its release lines."""
 
 import inspect
+import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, flatten_steps
-from pymc.util import get_random_generator
+from pymc.util import RandomGenerator, get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_exchange.adaptation.tuner import Settings
 from pymc_exchange.contract.first_point import start_problem, try_callables
 from pymc_exchange.contract.owners import refuse_options, refuse_rivals
 from pymc_exchange.data.inputs import refuse_unknown
-from pymc_exchange.guards.callers import quieten_r_hat, sample_call, stop_workers
+from pymc_exchange.guards import callers
 from pymc_exchange.guards.impossible import warn_of_impossible_label
-from pymc_exchange.posterior.compiled import State, Target
+from pymc_exchange.posterior.compiled import Posterior, State
+from pymc_exchange.posterior.force import Force
 from pymc_exchange.posterior.sitewise import unknown_fields
-from pymc_exchange.posterior.terms import Point
+from pymc_exchange.types import Array, Point
+
+Statistics = dict[str, object]
+_Columns = tuple[list[TextColumn], dict[str, list[float]]]
 
 
 class Step(BlockedStep):
     """A step that starts each chain afresh, and looks over a run before it begins."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        signatures = (inspect.signature(c.__init__) for c in cls.__mro__ if issubclass(c, Step))  # type: ignore[misc]
-        known = [name for signature in signatures for name in signature.parameters]
+    #: Which run that was.
+    _looked_over: int | None = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         if cls.__module__.startswith("pymc_exchange"):
-            hidden = ("self", "args", "kwargs", "options", "target")
-            refuse_unknown(kwargs, (name for name in known if name not in hidden), cls.__name__)
+            own = [c for c in cls.__mro__ if c.__module__.startswith("pymc_exchange.steps")]
+            known = [name for c in own for name in inspect.signature(c.__init__).parameters]  # type: ignore[misc]
+            refuse_unknown(kwargs, (n for n in known if n not in ("self", "options")), cls.__name__)
         return super().__new__(cls, *args, **kwargs)
 
     def start_chain(self, draws: int | None) -> None:
         """Forget the last chain. PyMC 5 does not say how many draws will be stored."""
 
-    def check_start(self, point: Point) -> Any:
+    def check_start(self, point: Point) -> State | None:
         """Raise an error if a chain cannot start here."""
 
-    def objection_to(self, other: Any, point: Point) -> str | None:
+    def objection_to(self, other: BlockedStep, point: Point) -> str | None:
         """Say why another step must not move the same variables, if it must not."""
         return None
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Start a fresh chain, under the name that PyMC 5 uses."""
         self.setup_chain(rng, None, None)
 
-    def setup_chain(self, rng: Any, tune: int | None, draws: int | None) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int | None, draws: int | None) -> None:
         """Start a fresh chain."""
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self.start_chain(draws)
-        if "traces" in (call := sample_call()) and call.get("has_population_samplers"):
-            self._look_over(call)  # These have a progress bar of their own, and copy each step.
+        # Population samplers have a progress bar of their own, and so never call the hook below.
+        if (run := callers.current_run()) and run.traces and not callers.is_worker():
+            if run.has_population_samplers:
+                self._look_over(run)
+            elif self._looked_over != id(run.traces):
+                callers.refuse_release("no longer calls a step's _progressbar_config")
 
-    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+    def _progressbar_config(self, n_chains: int = 1) -> _Columns:
         # PyMC's only call in the main process between choosing the steps and starting the chains.
-        if "traces" in (call := sample_call()):
+        if run := callers.current_run():
             try:
-                self._look_over(call)
+                self._look_over(run)
             except BaseException:
-                stop_workers()
+                callers.stop_workers()
                 raise
         return [], {}
 
-    def _look_over(self, call: dict[str, Any]) -> None:
-        refuse_options(call)
-        for point in call["initial_points"]:
+    def _look_over(self, run: callers.Run) -> None:
+        if not (run.traces and run.initial_points):
+            callers.refuse_release("makes its progress bar before its traces")
+        self._looked_over = id(run.traces)
+        refuse_options(run)
+        for point in run.initial_points:
             self.check_start(point)
-        others = [step for step in flatten_steps(call["step"]) if step.vars is not self.vars]
-        refuse_rivals(self, others, call["initial_points"][0])
-        quieten_r_hat(call["traces"][0])
+        others = [step for step in flatten_steps(run.step) if step.vars is not self.vars]
+        refuse_rivals(self, others, run.initial_points[0])
+        callers.quieten_r_hat(run.traces[0])
 
 
-class TargetStep(Step):
+class PosteriorStep(Step):
     """A step for the parameters of intractable terms."""
 
-    def __init__(
-        self, target: Target, proposal: Any, initial_point: Point | None, rng: Any, blocked: bool
-    ) -> None:
-        self.vars, self.blocked, self._target = target.vars, blocked, target
-        self._proposal, self._is_tried = proposal, False
-        # Without an initial point, pm.sample may yet be given better initvals.
-        if initial_point is not None or not start_problem(target, target.point):
-            self.check_start(target.point)
+    _posterior: Posterior
+    _force: Force | None
+    _settings: Settings
+
+    def __init__(self, point: Point, may_change: bool, rng: RandomGenerator, blocked: bool) -> None:
+        self.vars, self.blocked, self._is_tried = self._posterior.vars, blocked, False
+        # Unless it gave this point, pm.sample may yet be given better initvals.
+        if not (may_change and start_problem(self._posterior, point)):
+            self.check_start(point)
         self.set_rng(rng)
 
     def check_start(self, point: Point) -> State:
         with np.errstate(all="ignore"):
-            if problem := start_problem(self._target, point):
+            if problem := start_problem(self._posterior, point):
                 raise ValueError(problem)
             if not self._is_tried:
-                try_callables(self._target, point, self._proposal)
+                if problem := try_callables(self._posterior, point, self._settings.proposal):
+                    logging.getLogger("pymc_exchange").warning("%s It is not used.", problem)
+                    self._force = None
                 self._is_tried = True
-            return cast(State, self._target.condition(point))
+            return cast(State, self._posterior.condition(point))
 
-    def _look_over(self, call: dict[str, Any]) -> None:
-        super()._look_over(call)
-        point = call["initial_points"][0]
-        for field in unknown_fields(call["model"]):
+    def _look_over(self, run: callers.Run) -> None:
+        super()._look_over(run)
+        point = run.initial_points[0]
+        for field in unknown_fields(run.model):
             if field.unknown in self.vars and field.mask is None:
                 name, sites = field.unknown.name, np.flatnonzero(~field.is_outside(point))
-                children = partial(self._log_f_of_children, field.unknown, point)
+                children = partial(self._log_f_of_children, name, point)
                 warn_of_impossible_label(
                     name, np.asarray(field.states), point[name], sites, children
                 )
 
-    def _log_f_of_children(self, parent: Any, point: Point, value: np.ndarray) -> float:
-        point, total = {**point, parent.name: value}, 0.0
-        if (all_params := self._target.natural_params(point)) is None:
+    def _log_f_of_children(self, name: str, point: Point, value: Array) -> float:
+        if (state := self._posterior.condition(point | {name: value})) is None:
             return -np.inf
-        for term, natural in zip(self._target.terms, all_params, strict=True):
-            if parent in term.parents():
-                family, data = term.family, term.data(point)
-                params, _ = family.read_params(natural, family.size_of(data))
-                total += -np.inf if family.domain_problem(params) else family.log_f(data, params)
-        return total
+        children = [
+            (k, t) for k, t in enumerate(self._posterior.terms) if name in map(str, t.parents())
+        ]
+        return sum(term.family.score(state.summary(k), state.params[k]) for k, term in children)
 
-    def objection_to(self, other: Any, point: Point) -> str | None:
+    def objection_to(self, other: BlockedStep, point: Point) -> str | None:
         own = self.callable_densities(point)
-        if not own or (isinstance(other, TargetStep) and other.callable_densities(point) == own):
+        if not own or (isinstance(other, PosteriorStep) and other.callable_densities(point) == own):
             return None
         return (
             "It does not know that step's log_density, so it would move them without that "
@@ -127,20 +142,20 @@ class TargetStep(Step):
 
     def callable_densities(self, point: Point) -> list[float]:
         """Return the callable form's log f near a point, to tell whether two steps share it."""
-        if (term := self._target.terms[-1]).is_in_model:
+        if (term := self._posterior.terms[-1]).is_in_model:
             return []
         nudged = {name: x + 0.01 if x.dtype.kind == "f" else x for name, x in point.items()}
-        found = filter(None, map(self._target.natural_params, (point, nudged)))
+        found = filter(None, map(self._posterior.natural_params, (point, nudged)))
         return [round(term.family.log_f(term.data(point), params[-1]), 8) for params in found]
 
-    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+    def _progressbar_config(self, n_chains: int = 1) -> _Columns:
         super()._progressbar_config(n_chains)
         text, column = "{task.fields[exchange_accept]:0.2f}", Column("Accept", ratio=1)
         return [TextColumn(text, table_column=column)], {"exchange_accept": [0.0] * n_chains}
 
     @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
+    def _make_progressbar_update_functions() -> tuple[Callable[[Statistics], Statistics]]:
+        def update(stats: Statistics) -> Statistics:
             return {
                 "exchange_accept": stats["exchange_accept"],
                 "failing": stats["exchange_failed"],

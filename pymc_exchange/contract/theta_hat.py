@@ -3,16 +3,18 @@
 from typing import Any
 
 import numpy as np
+from pymc import Model
 from pymc.initial_point import make_initial_point_fn
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.contract.arguments import as_list
 from pymc_exchange.data.inputs import read_numbers
-from pymc_exchange.families.base import Params
 from pymc_exchange.posterior.terms import Term, evaluate_once
+from pymc_exchange.types import Array, ArrayLike, Params
 
 
 def read_theta_hat(
-    model: Any, value_vars: list[Any], terms: list[Term], theta_hat: Any
+    model: Model, value_vars: list[TensorVariable], terms: list[Term], theta_hat: Any
 ) -> list[Params]:
     """Return each term's parameters, from values for the parameters or else for the variables."""
     is_vector = isinstance(theta_hat, np.ndarray) and theta_hat.ndim > 0
@@ -41,7 +43,7 @@ def read_theta_hat(
     return result
 
 
-def _shaped_like(given: list[Any], templates: list[Any]) -> list[np.ndarray] | None:
+def _shaped_like(given: list[ArrayLike], templates: list[Array]) -> list[Array] | None:
     """Return the values, with scalars spread over their templates, or None if they do not fit."""
     if len(given) != len(templates):
         return None

@@ -1,7 +1,7 @@
 """Reading who neighbours whom from NetworkX, libpysal and matrices."""
 
 import sys
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,10 @@ import scipy.sparse
 from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.data.labels import Axis, Labelled, as_index, compare, is_numbering
 from pymc_exchange.errors import warn
+from pymc_exchange.types import Array, ArrayLike
 
+#: What ``graph=`` takes: a `Graph`, NetworkX's, libpysal's weights, or an adjacency matrix.
+GraphLike: TypeAlias = Any
 MAX_SITES = 2**26
 MAX_EDGES = 2**28
 #: The most memory that building a graph and drawing on it take at once.
@@ -24,7 +27,7 @@ class Adjacency(NamedTuple):
     is_reordered: bool = False  #: whether a library chose the order of the names
 
 
-def read_adjacency(graph: Any) -> Adjacency:
+def read_adjacency(graph: GraphLike) -> Adjacency:
     """A package whose object has arrived has been imported, so none is imported here."""
     networkx, libpysal = sys.modules.get("networkx"), sys.modules.get("libpysal")
     if networkx and isinstance(graph, networkx.Graph):
@@ -74,7 +77,7 @@ def check_size(sites: int, edges: int) -> None:
         ) from None
 
 
-def _from_networkx(graph: Any) -> Adjacency:
+def _from_networkx(graph: GraphLike) -> Adjacency:
     index = {node: i for i, node in enumerate(graph.nodes)}
     for a, b in graph.edges():
         if not graph.has_edge(b, a):
@@ -91,7 +94,7 @@ def _from_networkx(graph: Any) -> Adjacency:
     return Adjacency(edges, len(index), read_names(index))
 
 
-def _from_weights(matrix: Any, ids: Any, make_binary: str, make_symmetric: str) -> Adjacency:
+def _from_weights(matrix: ArrayLike, ids: Any, make_binary: str, make_symmetric: str) -> Adjacency:
     """Read libpysal's weights. The last two arguments are the lines that mend them."""
     weights, names = _tidy(matrix), read_names(ids)
     links = (weights != 0).astype(np.float64)
@@ -149,7 +152,7 @@ def _from_matrix(matrix: Any) -> Adjacency:
     return Adjacency(_upper_triangle(links), matrix.shape[0], names)
 
 
-def _tidy(matrix: Any) -> Any:
+def _tidy(matrix: ArrayLike) -> Any:
     tidy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     tidy.sum_duplicates()
     tidy.eliminate_zeros()
@@ -161,12 +164,12 @@ def _one_way(links: Any) -> tuple[int, int] | None:
     return (int(rows[0]), int(columns[0])) if len(rows) else None
 
 
-def _upper_triangle(links: Any) -> np.ndarray:
+def _upper_triangle(links: Any) -> Array:
     entries = links.tocoo()
     return np.column_stack([entries.row, entries.col])[entries.row <= entries.col]
 
 
-def _names_of_matrix(matrix: Any) -> pd.Index | None:
+def _names_of_matrix(matrix: ArrayLike) -> pd.Index | None:
     """Return the labels of the rows, or else of the columns. They must be in the same order."""
     if hasattr(matrix, "to_pandas"):
         matrix = matrix.to_pandas()

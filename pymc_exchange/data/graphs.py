@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_exchange.data import topology
-from pymc_exchange.data.adjacency import check_size, read_adjacency, read_names
+from pymc_exchange.data.adjacency import GraphLike, check_size, read_adjacency, read_names
 from pymc_exchange.data.inputs import read_count, read_numbers, refuse_where
 from pymc_exchange.data.labels import Axis, Labelled, as_index, has_labels, labels_of
+from pymc_exchange.types import Array, ArrayLike
 
 
 class Graph:
@@ -43,18 +44,18 @@ class Graph:
         `edges` indexes the flattened raster, but they have no edges and count for nothing.
     """
 
-    edges: np.ndarray
+    edges: Array
     n: int
     shape: tuple[int, ...]
     #: The sites' names as they were given, if any were.
     names: pd.Index | None
-    mask: np.ndarray | None
+    mask: Array | None
     #: The mask's coordinates, if it had any.
     coords: Labelled | None
     #: Whether libpysal chose the order of the names, which may then not be the user's.
     is_reordered: bool | None
 
-    def __init__(self, edges: Any, n: int) -> None:
+    def __init__(self, edges: ArrayLike, n: int) -> None:
         n = read_count(n, "n")
         check_size(n, 0)
         self.__setstate__((_read_edges(edges, n), (n,)))
@@ -119,7 +120,7 @@ class Graph:
         return graph
 
     @cached_property
-    def _parities(self) -> np.ndarray:
+    def _parities(self) -> Array:
         """A bit for each of a site's last few coordinates, which is set if that one is odd."""
         parities = np.zeros(self.shape, np.uint8)
         for bit, length in enumerate(self.shape[:-5:-1]):
@@ -127,16 +128,16 @@ class Graph:
         return parities.ravel()
 
     @cached_property
-    def cells(self) -> np.ndarray:
+    def cells(self) -> Array:
         """The sites that count."""
         return np.arange(self.n) if self.mask is None else np.flatnonzero(self.mask)
 
-    def gather(self, fields: np.ndarray) -> np.ndarray:
+    def gather(self, fields: Array) -> Array:
         """Return a row for each field, on the sites of `inside`. It may be a view."""
         rows = fields.reshape(-1, self.n)
         return rows if self.mask is None else rows.take(self.cells, axis=1)
 
-    def scatter(self, values: np.ndarray, outside: Any) -> np.ndarray:
+    def scatter(self, values: Array, outside: float) -> Array:
         """Undo `gather`, and return a row of n values for each field."""
         rows = values.reshape(-1, self.inside.n)
         if self.mask is None:
@@ -155,7 +156,7 @@ class Graph:
         return topology.find_components(self.neighbours)
 
     @cached_property
-    def colours(self) -> np.ndarray:
+    def colours(self) -> Array:
         """A colour for each site that no neighbour has. Regular colours make for quick sweeps."""
         greedy = topology.colour_sites(self.neighbours, self.components.order)
         if greedy.max() > 1 and np.diff(self._parities[self.edges]).all():
@@ -168,7 +169,7 @@ def lattice(
     periodic: bool = False,
     *,
     diagonal: bool = False,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
 ) -> Graph:
     """Return a grid in which each site is joined to the next along every axis.
 
@@ -204,7 +205,7 @@ def lattice(
     return _trusted(_grid_edges(sites, periodic, diagonal), shape, None, mask, coords)
 
 
-def _grid_edges(sites: np.ndarray, periodic: bool, diagonal: bool) -> np.ndarray:
+def _grid_edges(sites: Array, periodic: bool, diagonal: bool) -> Array:
     """Return the sorted pairs of neighbours in an array of sites, where -1 stands for none."""
     padded = sites
     for axis, length in enumerate(sites.shape):
@@ -256,7 +257,7 @@ def repeat(graph: Graph, copies: int) -> Graph:
     return _trusted((graph.edges + offsets).reshape(-1, 2), (copies * graph.n,))
 
 
-def as_graph(graph: Any) -> Graph:
+def as_graph(graph: GraphLike) -> Graph:
     """Return the `Graph` for anything that ``graph=`` takes.
 
     Parameters
@@ -271,13 +272,13 @@ def as_graph(graph: Any) -> Graph:
     return _trusted(Graph(edges, n).edges, (n,), names, None, None, is_reordered)
 
 
-def _trusted(edges: np.ndarray, shape: tuple[int, ...], *labelling: Any) -> Graph:
+def _trusted(edges: Array, shape: tuple[int, ...], *labelling: Any) -> Graph:
     graph = Graph.__new__(Graph)
     graph.__setstate__((edges, shape, *labelling))
     return graph
 
 
-def _read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _read_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Array:
     cure = "Give an array that is True inside the study area, such as raster != nodata."
     values = read_numbers(mask, "mask", cure)
     if values.shape != shape:
@@ -288,7 +289,7 @@ def _read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     return values > 0
 
 
-def _read_edges(edges: Any, n: int) -> np.ndarray:
+def _read_edges(edges: Any, n: int) -> Array:
     if np.iterable(edges) and not hasattr(edges, "shape"):
         edges = list(edges)
     cure = f"Give pairs of site indices from 0 to {n - 1}."

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_exchange.types import Array, ArrayLike
+
 _NUMBERS = int | float | np.integer | np.floating | np.bool_
 
 
-def as_masked(data: Any, name: str) -> np.ma.MaskedArray:
+def as_masked(data: ArrayLike, name: str) -> np.ma.MaskedArray:
     """Return any array-like with its NaN, None, ``pd.NA`` and masked cells under one mask."""
     try:
         if isinstance(data, list | tuple) and _holds_mask(data):
@@ -25,11 +27,11 @@ def as_masked(data: Any, name: str) -> np.ma.MaskedArray:
     return np.ma.MaskedArray(values, missing)
 
 
-def _holds_mask(data: Any) -> bool:
+def _holds_mask(data: ArrayLike) -> bool:
     return any(map(_holds_mask, data)) if isinstance(data, list | tuple) else np.ma.isMA(data)
 
 
-def not_numbers(cells: np.ma.MaskedArray) -> np.ndarray:
+def not_numbers(cells: np.ma.MaskedArray) -> Array:
     """Say which cells are neither missing nor real numbers."""
     if cells.dtype.kind in "biuf":
         return np.zeros((), bool)
@@ -37,7 +39,7 @@ def not_numbers(cells: np.ma.MaskedArray) -> np.ndarray:
     return ~cells.mask & ~is_number
 
 
-def read_numbers(data: Any, name: str, cure: str) -> np.ndarray:
+def read_numbers(data: ArrayLike, name: str, cure: str) -> Array:
     """Return any array-like as a new float64 array, with NaN in each missing cell.
 
     Anything else that is no real number is refused with `cure`.
@@ -49,7 +51,7 @@ def read_numbers(data: Any, name: str, cure: str) -> np.ndarray:
     return np.array(np.where(cells.mask, np.float64(np.nan), cells.data), np.float64, order="C")
 
 
-def list_values(values: np.ndarray, most: int = 8) -> str:
+def list_values(values: Array, most: int = 8) -> str:
     """Name the distinct values, for an error message."""
     if values.dtype.kind == "f":
         names = [f"{value:g}" for value in np.unique(values)[: most + 1]]
@@ -58,7 +60,7 @@ def list_values(values: np.ndarray, most: int = 8) -> str:
     return "the values " + ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
-def in_columns(data: Any, bad: np.ndarray) -> str:
+def in_columns(data: ArrayLike, bad: Array) -> str:
     """Name the columns of a DataFrame, or the Series, in which `bad` is true."""
     if isinstance(data, pd.DataFrame):
         names = data.columns[bad.any(axis=0)].tolist()
@@ -68,13 +70,13 @@ def in_columns(data: Any, bad: np.ndarray) -> str:
     return f" in the column{'s' * (len(names) > 1)} {listed}" if names else ""
 
 
-def first_index(bad: np.ndarray) -> Any:
+def first_index(bad: Array) -> Any:
     """Return the first index at which `bad` is true, as a user would type it."""
     index = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
     return index[0] if len(index) == 1 else index
 
 
-def describe(values: Any, bad: Any) -> str:
+def describe(values: Any, bad: Array) -> str:
     """Give the first value at which `bad` is true, with its index if there are several."""
     if np.ndim(values) == 0:
         return f"{values:g}"
@@ -83,9 +85,7 @@ def describe(values: Any, bad: Any) -> str:
     return f"{values[first_index(bad)]:g} (at index {first_index(bad)})"
 
 
-def refuse_where(
-    bad: np.ndarray, values: np.ndarray, name: str, cure: str, source: Any = None
-) -> None:
+def refuse_where(bad: Array, values: Array, name: str, cure: str, source: Any = None) -> None:
     """Raise an error that gives the first place at which `bad` is true, if there is one.
 
     `source` is what `values` was read from, and may have names for its columns.
@@ -99,7 +99,7 @@ def refuse_where(
         )
 
 
-def refuse_missing(values: np.ndarray, name: str) -> None:
+def refuse_missing(values: Array, name: str) -> None:
     """Refuse missing cells, where only complete data makes sense."""
     refuse_where(
         np.isnan(values),
@@ -110,7 +110,7 @@ def refuse_missing(values: np.ndarray, name: str) -> None:
     )
 
 
-def read_parameter(value: Any, name: str) -> Any:
+def read_parameter(value: ArrayLike, name: str) -> Any:
     """Return a parameter as a float, or as a contiguous and writable float64 array."""
     if isinstance(value, float):
         return float(value)
@@ -125,14 +125,14 @@ def read_parameter(value: Any, name: str) -> Any:
     return array if array.ndim else float(array)
 
 
-def read_scalar(value: Any, name: str) -> float:
+def read_scalar(value: ArrayLike, name: str) -> float:
     number = read_parameter(value, name)
     if not isinstance(number, float):
         raise ValueError(f"{name} must be a scalar, not an array of shape {number.shape}.")
     return number
 
 
-def read_count(value: Any, name: str, least: int = 1) -> int:
+def read_count(value: object, name: str, least: int = 1) -> int:
     """Return an option that must be a whole number."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer of at least {least}, not {value!r}.")

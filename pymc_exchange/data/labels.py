@@ -4,21 +4,22 @@ Everything is matched by position. Labels are only ever compared, since reorderi
 leave its covariates behind.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray
+import xarray as xr
 
 from pymc_exchange.errors import warn
+from pymc_exchange.types import ArrayLike
 
 #: What an axis runs over, such as ``("site", 0)``. Replicate axes count back from -1.
 Role = tuple[str, int]
 
 
 class Axis(NamedTuple):
-    dim: Any  #: the axis's name, or None
+    dim: Hashable  #: the axis's name, or None
     labels: pd.Index | None
     order: str  #: code that gives the labels
     mend: str = ""  #: code that sorts the axis, with ``{}`` for the right order
@@ -36,8 +37,8 @@ def as_index(labels: Any) -> pd.Index:
     return labels if isinstance(labels, pd.Index) else pd.Index(list(labels), tupleize_cols=False)
 
 
-def has_labels(value: Any) -> bool:
-    return isinstance(value, pd.Series | pd.DataFrame | xarray.DataArray)
+def has_labels(value: ArrayLike) -> bool:
+    return isinstance(value, pd.Series | pd.DataFrame | xr.DataArray)
 
 
 def is_numbering(labels: pd.Index | None) -> bool:

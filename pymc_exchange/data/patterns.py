@@ -1,6 +1,6 @@
 """Point patterns, and images of their trends, as users bring them."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -8,12 +8,16 @@ from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.data.labels import Labelled
 from pymc_exchange.data.windows import Window, refuse_degrees
 from pymc_exchange.errors import warn
+from pymc_exchange.types import Array
+
+#: Rows of x and y, or points of the optional shapely or GeoPandas.
+Pattern: TypeAlias = Any
 
 _DEGREES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
 _EASTINGS, _NORTHINGS = ("x", "easting"), ("y", "northing")
 
 
-def read_points(x: Any, window: Window, name: str) -> np.ndarray:
+def read_points(x: Pattern, window: Window, name: str) -> Array:
     """Return an (n, 2) array of points in the window, without any padding."""
     cure = "Give one row for each point, with its x and y coordinates and nothing else."
     is_listed = isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim > 0)
@@ -73,7 +77,7 @@ def check_image(image: Labelled, window: Window) -> None:
             )
 
 
-def _coordinates(x: Any, window: Window, name: str) -> np.ndarray:
+def _coordinates(x: Pattern, window: Window, name: str) -> Array:
     """Read a GeoSeries, a GeoDataFrame, a MultiPoint or a list of points."""
     import shapely
 
@@ -83,7 +87,8 @@ def _coordinates(x: Any, window: Window, name: str) -> np.ndarray:
             f"{name} is in {crs.name}, and the window in {window.crs.name}. Give "
             "points.to_crs(window.crs)."
         )
-    points = shapely.get_parts(x) if isinstance(x, shapely.Geometry) else getattr(x, "geometry", x)
+    points: Pattern = getattr(x, "geometry", x)
+    points = shapely.get_parts(x) if isinstance(x, shapely.Geometry) else points
     for index, point in enumerate(points):
         if not isinstance(point, shapely.Point) or point.is_empty:
             found = "no geometry" if point is None or point.is_empty else f"a {point.geom_type}"
@@ -109,14 +114,14 @@ def _warn_of_columns(columns: list[str], name: str) -> None:
         )
 
 
-def _refuse_points(bad: np.ndarray, points: np.ndarray, name: str, problem: str) -> None:
+def _refuse_points(bad: Array, points: Array, name: str, problem: str) -> None:
     if bad.any():
         index = int(bad.argmax())
         point = tuple(points[index].tolist())
         raise ValueError(f"{name} has the point {point} at index {index}, {problem}")
 
 
-def warn_of_repeats(points: np.ndarray) -> None:
+def warn_of_repeats(points: Array) -> None:
     _, first, place = np.unique(points @ [1, 1j], return_index=True, return_inverse=True)
     if len(repeats := np.flatnonzero(first[place] != np.arange(len(points)))):
         warn(

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_exchange.data.inputs import as_masked
+from pymc_exchange.types import Array, ArrayLike
 
 
-def recoding(data: Any, q: int, counted: np.ndarray | None) -> str:
+def recoding(data: ArrayLike, q: int, counted: Array | None) -> str:
     """Say how to turn the cells that count into the labels 0 to q - 1."""
     cells, target = as_masked(data, "y"), "y"
     is_seen = ~cells.mask & (True if counted is None else counted)

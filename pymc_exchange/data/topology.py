@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from pymc_exchange.compiled.jit import lean_kernel
+from pymc_exchange.types import Array
 
 
 class Neighbours(NamedTuple):
@@ -13,19 +16,19 @@ class Neighbours(NamedTuple):
     The indices are unsigned, which spares numba its test for negative ones.
     """
 
-    start: np.ndarray
-    site: np.ndarray
-    edge: np.ndarray
+    start: Array
+    site: Array
+    edge: Array
 
 
 class Components(NamedTuple):
     """Component c is ``order[start[c]:start[c + 1]]``, in breadth-first order."""
 
-    start: np.ndarray
-    order: np.ndarray
+    start: Array
+    order: Array
 
 
-def list_neighbours(edges: np.ndarray, n: int) -> Neighbours:
+def list_neighbours(edges: Array, n: int) -> Neighbours:
     """Build the lists. They are sorted, so that no draw depends on the order of the edges."""
     order = np.argsort(edges[:, 0].astype(np.int64) * n + edges[:, 1], kind="stable")
     start, (site, edge) = np.zeros(n + 2, np.uint32), np.empty((2, 2 * len(edges)), np.uint32)
@@ -34,9 +37,7 @@ def list_neighbours(edges: np.ndarray, n: int) -> Neighbours:
 
 
 @lean_kernel
-def _fill_lists(
-    edges: np.ndarray, order: np.ndarray, start: np.ndarray, site: np.ndarray, edge: np.ndarray
-) -> None:
+def _fill_lists(edges: Array, order: Array, start: Array, site: Array, edge: Array) -> None:
     for e in range(len(edges)):
         start[edges[e, 0] + 2] += 1
         start[edges[e, 1] + 2] += 1
@@ -51,36 +52,17 @@ def _fill_lists(
 
 
 def find_components(graph: Neighbours) -> Components:
-    n = len(graph.start) - 1
-    start, order = np.zeros(n + 1, np.uint32), np.empty(n, np.uint32)
-    count = _search(graph, start, order, np.zeros(n, np.uint8))
-    return Components(start[: count + 1].copy(), order)
+    n, links = len(graph.start) - 1, np.broadcast_to(1.0, len(graph.site))
+    matrix = csr_array((links, graph.site.view(np.int32), graph.start.view(np.int32)), (n, n))
+    # This is a breadth-first search of one component after another, reversed.
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)[::-1].astype(np.uint32)
+    owner = connected_components(matrix, connection="strong")[1][order]
+    return Components(
+        np.flatnonzero(np.diff(owner, prepend=-1, append=-1)).astype(np.uint32), order
+    )
 
 
-@lean_kernel
-def _search(graph: Neighbours, start: np.ndarray, order: np.ndarray, seen: np.ndarray) -> int:
-    head = tail = count = 0
-    for root in range(len(order)):
-        if seen[root]:
-            continue
-        seen[root] = 1
-        order[tail] = root
-        tail += 1
-        while head < tail:
-            i = order[head]
-            head += 1
-            for slot in range(graph.start[i], graph.start[i + 1]):
-                j = graph.site[slot]
-                if not seen[j]:
-                    seen[j] = 1
-                    order[tail] = j
-                    tail += 1
-        count += 1
-        start[count] = tail
-    return count
-
-
-def colour_sites(graph: Neighbours, order: np.ndarray) -> np.ndarray:
+def colour_sites(graph: Neighbours, order: Array) -> Array:
     """Colour greedily, for degrees below 31. Breadth-first order two-colours a bipartite graph."""
     colour = np.full(len(order), 31, np.uint8)
     _colour(graph, order, colour)
@@ -88,7 +70,7 @@ def colour_sites(graph: Neighbours, order: np.ndarray) -> np.ndarray:
 
 
 @lean_kernel
-def _colour(graph: Neighbours, order: np.ndarray, colour: np.ndarray) -> None:
+def _colour(graph: Neighbours, order: Array, colour: Array) -> None:
     for i in order:
         taken = 0
         for slot in range(graph.start[i], graph.start[i + 1]):
@@ -100,9 +82,7 @@ def _colour(graph: Neighbours, order: np.ndarray, colour: np.ndarray) -> None:
 
 
 @lean_kernel
-def find_gauge(
-    graph: Neighbours, J: np.ndarray, h: np.ndarray, sign: np.ndarray, queue: np.ndarray
-) -> bool:
+def find_gauge(graph: Neighbours, J: Array, h: Array, sign: Array, queue: Array) -> bool:
     """Fill the zeroed `sign` so that every sign_i sign_j J_ij and sign_i h_i is at least 0.
 
     Returns False if the model is frustrated, so that no such signs exist.
@@ -113,14 +93,14 @@ def find_gauge(
         sign[root] = 1
         queue[0] = root
         head, tail = 0, 1
-        pulled_up = pulled_down = False
+        tilted_up = tilted_down = False
         while head < tail:
             i = queue[head]
             head += 1
-            pull = sign[i] * h[i if len(h) > 1 else 0]
-            pulled_up |= pull > 0
-            pulled_down |= pull < 0
-            if pulled_up and pulled_down:
+            field = sign[i] * h[i if len(h) > 1 else 0]
+            tilted_up |= field > 0
+            tilted_down |= field < 0
+            if tilted_up and tilted_down:
                 return False
             for slot in range(graph.start[i], graph.start[i + 1]):
                 coupling = J[graph.edge[slot] if len(J) > 1 else 0]
@@ -134,7 +114,7 @@ def find_gauge(
                     tail += 1
                 elif sign[j] != wanted:
                     return False
-        if pulled_down:
+        if tilted_down:
             for k in range(tail):
                 sign[queue[k]] = -sign[queue[k]]
     return True

@@ -4,10 +4,12 @@ import re
 from typing import Any
 
 import numpy as np
-import xarray
+import xarray as xr
+
+from pymc_exchange.types import Trace
 
 
-def group(idata: Any, name: str, cure: str) -> Any:
+def group(idata: Trace, name: str, cure: str) -> Any:
     """Return a group of the trace as a Dataset."""
     try:
         found = idata[name]
@@ -16,7 +18,7 @@ def group(idata: Any, name: str, cure: str) -> Any:
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 
-def variable(idata: Any, name: str, var_name: str | None, cure: str) -> Any:
+def variable(idata: Trace, name: str, var_name: str | None, cure: str) -> xr.DataArray:
     """Return a variable of a group. It need not be named if it is the only one."""
     dataset = group(idata, name, cure)
     names = list(dataset.data_vars)
@@ -27,20 +29,20 @@ def variable(idata: Any, name: str, var_name: str | None, cure: str) -> Any:
     return dataset[var_name]
 
 
-def statistics(idata: Any) -> dict[str, xarray.DataArray]:
+def statistics(idata: Trace) -> dict[str, xr.DataArray]:
     """Return each sampler statistic by chain, draw and step, whatever back end stored it."""
     stats = group(idata, "sample_stats", "") if "sample_stats" in idata else {}
-    found: dict[str, list[xarray.DataArray]] = {}
+    found: dict[str, list[xr.DataArray]] = {}
     for name, values in stats.items():
         columns = values.values.reshape(*values.shape[:2], -1)
         places = {dim: values[dim].values for dim in values.dims[:2]}
-        found.setdefault(re.sub(r"^sampler_\d+__", "", name), []).append(
-            xarray.DataArray(columns, places, [*places, "step"])
+        found.setdefault(re.sub(r"^sampler_\d+__", "", str(name)), []).append(
+            xr.DataArray(columns, places, [*places, "step"])
         )
-    return {name: xarray.concat(parts, "step") for name, parts in found.items()}
+    return {name: xr.concat(parts, "step") for name, parts in found.items()}
 
 
-def posterior_for(idata: Any, function: str) -> Any:
+def posterior_for(idata: Trace, function: str) -> xr.Dataset:
     """Return the posterior, for a function that needs the model to hold the whole likelihood."""
     posterior = group(idata, "posterior", "Pass what pm.sample returned.")
     if np.any(statistics(idata).get("exchange_callables", False)):
@@ -51,5 +53,5 @@ def posterior_for(idata: Any, function: str) -> Any:
     return posterior
 
 
-def was_approximate(idata: Any) -> bool:
+def was_approximate(idata: Trace) -> bool:
     return not np.all(statistics(idata).get("exchange_exact", True))

@@ -4,11 +4,16 @@ Shapely is imported only once one of its objects has arrived.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_exchange.data.inputs import read_numbers
+from pymc_exchange.types import Array
+
+#: Bounds as ``((x0, x1), (y0, y1))``, or polygons of the optional shapely or GeoPandas.
+WindowLike: TypeAlias = Any
+Polygon: TypeAlias = Any
 
 #: A length below this many units in the last place of the coordinates is a rounding error.
 _ULPS = 16
@@ -17,17 +22,17 @@ _ULPS = 16
 class Tiling(NamedTuple):
     """A window cut into tiles, each a parallelogram or a triangle that lies in one pixel."""
 
-    tiles: np.ndarray  #: a row for each: a corner, two sides, and 1 for a triangle or else 0
-    areas: np.ndarray
-    running_areas: np.ndarray
-    pixels: np.ndarray  #: each tile's flat index in the image
-    is_used: np.ndarray  #: in the image's shape: whether a pixel has any tile
+    tiles: Array  #: a row for each: a corner, two sides, and 1 for a triangle or else 0
+    areas: Array
+    running_areas: Array
+    pixels: Array  #: each tile's flat index in the image
+    is_used: Array  #: in the image's shape: whether a pixel has any tile
 
 
 class Window:
     """A rectangle or a polygon. An image covers its bounds, with rows running up in y."""
 
-    def __init__(self, window: Any) -> None:
+    def __init__(self, window: WindowLike) -> None:
         #: A Shapely polygon or multipolygon, unless the window was given by its bounds.
         self.polygon: Any = None
         self.crs: Any = getattr(window, "crs", None)
@@ -41,7 +46,7 @@ class Window:
         self._rounding = _ULPS * np.spacing(np.abs(self.bounds).max())
         self._tilings: dict[tuple[int, ...], Tiling] = {}
 
-    def holds(self, points: np.ndarray) -> np.ndarray:
+    def holds(self, points: Array) -> Array:
         """Say which points are inside, or on the boundary."""
         if self.polygon is None:
             return ((points >= self.lower) & (points <= self.upper)).all(axis=1)
@@ -54,11 +59,11 @@ class Window:
         is_held[doubtful] = near
         return is_held
 
-    def pixels_of(self, points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def pixels_of(self, points: Array, shape: tuple[int, ...]) -> Array:
         """Return each point's flat index in an image. On an edge, a pixel inside is preferred."""
         lengths, is_used = np.array(shape[::-1]), self.tiling(shape).is_used.ravel()
 
-        def index(places: np.ndarray) -> np.ndarray:
+        def index(places: Array) -> Array:
             cells = (places - self.lower) / (self.upper - self.lower) * lengths
             return np.minimum(np.maximum(cells, 0), lengths - 1).astype(np.intp) @ [1, shape[1]]
 
@@ -94,7 +99,7 @@ class Window:
         )
 
 
-def refuse_degrees(shapes: Any, name: str) -> None:
+def refuse_degrees(shapes: Polygon, name: str) -> None:
     if getattr(getattr(shapes, "crs", None), "is_geographic", False):
         raise ValueError(
             f"{name} is in longitude and latitude ({shapes.crs.name}), in which distances and "
@@ -103,7 +108,7 @@ def refuse_degrees(shapes: Any, name: str) -> None:
         )
 
 
-def _clip(pixels: np.ndarray, polygon: Any) -> tuple[np.ndarray, np.ndarray]:
+def _clip(pixels: Array, polygon: Polygon) -> tuple[Array, Array]:
     """Return the pixels inside a polygon and triangles for those on its boundary, and whose."""
     import shapely
 
@@ -120,7 +125,7 @@ def _clip(pixels: np.ndarray, polygon: Any) -> tuple[np.ndarray, np.ndarray]:
     return tiles, np.concatenate([np.flatnonzero(is_whole), crossed[owners]])
 
 
-def _read_polygon(window: Any) -> Any:
+def _read_polygon(window: WindowLike) -> Polygon:
     """Read a polygon, or the union of those in a GeoSeries or a GeoDataFrame."""
     import shapely
 
@@ -142,7 +147,7 @@ def _read_polygon(window: Any) -> Any:
     return window if is_one else shapely.union_all(parts)
 
 
-def _read_bounds(window: Any) -> tuple[tuple[float, float], tuple[float, float]]:
+def _read_bounds(window: WindowLike) -> tuple[tuple[float, float], tuple[float, float]]:
     cure = "Give ((x0, x1), (y0, y1)), all finite, with x0 < x1 and y0 < y1, or a Shapely polygon."
     bounds = read_numbers(window, "window", cure)
     if bounds.shape == (2, 2):

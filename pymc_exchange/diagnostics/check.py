@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 from scipy.special import expit, ndtr
 from scipy.stats import rankdata
 
 from pymc_exchange.data.inputs import read_count
-from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.custom.callables import UserFunction, gradient_problem
+from pymc_exchange.families.custom.callables import UserFunction
+from pymc_exchange.families.custom.trials import gradient_problem, trial_call, try_log_density
+from pymc_exchange.types import Array, Data, Generator, Params
 
 # The chances of a false alarm, which add up to 1 in 5,000.
 _SLOPE_LEVEL = 1e-4
@@ -29,7 +29,6 @@ _MOST_DRAWS = 20_000
 _MOVES = 4  # A bias in the transition builds up over several moves.
 _CELLS = 6
 _SETTINGS = ("params_a", "params_b")
-_ARGUMENTS = {"log_density": "x", "sampler": "rng", "transition": "rng, x"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,20 +151,20 @@ def check_sampler(
     )
 
     paths = [subject.paths(side, count) for side in (0, 1)]
-    fit = _fit_slope(paths)
-    if draws is None and (more := _further_draws(fit.null_error, count)):
+    line = _fit_slope(paths)
+    if draws is None and (more := _further_draws(line.null_error, count)):
         count += more
         paths = [_join(paths[side], subject.paths(side, more)) for side in (0, 1)]
-        fit = _fit_slope(paths)
+        line = _fit_slope(paths)
 
     problems = [
         f"At {_SETTINGS[side]}, sampler made draws to which log_density gives -inf."
         for side in (0, 1)
         if np.isneginf(paths[side][:, 0, side]).any()
     ]
-    if fit.p_value < _SLOPE_LEVEL:
+    if line.p_value < _SLOPE_LEVEL:
         problems.append(
-            f"The sampler does not match log_density (p = {fit.p_value:.1g}). Look for a variance "
+            f"The sampler does not match log_density (p = {line.p_value:.1g}). Look for a variance "
             "in place of a standard deviation, a term counted twice, or a parameter left unused."
         )
     if transition is not None:
@@ -173,11 +172,11 @@ def check_sampler(
     if gradient is not None:
         problems += subject.gradient_problems(UserFunction(gradient, "gradient"))
     return SamplerCheck(
-        fit.slope, fit.error, count, tuple(problems), _doubt(fit), transition is not None
+        line.slope, line.error, count, tuple(problems), _doubt(line), transition is not None
     )
 
 
-def _read_settings(*settings: Any) -> list[tuple[Any, ...]]:
+def _read_settings(*settings: Any) -> list[Params]:
     read = []
     for name, params in zip(_SETTINGS, settings, strict=True):
         if params is None or isinstance(params, dict | set | str):
@@ -198,10 +197,10 @@ class _Subject:
     log_density: Callable[..., Any]
     sampler: Callable[..., Any]
     transition: Callable[..., Any] | None
-    settings: list[tuple[Any, ...]]
+    settings: list[Params]
     rng: Generator
 
-    def paths(self, side: int, count: int) -> np.ndarray:
+    def paths(self, side: int, count: int) -> Array:
         """Return features by draw, time and feature.
 
         The times are 0 and, with a transition, 1 and `_MOVES`. The features are log f at both
@@ -237,42 +236,19 @@ class _Subject:
         return []
 
     def _call(self, name: str, side: int, *first: Any) -> Any:
-        try:
-            result = getattr(self, name)(*first, *self.settings[side])
-        except ExactSamplingError:
-            raise
-        except Exception as error:
-            raise ValueError(
-                f"{name} raised {error!r} at {_SETTINGS[side]}. It is called as "
-                f"{name}({_ARGUMENTS[name]}, *params), with params = {self.settings[side]}."
-            ) from error
-        if result is None:
-            raise TypeError(f"{name} returned None. Make it return its result.")
-        return result
+        return trial_call(name, getattr(self, name), *first, *self.settings[side])
 
-    def _log_f(self, x: Any, side: int) -> float:
-        value = self._call("log_density", side, x)
-        if not isinstance(value, float):
-            array = np.asarray(value)
-            if array.ndim or array.dtype.kind not in "iuf":
-                found = f"an array of shape {array.shape}" if array.ndim else repr(value)
-                raise TypeError(f"log_density returned {found}. Return one number: the sum.")
-            value = float(array)
-        if not value < math.inf:
-            raise ValueError(
-                f"log_density returned {value} at {_SETTINGS[side]} for the draw {x!r:.200}. "
-                "Return a finite number, or -inf where the density is zero."
-            )
-        return value
+    def _log_f(self, x: Data, side: int) -> float:
+        return try_log_density(self.log_density, x, self.settings[side], "a draw")
 
 
-def _join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _join(first: Array, second: Array) -> Array:
     """Join two batches of paths, on the features that both have."""
     width = min(first.shape[2], second.shape[2])
     return np.vstack([first[:, :, :width], second[:, :, :width]])
 
 
-def _first_cells(x: Any) -> tuple[tuple[int, ...] | None, list[float]]:
+def _first_cells(x: Data) -> tuple[tuple[int, ...] | None, list[float]]:
     """Return the shape and the first few cells of a number or numeric array."""
     if isinstance(x, np.ndarray | np.generic | int | float):
         array = np.asarray(x)
@@ -282,7 +258,7 @@ def _first_cells(x: Any) -> tuple[tuple[int, ...] | None, list[float]]:
 
 
 @dataclass
-class _Fit:
+class _Regression:
     """The logistic regression of the setting on t.
 
     `null_error` is the slope's standard error, and `overlap` the share of draws that could have
@@ -297,13 +273,13 @@ class _Fit:
     p_value: float = 1.0
 
 
-def _fit_slope(paths: list[np.ndarray]) -> _Fit:
+def _fit_slope(paths: list[Array]) -> _Regression:
     pooled = np.vstack([path[:, 0, :2] for path in paths])
     # The log ratio is still linear where both densities are positive.
     shared = np.isfinite(pooled).all(axis=1)
     is_b = np.repeat([False, True], len(paths[0]))[shared]
     if is_b.all() or not is_b.any():
-        return _Fit(overlap=0.0)
+        return _Regression(overlap=0.0)
     t = pooled[shared, 1] - pooled[shared, 0]
     # Centre t where the two samples meet, so that the intercept is small at any slope.
     t -= np.partition(t, (~is_b).sum())[(~is_b).sum()]
@@ -316,47 +292,42 @@ def _fit_slope(paths: list[np.ndarray]) -> _Fit:
         bound *= 4
     null_odds = t + brentq(excess, -bound, bound)
     weights = _weights(null_odds)
-    fit = _Fit(overlap=float(4 * weights.sum() / len(pooled)))
+    line = _Regression(overlap=float(4 * weights.sum() / len(pooled)))
     if np.ptp(t) <= 1e-12 * np.abs(pooled[shared]).max():  # Only rounding varies.
-        return fit
-    fit.null_error = _slope_error(t, weights)
+        return line
+    line.null_error = _slope_error(t, weights)
 
     slope, odds = _maximise(t, is_b)
     gain = max(_log_likelihood(odds, is_b) - _log_likelihood(null_odds, is_b), 0.0)
-    fit.p_value = float(2 * ndtr(-math.sqrt(2 * gain)))
+    line.p_value = float(2 * ndtr(-math.sqrt(2 * gain)))
     if t[is_b].min() < t[~is_b].max() and t[~is_b].min() < t[is_b].max():
-        fit.slope, fit.error = slope, _slope_error(t, _weights(odds))
-    return fit
+        line.slope, line.error = slope, _slope_error(t, _weights(odds))
+    return line
 
 
-def _maximise(t: np.ndarray, is_b: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the best slope and its log odds, by Newton's method with halved steps."""
-    slope, odds = 0.0, np.zeros_like(t)
-    best = _log_likelihood(odds, is_b)
-    for _ in range(200):
-        weights, residuals = _weights(odds), is_b - expit(odds)
-        if math.isinf(error := _slope_error(t, weights)):
-            break
-        centred = t - np.average(t, weights=weights)
-        rise = float(residuals @ centred) * error**2
-        change = residuals.sum() / weights.sum() + rise * centred
-        if residuals @ change < 1e-8:
-            break
-        while (value := _log_likelihood(odds + change, is_b)) < best:
-            rise, change = rise / 2, change / 2
-        slope, odds, best = slope + rise, odds + change, value
-    return slope, odds
+def _maximise(t: Array, is_b: Array) -> tuple[float, Array]:
+    """Return the best slope and its log odds."""
+    X = np.column_stack([np.ones(len(t)), t / (scale := np.abs(t).mean())])
+    best = minimize(
+        lambda b: -_log_likelihood(X @ b, is_b),
+        np.zeros(2),
+        method="trust-exact",
+        jac=lambda b: (expit(X @ b) - is_b) @ X,
+        hess=lambda b: X.T * _weights(X @ b) @ X,
+        options={"max_trust_radius": 1e12},
+    )
+    return float(best.x[1] / scale), X @ best.x
 
 
-def _log_likelihood(odds: np.ndarray, is_b: np.ndarray) -> float:
+def _log_likelihood(odds: Array, is_b: Array) -> float:
     return -float(np.logaddexp(0, np.where(is_b, -odds, odds)).sum())
 
 
-def _weights(odds: np.ndarray) -> np.ndarray:
+def _weights(odds: Array) -> Array:
     return expit(odds) * expit(-odds)
 
 
-def _slope_error(t: np.ndarray, weights: np.ndarray) -> float:
+def _slope_error(t: Array, weights: Array) -> float:
     if not weights.any():
         return math.inf
     centred = t - np.average(t, weights=weights)
@@ -372,10 +343,10 @@ def _further_draws(null_error: float, count: int) -> int:
     return max(min(wanted, _MOST_DRAWS) - count, 0)
 
 
-def _doubt(fit: _Fit) -> str | None:
-    if fit.null_error <= _CONCLUSIVE_ERROR:
+def _doubt(line: _Regression) -> str | None:
+    if line.null_error <= _CONCLUSIVE_ERROR:
         return None
-    if fit.overlap < 0.3:
+    if line.overlap < 0.3:
         return (
             "The settings are too far apart to tell: their draws hardly overlap. Move params_a "
             "and params_b closer together, or ask for more draws."
@@ -387,7 +358,7 @@ def _doubt(fit: _Fit) -> str | None:
     )
 
 
-def _transition_problems(paths: list[np.ndarray], trust_sampler: bool) -> list[str]:
+def _transition_problems(paths: list[Array], trust_sampler: bool) -> list[str]:
     caveat = "" if trust_sampler else " The sampler's mismatch alone may be the cause."
     drifts, currents = [], []
     for side, path in enumerate(paths):
@@ -415,14 +386,14 @@ def _transition_problems(paths: list[np.ndarray], trust_sampler: bool) -> list[s
     return []
 
 
-def _rank_scores(before: np.ndarray, after: np.ndarray) -> list[np.ndarray]:
+def _rank_scores(before: Array, after: Array) -> list[Array]:
     """Score each feature's location and spread by its rank among both sets of states."""
     ranks = rankdata(np.vstack([before, after]), axis=0) - (len(before) + 0.5)
     ranks /= len(before)
     return np.split(np.hstack([ranks, ranks**2 - (ranks**2).mean(axis=0)]), 2)
 
 
-def _p_of_zero_means(blocks: list[np.ndarray]) -> float:
+def _p_of_zero_means(blocks: list[Array]) -> float:
     """Test that every column has mean zero, with Bonferroni's correction for their number."""
     scores = []
     for block in blocks:

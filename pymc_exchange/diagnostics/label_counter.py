@@ -1,14 +1,16 @@
 """Counting a hidden field's labels as it is sampled, so that the trace need not hold them."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
-import xarray
+import xarray as xr
+from pymc import Model
+from pymc.sampling.parallel import Draw
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.data.labels import as_index
 from pymc_exchange.distributions.coords import axis_names
 from pymc_exchange.posterior.sitewise import unknown_fields
+from pymc_exchange.types import Array, Trace
 
 
 class LabelCounter:
@@ -26,12 +28,12 @@ class LabelCounter:
 
     Attributes
     ----------
-    probabilities : xarray.DataArray
+    probabilities : xr.DataArray
         The share of draws with each label, by ``chain``, ``label`` and site. Outside a mask it is
         NaN. `plot_field` draws it.
     """
 
-    def __init__(self, field: Any, model: Any = None) -> None:
+    def __init__(self, field: TensorVariable | str, model: Model | None = None) -> None:
         model, name = pm.modelcontext(model), getattr(field, "name", field)
         hidden = {term.name: term for term in unknown_fields(model) if term.mask is None}
         if name not in hidden:
@@ -39,10 +41,10 @@ class LabelCounter:
                 f"field must be one of the hidden fields {list(hidden)}, not {name!r}."
             )
         self._term, self._model = hidden[name], model
-        self._counts: dict[int, np.ndarray] = {}
+        self._counts: dict[int, Array] = {}
         self._latest: dict[int, int] = {}
 
-    def __call__(self, trace: Any, draw: Any) -> None:
+    def __call__(self, trace: Trace, draw: Draw) -> None:
         if draw.draw_idx <= self._latest.get(draw.chain, -1):
             raise ValueError("This LabelCounter holds an earlier run. Make a new one for each.")
         self._latest[draw.chain] = draw.draw_idx
@@ -54,7 +56,7 @@ class LabelCounter:
             self._counts[draw.chain] += is_label
 
     @property
-    def probabilities(self) -> xarray.DataArray:
+    def probabilities(self) -> xr.DataArray:
         if not self._counts:
             raise ValueError("No draws have been counted. Give this as callback= to pm.sample.")
         name, chains = self._term.name, sorted(self._counts)
@@ -68,4 +70,4 @@ class LabelCounter:
             dim: as_index(c) for dim in dims if (c := self._model.coords.get(dim)) is not None
         }
         coords |= {"chain": as_index(chains), "label": as_index(self._term.states)}
-        return xarray.DataArray(counts / totals, coords, ["chain", "label", *dims], name)
+        return xr.DataArray(counts / totals, coords, ["chain", "label", *dims], name)

@@ -3,14 +3,15 @@
 import textwrap
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import arviz as az
 import numpy as np
+import xarray as xr
 
 from pymc_exchange.contract.incidents import DIVERGENCE
 from pymc_exchange.data.traces import group, statistics
 from pymc_exchange.families.rounding import ROUNDING
+from pymc_exchange.types import Array, Trace
 
 _R_HAT, _ESS_PER_CHAIN, _ACCEPTANCE = 1.01, 100, 0.05
 #: A chain is stuck if its acceptance stays below the first for as many stored draws as the second.
@@ -77,7 +78,7 @@ class Diagnosis:
         return "\n".join(lines if self.problems else [*lines, "No problems found."])
 
 
-def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
+def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
     """Check a trace made with `ExchangeStep`, `SAVMStep` or `MAVMStep`.
 
     Parameters
@@ -153,7 +154,7 @@ def diagnose(idata: Any, *, var_names: list[str] | None = None) -> Diagnosis:
     )
 
 
-def _convergence(draws: np.ndarray) -> tuple[float, float] | None:
+def _convergence(draws: Array) -> tuple[float, float] | None:
     """Return the worst ESS and R-hat over the entries that are not constant."""
     entries = np.moveaxis(draws.reshape(*draws.shape[:2], -1).astype(float), -1, 0)
     entries, results = entries[np.ptp(entries, axis=(1, 2)) > 0], []
@@ -169,7 +170,7 @@ def _convergence(draws: np.ndarray) -> tuple[float, float] | None:
     return float(np.min(results, axis=0)[0]), float(np.max(results, axis=0)[1])
 
 
-def _slowest(entries: np.ndarray) -> np.ndarray:
+def _slowest(entries: Array) -> Array:
     """Pick the entries whose batches differ most in mean or in spread, over long runs and short."""
     chosen = []
     for values in (entries, np.abs(entries - entries.mean(axis=(1, 2), keepdims=True))):
@@ -180,10 +181,10 @@ def _slowest(entries: np.ndarray) -> np.ndarray:
     return np.unique(chosen)
 
 
-def _slow_cure(posterior: Any, stats: Any) -> str:
+def _slow_cure(posterior: xr.Dataset, stats: dict[str, xr.DataArray]) -> str:
     """Return what may help a slow chain, besides more draws."""
     if "field_changed" in stats:
-        imputed = [n for n in posterior if n.endswith("_unobserved")]
+        imputed = [n for n in posterior if str(n).endswith("_unobserved")]
         if names := [name for name in imputed if posterior[name].dtype.kind == "f"]:
             return f" If {names[0]} holds back the field, observe only the cells that were seen."
         return ""
@@ -193,7 +194,7 @@ def _slow_cure(posterior: Any, stats: Any) -> str:
 
 
 def _mixing_problems(
-    ess: dict[str, float], r_hat: dict[str, float], accept: np.ndarray, slow_cure: str
+    ess: dict[str, float], r_hat: dict[str, float], accept: Array, slow_cure: str
 ) -> list[str]:
     problems = []
     if not ess:
@@ -221,7 +222,7 @@ def _mixing_problems(
     return problems
 
 
-def _longest_run(flags: np.ndarray) -> int:
+def _longest_run(flags: Array) -> int:
     """Return the longest run of True along the draws of (chain, draw, step) flags."""
     counts = flags.cumsum(axis=1)
     return int((counts - np.maximum.accumulate(np.where(flags, 0, counts), axis=1)).max())

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
+from numpy.typing import DTypeLike
 from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.data.inputs import (
     as_masked,
@@ -19,16 +20,19 @@ from pymc_exchange.data.inputs import (
 )
 from pymc_exchange.distributions.kernel_op import entry_by_entry
 from pymc_exchange.errors import warn
-from pymc_exchange.families.base import Effort, Family, Params, Size
+from pymc_exchange.families.base import Effort, Family
 from pymc_exchange.families.counts import series
 from pymc_exchange.families.counts.com_poisson import (
     COMPoissonByMean,
     COMPoissonByRate,
     read_counts,
 )
-from pymc_exchange.families.fields.base import FieldFamily
+from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.guards.routes import current_value
+from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
+#: A shape, whose lengths may be symbolic.
+Lengths: TypeAlias = tuple[int | TensorVariable, ...]
 #: In fewer rows than this, an item is often constant by chance.
 _FEW_REPLICATES = 20
 
@@ -38,7 +42,7 @@ class Coding:
 
     dtype = "int64"
     #: The values that an entry can take, if they are few.
-    states: np.ndarray | None = None
+    states: Array | None = None
     #: Whether the variable was added to a model, where its log density is a term of a sum.
     in_model = False
     #: The transitions that stand in for an exact draw.
@@ -56,7 +60,7 @@ class Coding:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _effort=Effort())
 
-    def draw(self, rng: Generator, natural: Params, shape: Size, name: str) -> np.ndarray:
+    def draw(self, rng: Generator, natural: Params, shape: Size, name: str) -> Array:
         """Return a value of the variable: an exact draw, unless `approximate` was asked for."""
         family = self.family
         params, size = family.in_domain(natural, self.size_of(shape, name))
@@ -71,7 +75,7 @@ class Coding:
             x = family.move(rng, x, params, self._effort)
         return self.encode(x, shape)
 
-    def current_origin(self) -> np.ndarray | None:
+    def current_origin(self) -> Array | None:
         if not isinstance(self.origin, Variable):
             return self.origin
         return np.ma.filled(current_value(self.origin).astype(float), np.nan)
@@ -82,7 +86,7 @@ class Coding:
         coding.origin = data
         return coding
 
-    def read_given(self, data: Any) -> np.ndarray:
+    def read_given(self, data: ArrayLike) -> Array:
         """Check data that comes by ``pm.observe`` or ``pm.do``, and return it in `dtype`."""
         values = copy.copy(self).observe(data, "data given")
         refuse_missing(values, "The data given")
@@ -95,19 +99,19 @@ class Coding:
             )
         return stored
 
-    def convert(self, params: list[Any]) -> list[Any]:
+    def convert(self, params: list[TensorVariable]) -> list[TensorVariable]:
         """Return the variable's parameters, once the user's have been checked by `family`."""
         return params
 
-    def blank(self, rng: Generator, shape: Size) -> np.ndarray:
+    def blank(self, rng: Generator, shape: Size) -> Array:
         """Return where transitions start, if there is no data."""
         return np.zeros(shape) if self.states is None else rng.choice(self.states, shape)
 
-    def observe(self, data: Any, name: str) -> np.ndarray:
+    def observe(self, data: ArrayLike, name: str) -> Array:
         """Check observed data and adopt its coding. Missing cells come back as NaN."""
         raise NotImplementedError
 
-    def stored_shape(self, observed_shape: tuple[Any, ...]) -> tuple[Any, ...]:
+    def stored_shape(self, observed_shape: Lengths) -> Lengths:
         """Return the variable's shape, given its data's."""
         return observed_shape
 
@@ -123,11 +127,11 @@ class Coding:
         """Return the replicate axes of a variable of this shape."""
         return shape
 
-    def encode(self, x: Any, shape: Size) -> np.ndarray:
+    def encode(self, x: Data, shape: Size) -> Array:
         """Turn a draw into a value of the variable."""
         return np.asarray(x, dtype=self.dtype).reshape(shape)
 
-    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+    def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         """Return the value at which an unobserved variable starts."""
         return pt.zeros(shape, dtype=self.dtype)
 
@@ -135,14 +139,14 @@ class Coding:
 class FieldCoding(Coding):
     """Labels, in the graph's shape or flat."""
 
-    family: FieldFamily
-    states: np.ndarray
+    family: PairwiseField
+    states: Array
 
-    def __init__(self, family: FieldFamily) -> None:
+    def __init__(self, family: PairwiseField) -> None:
         super().__init__(family)
         self.states = family.states.astype(np.int64)
 
-    def observe(self, data: Any, name: str) -> np.ndarray:
+    def observe(self, data: ArrayLike, name: str) -> Array:
         values = self.family.read_values(data, name)
         if (counted := self.family.counted(values.shape, None)) is not None:
             _warn_of_inverted_mask(values[counted], as_masked(data, name)[~counted], name)
@@ -154,17 +158,23 @@ class FieldCoding(Coding):
     def size_of(self, shape: Size, name: str) -> Size:
         return self.family.split_shape(shape, name)
 
-    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+    def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         # Every label is in use, so that the first update of each label's parameters has data.
-        return self.within_mask(pt.arange(pt.prod(shape)) % len(self.states), shape)
+        return self.within_mask(
+            pt.as_tensor(self.states)[pt.arange(pt.prod(shape)) % len(self.states)], shape
+        )
 
-    def within_mask(self, labels: Any, shape: tuple[Any, ...]) -> Any:
+    def states_of(self, x: TensorVariable, is_sampled: bool) -> TensorVariable:
+        """Return the value that stands for each label in x."""
+        return pt.as_tensor(self.states)
+
+    def within_mask(self, labels: TensorVariable, shape: Lengths) -> TensorVariable:
         if (mask := self.family.graph.mask) is not None:
             labels = pt.switch(mask.ravel(), labels.reshape((-1, mask.size)), self.family.outside)
         return labels.reshape(shape)
 
 
-def _warn_of_inverted_mask(inside: np.ndarray, outside: np.ma.MaskedArray, name: str) -> None:
+def _warn_of_inverted_mask(inside: Array, outside: np.ma.MaskedArray, name: str) -> None:
     seen, rest = inside[~np.isnan(inside)], set(outside.compressed().tolist())
     is_blank = len(seen) >= _FEW_REPLICATES and np.ptp(seen) == 0 and len(rest) > 1
     if is_blank or not len(seen):
@@ -180,7 +190,7 @@ def _warn_of_inverted_mask(inside: np.ndarray, outside: np.ma.MaskedArray, name:
 class BinaryCoding(FieldCoding):
     """Spins, stored as 0/1 if the data is, and as -1/+1 otherwise."""
 
-    def observe(self, data: Any, name: str) -> np.ndarray:
+    def observe(self, data: ArrayLike, name: str) -> Array:
         values = super().observe(data, name)
         self.states = np.array([-1 if (values == -1).any() else 0, 1])
         n = self.family.graph.n
@@ -197,7 +207,11 @@ class BinaryCoding(FieldCoding):
                 )
         return values
 
-    def encode(self, x: Any, shape: Size) -> np.ndarray:
+    def states_of(self, x: TensorVariable, is_sampled: bool) -> TensorVariable:
+        # Data may come in either coding, but an unknown spin must keep to two values.
+        return pt.as_tensor(self.states if is_sampled else [-pt.eq(x, -1).any().astype("int8"), 1])
+
+    def encode(self, x: Data, shape: Size) -> Array:
         lowest = self.states[0]
         if isinstance(self.origin, Variable):
             data = np.ma.getdata(current_value(self.origin))
@@ -208,7 +222,7 @@ class BinaryCoding(FieldCoding):
                 lowest = -1 if (data == -1).any() else 0
         return np.maximum(super().encode(x, shape), lowest)
 
-    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+    def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         # "Present" everywhere is possible under imperfect detection, whatever was seen.
         return self.within_mask(pt.ones(shape, dtype=self.dtype), shape)
 
@@ -216,15 +230,15 @@ class BinaryCoding(FieldCoding):
 class CountCoding(Coding):
     """Counts of any shape."""
 
-    def observe(self, data: Any, name: str) -> np.ndarray:
+    def observe(self, data: ArrayLike, name: str) -> Array:
         return read_counts(data, name)
 
-    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+    def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         is_rate = isinstance(self.family, COMPoissonByRate)
         mu = pt.exp(params[0] / params[1]) if is_rate else params[0]
         return pt.broadcast_to(pt.floor(pt.minimum(mu, 1e9)), shape).astype(self.dtype)
 
-    def convert(self, params: list[Any]) -> list[Any]:
+    def convert(self, params: list[TensorVariable]) -> list[TensorVariable]:
         """Turn a mean into a log rate, and mu too if Z is computed."""
         (first, nu), family = params, self.family
         if isinstance(family, COMPoissonByMean):
@@ -250,13 +264,13 @@ class PatternCoding(Coding):
         self.is_default = max_points is None
         self.max_points = 1000 if max_points is None else read_count(max_points, "max_points")
 
-    def observe(self, data: Any, name: str) -> np.ndarray:
+    def observe(self, data: ArrayLike, name: str) -> Array:
         points = self.family.read_data(data, f"The {name}")
         if self.is_default:
             self.max_points = max(self.max_points, 4 * len(points))
         return points
 
-    def stored_shape(self, observed_shape: tuple[Any, ...]) -> Size:
+    def stored_shape(self, observed_shape: Lengths) -> Size:
         return self.event_shape()
 
     def stored_type(self, shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
@@ -265,7 +279,7 @@ class PatternCoding(Coding):
     def event_shape(self) -> Size:
         return (self.max_points, 2)
 
-    def blank(self, rng: Generator, shape: Size) -> np.ndarray:
+    def blank(self, rng: Generator, shape: Size) -> Array:
         return np.empty((0, 2))
 
     def size_of(self, shape: Size, name: str) -> Size:
@@ -276,7 +290,7 @@ class PatternCoding(Coding):
             )
         return ()
 
-    def encode(self, x: Any, shape: Size) -> np.ndarray:
+    def encode(self, x: Data, shape: Size) -> Array:
         if len(x) > self.max_points:
             raise ValueError(
                 f"A Strauss draw has {len(x)} points, more than max_points={self.max_points}. "
@@ -284,7 +298,7 @@ class PatternCoding(Coding):
             )
         return np.vstack([x, np.full((self.max_points - len(x), 2), np.nan)])
 
-    def start(self, shape: tuple[Any, ...], params: list[Any]) -> Any:
+    def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         raise ValueError(
             "An unobserved Strauss pattern cannot be sampled by MCMC. Give observed=, or draw "
             "patterns with pm.sample_prior_predictive."
@@ -294,12 +308,12 @@ class PatternCoding(Coding):
 class ArrayCoding(Coding):
     """Whatever array a user's sampler returns."""
 
-    def __init__(self, family: Family, dtype: Any) -> None:
+    def __init__(self, family: Family, dtype: DTypeLike | None) -> None:
         super().__init__(family)
         self.is_default = dtype is None
         self.dtype = np.dtype(dtype or "float64").name
 
-    def observe(self, data: Any, name: str) -> np.ndarray:
+    def observe(self, data: ArrayLike, name: str) -> Array:
         cure = "For data that is no array, give the callables to ExchangeStep itself."
         values = read_numbers(data, name, cure)
         refuse_where(
@@ -319,7 +333,7 @@ class ArrayCoding(Coding):
     def size_of(self, shape: Size, name: str) -> Size:
         return ()
 
-    def encode(self, x: Any, shape: Size) -> np.ndarray:
+    def encode(self, x: Data, shape: Size) -> Array:
         stored = np.asarray(x).astype(self.dtype)
         if stored.shape != shape:
             raise ValueError(

@@ -2,8 +2,11 @@
 
 from typing import Any
 
-import xarray
+import xarray as xr
+from pymc import Model
+from pymc.distributions.shape_utils import Dims
 from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_exchange.data.labels import (
@@ -16,15 +19,16 @@ from pymc_exchange.data.labels import (
     is_shuffled_count,
 )
 from pymc_exchange.errors import warn
-from pymc_exchange.families.base import Family, Size
+from pymc_exchange.families.base import Family
+from pymc_exchange.types import ArrayLike, Size
 
 
 def check_names(
-    model: Any,
+    model: Model,
     family: Family,
     name: str,
     shape: Size,
-    dims: Any,
+    dims: Dims,
     values: dict[int | None, tuple[Any, Size]],
 ) -> None:
     """Compare all the labels on a variable. `values` has its data under None, and parameter k."""
@@ -63,31 +67,31 @@ def check_names(
         )
 
 
-def own_labels(model: Any, family: Family, name: str, shape: Size, dims: Any) -> Labelled:
+def own_labels(model: Model, family: Family, name: str, shape: Size, dims: Dims) -> Labelled:
     return _from_dims(model, dims, family.roles(shape, None), f"dims of {name!r}")
 
 
-def check_data(family: Family, name: str, own: Labelled, data: Any) -> None:
+def check_data(family: Family, name: str, own: Labelled, data: ArrayLike) -> None:
     """Compare the labels on data that comes later with the graph's and the variable's."""
     for labelled in family.checked_labels({None: data}, name):
         compare(labelled, own)
 
 
-def axis_names(model: Any, name: str, ndim: int) -> list[str]:
+def axis_names(model: Model, name: str, ndim: int) -> list[str]:
     """Name a variable's first axes as PyMC does: by its dims, or else by the variable."""
     given = [*model.named_vars_to_dims.get(name, ()), *[None] * ndim]
     return [given[k] or f"{name}_dim_{k}" for k in range(ndim)]
 
 
-def adopt_coords(model: Any, dims: Any, data: Any) -> None:
+def adopt_coords(model: Model, dims: Dims, data: ArrayLike) -> None:
     """Take from a DataArray those of `dims` that the model lacks."""
-    if isinstance(data, xarray.DataArray):
+    if isinstance(data, xr.DataArray):
         for dim in dims:
             if dim in data.dims and dim not in model.dim_lengths:
                 model.add_coord(dim, data[dim].values)
 
 
-def raster_dims(model: Any, family: Family, name: str, shape: Size, data: Any) -> Any:
+def raster_dims(model: Model, family: Family, name: str, shape: Size, data: ArrayLike) -> Dims:
     """Return dims that carry the coordinates of a raster, or of its mask, into the trace.
 
     PyMC lets no variable share a dimension's name, and rasters and variables alike are often
@@ -97,7 +101,7 @@ def raster_dims(model: Any, family: Family, name: str, shape: Size, data: Any) -
     if graph is None or len(graph.shape) < 2 or shape[-len(graph.shape) :] != graph.shape:
         return None
     axes: list[tuple[Any, Any]]
-    if isinstance(data, xarray.DataArray) and data.indexes:
+    if isinstance(data, xr.DataArray) and data.indexes:
         axes = [(dim, data[dim].values) for dim in data.dims]
     elif graph.coords and all(axis.labels is not None for axis in graph.coords.axes.values()):
         axes = [(None, range(length)) for length in shape[: -len(graph.shape)]]
@@ -115,7 +119,7 @@ def raster_dims(model: Any, family: Family, name: str, shape: Size, data: Any) -
     return tuple(dims)
 
 
-def _from_dims(model: Any, dims: Any, roles: list[Role | None], what: str) -> Labelled:
+def _from_dims(model: Model, dims: Dims, roles: list[Role | None], what: str) -> Labelled:
     axes = {}
     for role, dim in zip(roles[::-1], (dims or ())[::-1], strict=False):
         if role and dim:
@@ -127,7 +131,7 @@ def _from_dims(model: Any, dims: Any, roles: list[Role | None], what: str) -> La
     return Labelled(what, dict(reversed(axes.items())), "give it dims=({})")
 
 
-def _named_parts(model: Any, tensor: Any, roles: list[Role | None]) -> list[Labelled]:
+def _named_parts(model: Model, tensor: TensorVariable, roles: list[Role | None]) -> list[Labelled]:
     """Return the labels of each variable with dims that a tensor is made of, entry by entry."""
     found, seen, waiting = [], set(), [(tensor, tuple(roles))]
     while waiting:

@@ -12,9 +12,11 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Op, graph_inputs, graph_replace
 from pytensor.link.numba.dispatch.basic import numba_funcify
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.kernel_op import call_from_numba
 from pymc_exchange.guards.routes import current_value
+from pymc_exchange.types import Array
 
 
 class _Frozen(Op):
@@ -22,10 +24,10 @@ class _Frozen(Op):
 
     __props__ = ()
 
-    def make_node(self, tensor: Any) -> Apply:
+    def make_node(self, tensor: TensorVariable) -> Apply:
         return Apply(self, [tensor], [tensor.type()])
 
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
         outputs[0][0] = inputs[0].copy()
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -35,7 +37,7 @@ class _Frozen(Op):
 numba_funcify.register(_Frozen, call_from_numba)
 
 
-def without_gaps(tensor: Any, area: np.ndarray | None) -> Any:
+def without_gaps(tensor: TensorVariable, area: Array | None) -> TensorVariable:
     """Return a tensor with its covariates' gaps outside `area` set to the mean of the rest."""
     if area is None or not tensor.owner:
         return tensor
@@ -50,7 +52,7 @@ def without_gaps(tensor: Any, area: np.ndarray | None) -> Any:
     return graph_replace(tensor, filled) if filled else tensor
 
 
-def _gaps(values: np.ndarray, area: np.ndarray) -> np.ndarray:
+def _gaps(values: Array, area: Array) -> Array:
     """Find a raster's cells outside that are not finite, or else any array's NaNs.
 
     An array with an infinity elsewhere means it, as the bounds of a prior do.
@@ -64,7 +66,7 @@ def _gaps(values: np.ndarray, area: np.ndarray) -> np.ndarray:
     return np.isnan(values)
 
 
-def with_finite_gradient(tensor: Any, area: np.ndarray | None) -> Any:
+def with_finite_gradient(tensor: TensorVariable, area: Array | None) -> TensorVariable:
     """Return a tensor with the same values, and the gradient of `without_gaps`."""
     if (filled := without_gaps(tensor, area)) is tensor:
         return tensor

@@ -15,8 +15,9 @@ from pymc.logprob.abstract import _logprob
 from pymc.step_methods.arraystep import ArrayStep
 from pytensor.compile import SharedVariable, optdb
 from pytensor.compile.ops import ViewOp
-from pytensor.graph import Apply, Constant, Op, graph_inputs
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, graph_inputs
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
@@ -24,11 +25,8 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_exchange.distributions.ops import IntractableRV, PythonOp, natural, refuse_combination
 from pymc_exchange.errors import NormaliserError, warn
-from pymc_exchange.guards.callers import (
-    is_building_joint_density,
-    is_starting_smc,
-    moving_step,
-)
+from pymc_exchange.guards.callers import is_building_joint_density, is_starting_smc, moving_step
+from pymc_exchange.types import Array
 
 _CARRIERS = Sum | ps.Neg | ps.Cast | ps.Identity | DimShuffle | Reshape | SpecifyShape | ViewOp
 
@@ -50,7 +48,7 @@ class LogDensity(PythonOp):
     def __str__(self) -> str:
         return f"{self.rv_op.name}LogDensity{{needs pymc_exchange.ExchangeStep}}"
 
-    def refuse(self, *_: Any) -> NoReturn:
+    def refuse(self, *_: object) -> NoReturn:
         refuse_log_density(self.rv_op)
 
     # PyMC's step assignment takes NotImplementedError to mean "no gradient".
@@ -78,7 +76,7 @@ class _WithoutNormaliser(LogDensity):
         super().__init__(rv_op)
         self.unrelated = unrelated  #: the function's arguments that neither x nor theta follows
 
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:  # type: ignore[override]
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:  # type: ignore[override]
         step = moving_step()
         if step is not None and self.unrelated.issuperset(value.name for value in step.vars):
             outputs[0][0] = np.array(0.0)
@@ -87,7 +85,7 @@ class _WithoutNormaliser(LogDensity):
         else:  # On x itself, PyMC's binary steps would propose 0 for a spin, and never move it.
             self.refuse()
 
-    def _log_f(self, x: np.ndarray, *params: np.ndarray) -> float:
+    def _log_f(self, x: Array, *params: Array) -> float:
         coding, family = self.rv_op.coding, self.rv_op.coding.family
         try:
             data = family.read_data(x)
@@ -106,13 +104,15 @@ class _WithoutNormaliser(LogDensity):
 
 
 @_logprob.register(IntractableRV)
-def _log_density(op: IntractableRV, values: list[Any], *inputs: Any, **_: Any) -> Any:
+def _log_density(
+    op: IntractableRV, values: list[TensorVariable], *inputs: TensorVariable, **_: object
+) -> TensorVariable:
     if not op.coding.in_model:
         refuse_combination(op, f"{op.name}.dist()")
     return (_Factor if is_building_joint_density() else LogDensity)(op)(*values, *inputs[3:])
 
 
-def varying_inputs(variables: list[Any]) -> frozenset[str | None]:
+def varying_inputs(variables: list[TensorVariable]) -> frozenset[str | None]:
     """Name the inputs through which these can change from one call of a function to the next."""
     return frozenset(
         root.name
@@ -122,7 +122,7 @@ def varying_inputs(variables: list[Any]) -> frozenset[str | None]:
     )
 
 
-def _only_shifts(fgraph: Any, variable: Any, is_alone: bool) -> bool:
+def _only_shifts(fgraph: FunctionGraph, variable: TensorVariable, is_alone: bool) -> bool:
     """Return whether adding a constant to the variable adds one to each result, and does no more.
 
     A result that `is_alone`, with nothing added to it, is wanted for its own value.
@@ -148,7 +148,7 @@ def _only_shifts(fgraph: Any, variable: Any, is_alone: bool) -> bool:
 
 
 @node_rewriter([_Factor])
-def _drop_normaliser(fgraph: Any, node: Apply) -> list[Any] | None:
+def _drop_normaliser(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     params, op = node.inputs[1:], node.op.rv_op
     arguments, is_constant = varying_inputs(node.inputs), not varying_inputs(params)
     # A hidden field may be the whole model, and `point_logps` asks for each factor on its own.
@@ -166,7 +166,7 @@ def _drop_normaliser(fgraph: Any, node: Apply) -> list[Any] | None:
     return [pt.constant(0.0, dtype="float64")]
 
 
-def _is_reported(fgraph: Any, variable: Any) -> bool:
+def _is_reported(fgraph: FunctionGraph, variable: TensorVariable) -> bool:
     """Return whether the variable is itself a result, as in a pointwise log likelihood."""
     return variable in fgraph.outputs or any(
         _is_reported(fgraph, client.outputs[0])

@@ -1,27 +1,28 @@
 """The random variable behind the distributions, and its forward draws."""
 
 import copy
+from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pymc.distributions.distribution import PartialObservedRV, _support_point
+from pymc.distributions.shape_utils import Shape
 from pymc.pytensorf import constant_fold
 from pytensor.compile import optdb
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_funcify
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_exchange.distributions.codings import Coding
 from pymc_exchange.distributions.kernel_op import call_from_numba
 from pymc_exchange.errors import NormaliserError, announce_approximation
-from pymc_exchange.families.base import Size
-from pymc_exchange.families.protocols import HasNormaliser
 from pymc_exchange.guards.callers import model_being_drawn
 from pymc_exchange.guards.routes import ReadingType, before_casts
+from pymc_exchange.types import Array, ArrayLike, Generator, Size
 
 
 def refuse_combination(op: "IntractableRV", what: str) -> NoReturn:
@@ -32,18 +33,18 @@ def refuse_combination(op: "IntractableRV", what: str) -> NoReturn:
     )
 
 
-def natural(params: Any) -> tuple[Any, ...]:
+def natural(params: Iterable[ArrayLike]) -> tuple[Array, ...]:
     """Return arrays as the families take them: scalars where they have no axes."""
     return tuple(value[()] for value in map(np.asarray, params))
 
 
-def shape_of(tensor: Any) -> Size:
+def shape_of(tensor: TensorVariable) -> Size:
     if None not in tensor.type.shape:
         return tensor.type.shape
     return evaluate_lengths(constant_fold(list(tensor.shape), raise_not_constant=False))
 
 
-def evaluate_lengths(lengths: Any) -> Size:
+def evaluate_lengths(lengths: Shape) -> Size:
     return tuple(
         int(length.eval(mode="FAST_COMPILE") if isinstance(length, Variable) else length)
         for length in lengths
@@ -63,14 +64,14 @@ class FamilyRV(RandomVariable):
     def __str__(self) -> str:
         return f"{self.name}_rv"
 
-    def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
+    def make_node(self, rng: Variable, size: TensorVariable, *params: TensorVariable) -> Apply:
         node = super().make_node(rng, size, *params)
         next_rng, value = (output.type for output in node.outputs)
         value = value.clone(shape=self.coding.stored_type(value.shape))
         value = ReadingType(value, self.coding.read_given) if self.coding.in_model else value
         return Apply(node.op, node.inputs, [next_rng(), value()])
 
-    def family_params(self, inputs: Any) -> list[Any]:
+    def family_params(self, inputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return the family's parameters, given a node's inputs."""
         return list(inputs[2:])
 
@@ -81,23 +82,24 @@ class IntractableRV(FamilyRV):
     @property
     def way_out(self) -> str:
         """Return the advice to compute Z, where it can be."""
-        family = self.coding.family
-        is_small = isinstance(family, HasNormaliser) and not family.limit_problem()
+        is_small = not self.coding.family.limit_problem()
         return f" Or give {self.name} tractable=True, which computes the constant." * is_small
 
-    def family_params(self, inputs: Any) -> list[Any]:
+    def family_params(self, inputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         return list(inputs[3:])
 
-    def make_node(self, rng: Any, size: Any, *params: Any) -> Apply:
+    def make_node(self, rng: Variable, size: TensorVariable, *params: TensorVariable) -> Apply:
         node = super().make_node(rng, size, *params)
         if node.outputs[1].ndim > self.ndim_supp:
             refuse_combination(self, self.name)
         return node
 
-    def _supp_shape_from_params(self, params: Any, param_shapes: Any = None) -> list[Any]:
+    def _supp_shape_from_params(
+        self, params: list[TensorVariable], param_shapes: object = None
+    ) -> list[TensorVariable]:
         return [params[0][..., axis].squeeze() for axis in range(self.ndim_supp)]
 
-    def rng_fn(self, rng: Generator, shape: np.ndarray, *params_and_size: Any) -> Any:
+    def rng_fn(self, rng: Generator, shape: Array, *params_and_size: Any) -> Array:
         return self.coding.draw(
             rng, natural(params_and_size[:-1]), tuple(shape.tolist()), self.name
         )
@@ -108,13 +110,13 @@ class PythonOp(Op):
 
     __props__: tuple[str, ...] = ("rv_op",)
 
-    def __init__(self, rv_op: Any) -> None:
+    def __init__(self, rv_op: FamilyRV) -> None:
         self.rv_op = rv_op
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dscalar()])
 
-    def do_constant_folding(self, *_: Any) -> bool:
+    def do_constant_folding(self, *_: object) -> bool:
         return False
 
 
@@ -126,11 +128,11 @@ class _SeededDraw(PythonOp):
     def __init__(self, rv_op: FamilyRV, has_size: bool, ndim: int) -> None:
         self.rv_op, self.has_size, self.ndim = rv_op, has_size, ndim
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         output = pt.tensor(dtype=self.rv_op.dtype, shape=(None,) * self.ndim)
         return Apply(self, list(inputs), [output])
 
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
         rng, size = np.random.default_rng(int(inputs[0])), None
         if self.has_size:
             size = tuple(inputs[1].tolist())
@@ -138,7 +140,14 @@ class _SeededDraw(PythonOp):
 
 
 @_support_point.register(IntractableRV)
-def _start(op: IntractableRV, rv: Any, rng: Any, size: Any, shape: Any, *params: Any) -> Any:
+def _start(
+    op: IntractableRV,
+    rv: TensorVariable,
+    rng: Variable,
+    size: TensorVariable,
+    shape: TensorVariable,
+    *params: TensorVariable,
+) -> TensorVariable:
     return op.coding.start(tuple(shape[axis] for axis in range(op.ndim_supp)), list(params))
 
 
@@ -146,13 +155,14 @@ numba_funcify.register(PythonOp, call_from_numba)
 
 
 @node_rewriter([FamilyRV])
-def _draw_by_seed(fgraph: Any, node: Apply) -> list[Any] | None:
+def _draw_by_seed(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Numba would call a random Op once for each entry; a seed lets it make one call."""
     (rng, size, *params), op, model = node.inputs, node.op, model_being_drawn()
-    for rv in model.observed_RVs if model else []:
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} if model else {}
+    for rv, value in observed.items():
         if getattr(rv.owner.op, "coding", None) is op.coding:
             op = copy.copy(op)
-            op.coding = op.coding.following(before_casts(model.rvs_to_values[rv]))
+            op.coding = op.coding.following(before_casts(value))
     sizes = [] if isinstance(size.type, NoneTypeT) else [size]
     if transitions := node.op.coding.approximate:
         announce_approximation(f"Each draw of {node.outputs[1].name or node.op.name}", transitions)
@@ -162,7 +172,7 @@ def _draw_by_seed(fgraph: Any, node: Apply) -> list[Any] | None:
 
 
 @node_rewriter(None)
-def _draw_whole(fgraph: Any, node: Apply) -> list[Any] | None:
+def _draw_whole(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Make a variable with missing cells one joint draw.
 
     PyMC would join a new draw's seen cells to the missing ones from the trace, which belong to

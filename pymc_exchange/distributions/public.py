@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import DTypeLike
+from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_exchange.data.graphs import GraphLike
 from pymc_exchange.data.inputs import read_count, refuse_unknown
+from pymc_exchange.data.windows import WindowLike
 from pymc_exchange.distributions.codings import (
     ArrayCoding,
     BinaryCoding,
@@ -22,12 +26,12 @@ from pymc_exchange.families.counts.com_poisson import (
     COMPoissonByRate,
     COMPoissonFamily,
 )
-from pymc_exchange.families.custom.callables import callable_family, check_sampling
+from pymc_exchange.families.custom.callables import CallableFamily, check_sampling
 from pymc_exchange.families.fields.ising.family import IsingFamily
 from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.families.points.strauss import StraussFamily
 
-_Parts = tuple[Coding, list[Any]]
+_Parts = tuple[Coding, list[TensorLike]]
 _MODEL_OPTIONS = ("observed", "dims", "shape", "size", "initval")
 _SHOWN_OPTIONS = ("approximate", *_MODEL_OPTIONS)
 
@@ -54,7 +58,7 @@ class _Distribution(pm.Distribution):
         return add_variable(cls.__name__, coding, params, name, **options)
 
     @classmethod
-    def dist(cls, *args: Any, **kwargs: Any) -> Any:
+    def dist(cls, *args: Any, **kwargs: Any) -> TensorVariable:
         """Return a variable outside any model, for ``pm.draw``. It has a logp only if tractable."""
         coding, params, options = cls._read(args, kwargs, ("shape", "size"))
         return make_variable(cls.__name__, coding, params, **options)
@@ -62,7 +66,7 @@ class _Distribution(pm.Distribution):
     @classmethod
     def _read(
         cls, args: tuple[Any, ...], kwargs: dict[str, Any], names: tuple[str, ...]
-    ) -> tuple[Coding, list[Any], dict[str, Any]]:
+    ) -> tuple[Coding, list[TensorLike], dict[str, Any]]:
         signature = inspect.signature(cls._parts)
         refuse_unknown(kwargs, [*signature.parameters, "approximate", *names], cls.__name__)
         options = {name: kwargs.pop(name) for name in names if name in kwargs}
@@ -80,7 +84,7 @@ class _Distribution(pm.Distribution):
         return coding, params, options
 
 
-def _with_z(coding: Any, tractable: bool) -> Coding:
+def _with_z(coding: Coding, tractable: bool) -> Coding:
     if not isinstance(tractable, bool | np.bool_):
         raise TypeError(f"tractable must be True or False, not {tractable!r}.")
     if tractable and (problem := coding.family.limit_problem()):
@@ -125,10 +129,10 @@ class Ising(_Distribution):
 
     @staticmethod
     def _parts(
-        J: Any,
-        h: Any = 0.0,
+        J: TensorLike,
+        h: TensorLike = 0.0,
         *,
-        graph: Any,
+        graph: GraphLike,
         method: str = "auto",
         max_sweeps: int | None = None,
         tractable: bool = False,
@@ -171,11 +175,11 @@ class Potts(_Distribution):
 
     @staticmethod
     def _parts(
-        beta: Any,
-        h: Any = None,
+        beta: TensorLike,
+        h: TensorLike | None = None,
         *,
         q: int,
-        graph: Any,
+        graph: GraphLike,
         max_sweeps: int | None = None,
         tractable: bool = False,
     ) -> _Parts:
@@ -213,11 +217,11 @@ class COMPoisson(_Distribution):
 
     @staticmethod
     def _parts(
-        mu: Any = None,
-        nu: Any = None,
+        mu: TensorLike | None = None,
+        nu: TensorLike | None = None,
         *,
-        mean: Any = None,
-        log_rate: Any = None,
+        mean: TensorLike | None = None,
+        log_rate: TensorLike | None = None,
         tractable: bool = False,
     ) -> _Parts:
         forms = {COMPoissonFamily: mu, COMPoissonByMean: mean, COMPoissonByRate: log_rate}
@@ -269,11 +273,11 @@ class Strauss(_Distribution):
 
     @staticmethod
     def _parts(
-        beta: Any,
-        gamma: Any,
+        beta: TensorLike,
+        gamma: TensorLike,
         *,
         radius: float,
-        window: Any,
+        window: WindowLike,
         hard_core: float = 0.0,
         max_points: int | None = None,
         max_events: int | None = None,
@@ -314,12 +318,12 @@ class Intractable(_Distribution):
 
     @staticmethod
     def _parts(
-        *params: Any,
+        *params: TensorLike,
         log_density: Callable[..., Any],
         sampler: Callable[..., Any] | None = None,
         transition: Callable[..., Any] | None = None,
         gradient: Callable[..., Any] | None = None,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
     ) -> _Parts:
-        family = callable_family(log_density, sampler, transition, gradient)
+        family = CallableFamily(log_density, sampler, transition, gradient)
         return ArrayCoding(family, dtype), list(params)

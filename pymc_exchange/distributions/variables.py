@@ -8,11 +8,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import convert_dims
+from pymc.distributions.shape_utils import Dims, Shape, convert_dims
 from pytensor.graph import Constant, Variable, graph_inputs
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.data.inputs import as_masked, read_numbers
-from pymc_exchange.distributions.codings import Coding
+from pymc_exchange.distributions.codings import Coding, Lengths
 from pymc_exchange.distributions.coords import (
     adopt_coords,
     check_data,
@@ -23,32 +24,31 @@ from pymc_exchange.distributions.coords import (
 from pymc_exchange.distributions.ops import IntractableRV, evaluate_lengths, shape_of
 from pymc_exchange.distributions.tractable import tractable_variable
 from pymc_exchange.errors import warn
-from pymc_exchange.families.base import Size
 from pymc_exchange.guards.callers import new_rng
-from pymc_exchange.guards.routes import current_value
-from pymc_exchange.posterior.terms import as_tensor, refuse_random
+from pymc_exchange.guards.routes import as_tensor, current_value, refuse_random
+from pymc_exchange.types import Data, Size
 
 
 class _Ready(pm.Distribution):
     """Lets PyMC add a variable to a model once it has been made."""
 
     @classmethod
-    def dist(cls, variable: Any, **_: Any) -> Any:
+    def dist(cls, variable: TensorVariable, **_: object) -> TensorVariable:
         return variable
 
 
 def add_variable(
     kind: str,
     coding: Coding,
-    params: list[Any],
+    params: list[TensorVariable],
     name: str,
     *,
-    observed: Any = None,
-    dims: Any = None,
-    shape: Any = None,
-    size: Any = None,
-    initval: Any = None,
-) -> Any:
+    observed: Data = None,
+    dims: Dims | None = None,
+    shape: Shape | None = None,
+    size: Shape | None = None,
+    initval: Data = None,
+) -> TensorVariable:
     """Add a variable of the distribution called `kind` to the model in context."""
     model = pm.modelcontext(None)
     coding.in_model = True
@@ -89,8 +89,13 @@ def add_variable(
 
 
 def make_variable(
-    kind: str, coding: Coding, params: list[Any], *, shape: Any = None, size: Any = None
-) -> Any:
+    kind: str,
+    coding: Coding,
+    params: list[TensorVariable],
+    *,
+    shape: Shape | None = None,
+    size: Shape | None = None,
+) -> TensorVariable:
     """Make a variable that belongs to no model."""
     if shape is not None and size is not None:
         raise ValueError("Give shape or size, not both.")
@@ -124,7 +129,7 @@ def make_variable(
     return op.make_node(new_rng(), None, lengths, *params).outputs[1]
 
 
-def _read_observed(coding: Coding, observed: Any, name: str) -> tuple[Any, tuple[Any, ...]]:
+def _read_observed(coding: Coding, observed: Data, name: str) -> tuple[Any, Lengths]:
     """Return the data as PyMC should be given it, and the variable's shape."""
     is_symbolic = isinstance(observed, Variable)
     if is_symbolic:
@@ -144,7 +149,7 @@ def _read_observed(coding: Coding, observed: Any, name: str) -> tuple[Any, tuple
     return data, coding.stored_shape(values.shape)
 
 
-def _as_tensor(value: Any, kind: str) -> Any:
+def _as_tensor(value: TensorVariable, kind: str) -> TensorVariable:
     if isinstance(value, Variable):
         return as_tensor(value)
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
@@ -165,6 +170,6 @@ def _as_tensor(value: Any, kind: str) -> Any:
     return pt.constant(numbers, dtype=numbers.dtype.name)
 
 
-def _as_tuple(lengths: Any) -> tuple[Any, ...]:
+def _as_tuple(lengths: Shape) -> Lengths:
     is_sequence = isinstance(lengths, list | tuple) or getattr(lengths, "ndim", 0) > 0
     return tuple(lengths) if is_sequence else (lengths,)

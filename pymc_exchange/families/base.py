@@ -1,20 +1,19 @@
 """What a family of distributions gives to users and to the steps."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
-from pymc_exchange.data.inputs import describe, read_numbers, read_scalar, refuse_missing
-from pymc_exchange.data.labels import Labelled, Role, compare, has_labels, labels_of
+from pymc_exchange.families.reader import Reader
+from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
-Params = tuple[Any, ...]
-Size = tuple[int, ...]
-
-#: Parameters stay below this, so that sums of their products cannot overflow.
-_LARGEST = 1e100
+#: The first of this many parts of a run from the data still resembles the data, and is left out.
+BURN_IN = 4
+#: Nominal nanoseconds that Python spends around a transition and its statistics.
+LEVEL_COST = 12_000.0
 
 
 @dataclass
@@ -30,8 +29,6 @@ class Effort:
         Tuning weighs exact draws against transitions by it.
     bridge_cost
         The part of `cost` that went on bridges, and on simulated forces.
-    divergences
-        Hamiltonian paths that blew up.
     budget_share
         The fraction of its usual budget that an exact draw may use. It is below 1 while tuning.
     memory
@@ -43,32 +40,31 @@ class Effort:
     work: int = 0
     cost: float = 0.0
     bridge_cost: float = 0.0
-    divergences: int = 0
     budget_share: float = 1.0
-    memory: dict[Any, Any] = field(default_factory=dict)
+    memory: dict[Hashable, tuple[float, float]] = field(default_factory=dict)
 
     def add(self, work: int, cost: float) -> None:
         self.work += work
         self.cost += cost
 
 
-class Family(ABC):
+class Family(Reader, ABC):
     """An unnormalised density f(x; params) with an exact sampler and a reversible transition.
 
     Users call `sample`, `log_density`, `transition` and `statistics`, which check their input.
     The steps check once, then call the unchecked methods. A subclass supplies the abstract ones.
-    The others suit scalar parameters and any array of numbers as data, until it overrides them.
+    Those from `gradient` on are optional, and each brings speed or a further use.
     """
 
     #: Whether `move` is a Markov transition of its own, rather than a fresh exact draw.
     has_transition = False
-    #: What messages call the parameters.
-    param_names: tuple[str, ...] = ()
+    #: Whether there is a `gradient`, which allows Hamiltonian proposals.
+    has_gradient = False
 
     def __init__(self) -> None:
         self._effort = Effort()
 
-    def sample(self, rng: Generator, *params: Any, size: int | Size | None = None) -> np.ndarray:
+    def sample(self, rng: Generator, *params: ArrayLike, size: int | Size | None = None) -> Array:
         """Make one exact draw.
 
         Parameters
@@ -89,13 +85,13 @@ class Family(ABC):
         params, shape = self.checked(params, None if size is None else _as_size(size))
         return self.draw(rng, params, shape, self._effort)
 
-    def log_density(self, x: Any, *params: Any) -> float:
+    def log_density(self, x: Data, *params: ArrayLike) -> float:
         """Return log f(x; params), unnormalised and summed over replicates."""
         x = self.checked_data(x)
         params, _ = self.checked(params, self.size_of(x))
         return self.log_f(x, params)
 
-    def transition(self, rng: Generator, x: Any, *params: Any) -> np.ndarray:
+    def transition(self, rng: Generator, x: Data, *params: ArrayLike) -> Array:
         """Return the state after one reversible move from x that leaves f invariant."""
         _require_generator(rng)
         x = self.checked_data(x)
@@ -103,129 +99,82 @@ class Family(ABC):
         return self.move(rng, x, params, self._effort)
 
     @abstractmethod
-    def statistics(self, x: Any) -> dict[str, float]:
+    def statistics(self, x: Data) -> dict[str, float]:
         """Return the sufficient statistics of x for scalar parameters, by name."""
 
-    def checked(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        """Return what `in_domain` does, after a look at how the user laid out the parameters."""
-        result = self.in_domain(params, size)
-        if not all(isinstance(value, float) for value in params):
-            self.warn_of_two_readings(params, size)
-            self.checked_labels(dict(enumerate(params)))
-        return result
-
-    def checked_data(self, x: Any) -> Any:
-        """Return what `read_data` does, after a look at the labels."""
-        data = self.read_data(x)
-        self.checked_labels({None: x})
-        return data
-
-    def in_domain(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        """Return what `read_params` does, refusing values outside the family's domain."""
-        params, size = self.read_params(params, size)
-        if problem := self.domain_problem(params):
-            raise ValueError(problem)
-        return params, size
-
-    def checked_labels(self, values: dict[int | None, Any], name: str = "x") -> list[Labelled]:
-        """Read the labels of parameter k, or of the data under None, and check them."""
-        found = []
-        for k, value in values.items():
-            if has_labels(value) and any(roles := self.roles(value.shape, k)):
-                word = name if k is None else self.param_names[k]
-                found.append(labels_of(value, roles, word, word))
-                self.check_labels(found[-1])
-        return found
-
-    def check_labels(self, given: Labelled) -> None:
-        """Compare labels with the names that the family itself has for sites and the like."""
-        for own in self.own_labels(given):
-            compare(given, own)
-
-    def own_labels(self, given: Labelled) -> list[Labelled]:
-        return []
-
-    def roles(self, shape: Size, k: int | None) -> list[Role | None]:
-        """Say what each axis of parameter k runs over, or of the data if k is None."""
-        return replicate_roles(len(shape)) if k is None else [None] * len(shape)
-
-    def study_area(self, shape: Size, k: int) -> np.ndarray | None:
-        """Return the cells that count, for one replicate of a parameter in which not all do."""
-        return self.counted(shape, k)
-
-    def counted(self, shape: Size, k: int | None) -> np.ndarray | None:
-        """Say which entries of the same count, unless all do. The rest may hold anything."""
-        return None
-
-    def warn_of_two_readings(self, params: Params, size: Size | None) -> None:
-        """Warn of a parameter whose shape is legal, but may have been meant another way."""
-        return
-
-    def why_impossible(self, x: Any, params: Params) -> str:
-        """Name the part of x that has zero density, where the family can tell."""
-        return f"Give initvals at which it is possible: the parameters start at {params}."
-
-    def read_data(self, x: Any, name: str = "x") -> Any:
-        """Check complete data, and return it in the form that `draw` gives."""
-        refuse_missing(values := read_numbers(x, name, "Give an array of numbers."), name)
-        return values
-
-    def size_of(self, x: Any) -> Size:
-        """Return the shape of the independent replicates in data that has been read."""
-        return ()
-
-    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        """Check the parameters' number and shapes against `size`, or infer `size` from them.
-
-        Returns the floats and float64 arrays that the unchecked methods take. This runs for
-        every proposal, so it has to be quick.
-        """
-        self.count_params(params)
-        return tuple(map(read_scalar, params, self.param_names)), size or ()
-
-    def count_params(self, params: Params) -> None:
-        if len(params) != len(names := self.param_names):
-            raise TypeError(
-                f"{type(self).__name__} takes {len(names)} parameters, {' and '.join(names)}, but "
-                f"got {len(params)}."
-            )
-
-    def domain_problem(self, params: Params) -> str | None:
-        """Say why f is no density at these values, if it is not. Steps reject such proposals."""
-        for name, value in zip(self.param_names, params, strict=True):
-            largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
-            if not largest < _LARGEST:
-                return f"{name} must be finite, not {describe(value, ~(np.abs(value) < _LARGEST))}."
-        return None
-
     @abstractmethod
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Any:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Data:
         """Make one exact draw, or raise `ExactSamplingError`. Either way, add to `effort`."""
 
-    def move(self, rng: Generator, x: Any, params: Params, effort: Effort) -> Any:
+    def move(self, rng: Generator, x: Data, params: Params, effort: Effort) -> Data:
         """Make one reversible move of about a sweep's work, leaving x itself unchanged."""
         effort.draws += 1
         return self.draw(rng, params, self.size_of(x), effort)
 
     @abstractmethod
-    def summarise(self, x: Any, params: Params) -> Any:
+    def summarise(self, x: Data, params: Params) -> Data:
         """Reduce x to what `score` needs. Only the shapes of `params` may matter."""
 
     @abstractmethod
-    def score(self, summary: Any, params: Params) -> float:
+    def score(self, summary: Data, params: Params) -> float:
         """Return log f(x; params) from the summary of x."""
 
-    def log_f(self, x: Any, params: Params) -> float:
+    def log_f(self, x: Data, params: Params) -> float:
         return self.score(self.summarise(x, params), params)
 
-    def log_ratio(self, x: Any, start: Params, end: Params) -> float:
+    def log_ratio(self, x: Data, start: Params, end: Params) -> float:
         """Return log f(x; end) - log f(x; start)."""
         summary = self.summarise(x, start)
         return self.score(summary, end) - self.score(summary, start)
 
+    def gradient(self, summary: Data, params: Params) -> Params:
+        """Return the derivative of log f by each parameter, in that parameter's shape."""
+        raise NotImplementedError
 
-def replicate_roles(ndim: int) -> list[Role | None]:
-    return [("replicate", axis) for axis in range(-ndim, 0)]
+    def mean_gradient(
+        self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort
+    ) -> Params:
+        """Estimate the gradient of log Z, which is the mean of `gradient`, by moves from x."""
+        skipped, totals = self.has_transition * moves // BURN_IN, (0.0,) * len(params)
+        for turn in range(moves):
+            x = self.move(rng, x, params, effort)
+            if turn >= skipped:
+                parts = self.gradient(self.summarise(x, params), params)
+                totals = tuple(a + b for a, b in zip(totals, parts, strict=True))
+        effort.add(0, moves * LEVEL_COST)
+        return tuple(total / (moves - skipped) for total in totals)
+
+    def log_weight(
+        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
+    ) -> float | None:
+        """Return what `steps.bridge.log_weight` does, if the family has a quicker way."""
+        return None
+
+    def limit_problem(self) -> str | None:
+        """Say why Z cannot be computed, if it cannot."""
+        return "needs a normalising constant that can be computed"
+
+    def normaliser_cost(self, params: Params, size: Size) -> float:
+        """Return nominal nanoseconds for Z, or infinity where it is out of reach."""
+        return math.inf
+
+    def log_normaliser(
+        self, params: Params, size: Size, with_gradient: bool
+    ) -> tuple[float, Params | None]:
+        """Return log Z of all the replicates, and its gradient, or None if not computed."""
+        raise NotImplementedError
+
+    def without_interaction(self, params: Params, size: Size) -> tuple[Params, float] | None:
+        """Return parameters at which nothing interacts, and log Z there, for the evidence."""
+        return None
+
+    def log_conditionals(self, x: Data, params: Params) -> Array | None:
+        """Return log p(x_i given the other entries), flat, for LOO."""
+        return None
+
+    def log_pseudo_likelihood(self, x: Data, params: Params) -> float | None:
+        """Return a tractable stand-in for the log likelihood, which starts and screens a chain."""
+        return None
 
 
 def _as_size(size: int | Size) -> Size:
@@ -235,7 +184,7 @@ def _as_size(size: int | Size) -> Size:
     return tuple(int(length) for length in lengths)
 
 
-def _require_generator(rng: Any) -> None:
+def _require_generator(rng: Generator) -> None:
     if not isinstance(rng, np.random.Generator):
         raise TypeError(
             f"rng must be a numpy.random.Generator, not {type(rng).__name__}. "

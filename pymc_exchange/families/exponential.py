@@ -1,21 +1,18 @@
 """What all exponential families share."""
 
-from abc import abstractmethod
-from typing import Any
-
 import numpy as np
-from numpy.random import Generator
 
-from pymc_exchange.families.base import Effort, Params, Size
-from pymc_exchange.families.protocols import HasGradient
+from pymc_exchange.families.base import Family
+from pymc_exchange.types import ArrayLike, Params
 
 
-class ExponentialFamily(HasGradient):
+class ExponentialFamily(Family):
     """log f(x; params) is the inner product of natural parameters with statistics of x.
 
     `summarise` returns the statistics, one in the shape of each natural parameter.
     """
 
+    has_gradient = True
     #: What users call the statistics for scalar parameters.
     statistic_names: tuple[str, ...]
 
@@ -39,32 +36,11 @@ class ExponentialFamily(HasGradient):
                 total += np.vdot(eta, statistic)
         return float(total)
 
-    def statistics(self, x: Any) -> dict[str, float]:
+    def statistics(self, x: ArrayLike) -> dict[str, float]:
         """Return the sufficient statistics of x for scalar parameters, by name."""
-        summary = self.summarise(self.checked_data(x), (0.0,) * len(self.param_names))
-        return dict(
-            zip(self.statistic_names, np.hstack(summary).astype(float).tolist(), strict=True)
-        )
+        values = np.hstack(self.summarise(self.checked_data(x), self.plain_params()))
+        return dict(zip(self.statistic_names, values.astype(float).tolist(), strict=True))
 
-
-class HasCompiledBridge(ExponentialFamily):
-    """A family whose parameters are the natural ones, and that can run a whole bridge itself."""
-
-    @abstractmethod
-    def mean_along(
-        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
-    ) -> Params:
-        """Return the mean statistics of the states on a bridge.
-
-        Those are an exact draw at `start`, and the state after a move at each of `moves` evenly
-        spaced points strictly between `start` and `end`. The moves' cost goes in
-        `effort.bridge_cost` too.
-        """
-
-    def log_weight(
-        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
-    ) -> float:
-        """Return the bridge's log weight, whose levels all take the same step in the parameters."""
-        effort.draws += 1
-        mean = self.mean_along(rng, start, end, moves, size, effort)
-        return self.score(mean, end) - self.score(mean, start)
+    def plain_params(self) -> Params:
+        """Return parameters in their simplest shapes."""
+        return (0.0,) * len(self.param_names)

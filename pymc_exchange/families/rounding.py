@@ -1,10 +1,10 @@
 """Noticing that a chain has come near the end of floating point, where it would be cut off."""
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Family, Params
+from pymc_exchange.families.base import Effort, Family
+from pymc_exchange.types import Array, Generator, Params
 
 #: A parameter that gets this far has a logarithm on its way to underflow, or to the families' limit
 #: of 1e100. No scale of measurement comes near either.
@@ -39,11 +39,11 @@ def rounding_matters(
     return not all(abs(family.log_ratio(x, params, rounded)) < 1e-6 for x in samples)
 
 
-def _is_extreme(value: np.ndarray) -> bool:
+def _is_extreme(value: Array) -> bool:
     sizes = np.abs(value)
     return bool(np.any(_is_huge(value) | ((sizes <= _TINY) & (sizes > 0))))
 
 
-def _is_huge(value: np.ndarray) -> np.ndarray:
+def _is_huge(value: Array) -> Array:
     """An infinity that the family accepts is a limit, and no accident."""
     return np.isfinite(value) & (np.abs(value) > _HUGE)

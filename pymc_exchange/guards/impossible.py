@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_exchange.errors import warn
+from pymc_exchange.types import Array
 
 #: The sites with data that are tried, and the most that are looked at to find them.
 _TRIED, _MOST = 40, 200
@@ -13,11 +14,7 @@ _SHARE, _FEW = 0.95, 20
 
 
 def warn_of_impossible_label(
-    name: str,
-    states: np.ndarray,
-    start: np.ndarray,
-    sites: np.ndarray,
-    log_likelihood: Callable[[np.ndarray], float],
+    name: str, states: Array, start: Array, sites: Array, log_likelihood: Callable[[Array], float]
 ) -> None:
     """Change one of the flat `sites` at a time, and see which labels the likelihood allows."""
     if not np.isfinite(base := log_likelihood(start)):

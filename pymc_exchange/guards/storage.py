@@ -1,19 +1,20 @@
 """Looking ahead to the memory that a field's draws will take."""
 
 import os
-from typing import Any
+
+from pymc.backends.base import IBaseTrace
 
 from pymc_exchange.errors import warn
 
 _LARGE = 2e9
 
 
-def check_room(call: dict[str, Any], name: str) -> None:
-    """Given a call of ``pm.sample``, warn if a field's draws are large, and refuse if too large.
+def check_room(traces: list[IBaseTrace], name: str) -> None:
+    """Given the chains' empty traces, warn if a field's draws are large, and refuse if too large.
 
     PyMC has made its arrays by now, but they take no memory until they are written to.
     """
-    arrays = (getattr(trace, "samples", {}).get(name) for trace in call["traces"])
+    arrays = (getattr(trace, "samples", {}).get(name) for trace in traces)
     size = sum(getattr(array, "nbytes", 0) for array in arrays)
     if size > _LARGE:
         message = (

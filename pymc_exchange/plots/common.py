@@ -1,13 +1,19 @@
 """What the plots share."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
 
 from pymc_exchange.data.graphs import Graph
 from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.data.labels import Role, compare, has_labels, labels_of
 from pymc_exchange.data.traces import group, variable
+from pymc_exchange.types import Array, ArrayLike, Trace
+
+#: A trace, a variable of one, or an array.
+Values: TypeAlias = Any
 
 _SAMPLE = "Pass what pm.sample returned."
 BLUE, RED = "#2166ac", "#b2182b"
@@ -15,23 +21,25 @@ BLUE, RED = "#2166ac", "#b2182b"
 INTERVAL = (0.03, 0.97)
 
 
-def posterior_draws(source: Any, var_name: str | None) -> Any:
+def posterior_draws(source: Values, var_name: str | None) -> xr.DataArray:
     is_trace = hasattr(source, "groups")
     return variable(source, "posterior", var_name, _SAMPLE) if is_trace else source
 
 
-def has_draws(values: Any) -> bool:
+def has_draws(values: object) -> bool:
     return "draw" in getattr(values, "dims", ())
 
 
-def split_draws(values: Any) -> tuple[np.ndarray, Any]:
+def split_draws(values: Values) -> tuple[Array, Any]:
     """Return an array with a leading axis of draws, and one of them with its labels."""
     dims = [dim for dim in ("chain", "draw") if dim in values.dims]
     first = values.isel(dict.fromkeys(dims, 0), drop=True)
     return values.transpose(*dims, ...).values.reshape(-1, *first.shape), first
 
 
-def predictions(idata: Any, var_name: str | None, observed: Any) -> tuple[Any, list[np.ndarray]]:
+def predictions(
+    idata: Trace, var_name: str | None, observed: ArrayLike | None
+) -> tuple[Any, list[Array]]:
     """Return the data, and its posterior predictive draws."""
     cure = "Run pm.sample_posterior_predictive(idata, var_names=[...], extend_inferencedata=True)."
     predicted = variable(idata, "posterior_predictive", var_name, cure)
@@ -45,13 +53,13 @@ def predictions(idata: Any, var_name: str | None, observed: Any) -> tuple[Any, l
     return observed, [x for chain in predicted.values for x in chain]
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="compressed")[1] if ax is None else ax
 
 
-def draw_edges(ax: Any, xy: np.ndarray, graph: Graph, **style: Any) -> None:
+def draw_edges(ax: Axes, xy: Array, graph: Graph, **style: Any) -> None:
     from matplotlib.collections import LineCollection
 
     ax.add_collection(LineCollection(list(xy[graph.edges]), zorder=0, **style))
@@ -61,7 +69,7 @@ def draw_edges(ax: Any, xy: np.ndarray, graph: Graph, **style: Any) -> None:
     ax.set_axis_off()
 
 
-def check_labels(value: Any, role: Role, name: str, graph: Graph) -> None:
+def check_labels(value: Values, role: Role, name: str, graph: Graph) -> None:
     """Compare the labels along the first axis with the graph's."""
     if has_labels(value):
         given = labels_of(value, [role] + [None] * (value.ndim - 1), name, name)
@@ -69,7 +77,7 @@ def check_labels(value: Any, role: Role, name: str, graph: Graph) -> None:
             compare(given, graph.edge_labels(labels) if role[0] == "edge" else graph.site_labels())
 
 
-def read_positions(positions: Any, graph: Graph) -> np.ndarray:
+def read_positions(positions: Any, graph: Graph) -> Array:
     if isinstance(positions, dict):  # as NetworkX's layouts are
         names = range(graph.n) if graph.names is None else graph.names
         keys = names if set(positions) == set(names) else positions

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
-from pymc_exchange.data.graphs import Graph, as_graph
+from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
 from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.data.labels import compare, has_labels, labels_of
 from pymc_exchange.plots.common import (
+    Values,
     axes_or_new,
     draw_edges,
     has_draws,
@@ -18,12 +21,14 @@ from pymc_exchange.plots.common import (
     split_draws,
 )
 from pymc_exchange.plots.shading import (
+    Legend,
     Shading,
     outside_of,
     shade_draws,
     shade_shares,
     shade_values,
 )
+from pymc_exchange.types import Array, ArrayLike
 
 _MISSING = "0.85"
 _CROSS: dict[str, Any] = {"marker": "x", "color": "0.2", "linewidths": 0.7, "label": "missing"}
@@ -32,15 +37,15 @@ _MOST_CROSSES = 2000
 
 
 def plot_field(
-    field: Any,
-    graph: Any = None,
+    field: Values,
+    graph: GraphLike | None = None,
     *,
     var_name: str | None = None,
     positions: Any = None,
-    labels: Any = None,
-    ax: Any = None,
+    labels: Legend = None,
+    ax: Axes | None = None,
     **style: Any,
-) -> Any:
+) -> Axes:
     """Draw a field, or its posterior, on its raster, its map or its graph.
 
     Cells outside a mask are left blank, and missing ones are marked. Labels get a legend.
@@ -117,7 +122,9 @@ def plot_field(
     return ax
 
 
-def _checked_shape(field: Any, given: Any, graph: Graph | None, positions: Any) -> tuple[int, ...]:
+def _checked_shape(
+    field: Values, given: Any, graph: Graph | None, positions: Any
+) -> tuple[int, ...]:
     """Return the field's shape, after comparing it and its labels with the graph and the map."""
     shape = graph.shape if graph else given if positions is None else (len(positions),)
     fits = given in (shape, (np.prod(shape),)) or (graph is None and np.prod(given) == shape[0])
@@ -141,7 +148,9 @@ def _checked_shape(field: Any, given: Any, graph: Graph | None, positions: Any) 
     return shape
 
 
-def _coordinates(field: Any, graph: Graph | None, shape: tuple[int, ...]) -> list[tuple[Any, Any]]:
+def _coordinates(
+    field: Values, graph: Graph | None, shape: tuple[int, ...]
+) -> list[tuple[Any, Any]]:
     """Return a name and the cells' centres for the rows and the columns. None means by index."""
     sources = [graph.coords] if graph and graph.coords else []
     if hasattr(field, "coords") and field.ndim == 2:
@@ -162,7 +171,7 @@ def _is_ruler(labels: Any) -> bool:
 
 
 def _draw_image(
-    ax: Any, axes: Any, shading: Shading, is_inside: np.ndarray, style: dict[str, Any]
+    ax: Any, axes: Any, shading: Shading, is_inside: Array, style: dict[str, Any]
 ) -> tuple[Any, list[Any]]:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
@@ -173,7 +182,7 @@ def _draw_image(
         style = style | {"alpha": style["alpha"].reshape(shape)}
     is_even = all(len(v) < 3 or np.ptp(np.diff(v)) < 0.01 * abs(v[1] - v[0]) for v in (x, y))
 
-    def paint(values: np.ndarray, is_shown: np.ndarray, **options: Any) -> Any:
+    def paint(values: Array, is_shown: Array, **options: Any) -> Artist:
         image = np.ma.masked_where(~is_shown, values).reshape(shape)
         if not is_even:
             return ax.pcolormesh(x, y, image, **options)
@@ -200,7 +209,7 @@ def _draw_image(
 
 
 def _draw_areas(
-    ax: Any, areas: Any, shading: Shading, is_inside: np.ndarray, style: dict[str, Any]
+    ax: Axes, areas: Any, shading: Shading, is_inside: Array, style: dict[str, Any]
 ) -> tuple[Any, list[Any]]:
     from matplotlib.patches import Patch
 
@@ -221,7 +230,7 @@ def _draw_areas(
 
 
 def _draw_sites(
-    ax: Any, graph: Graph, positions: Any, shading: Shading, style: dict[str, Any]
+    ax: Any, graph: Graph, positions: ArrayLike | None, shading: Shading, style: dict[str, Any]
 ) -> tuple[Any, list[Any]]:
     cells, values = graph.cells, shading.values[graph.cells]
     xy = _layout(graph.inside) if positions is None else read_positions(positions, graph)[cells]
@@ -235,7 +244,7 @@ def _draw_sites(
     ] if is_missing.any() else []
 
 
-def _layout(graph: Graph) -> np.ndarray:
+def _layout(graph: Graph) -> Array:
     """Place sites by multidimensional scaling of their path lengths to up to 50 pivots."""
     ones = np.ones(len(graph.edges))
     adjacency = scipy.sparse.csr_array((ones, tuple(graph.edges.T)), shape=(graph.n, graph.n))

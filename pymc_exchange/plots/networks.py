@@ -1,15 +1,18 @@
 """A network's couplings."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from pymc_exchange.data.graphs import Graph, as_graph
+from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
 from pymc_exchange.data.inputs import read_numbers, refuse_where
 from pymc_exchange.plots.common import (
     BLUE,
     INTERVAL,
     RED,
+    Values,
     axes_or_new,
     check_labels,
     draw_edges,
@@ -18,20 +21,21 @@ from pymc_exchange.plots.common import (
     read_positions,
     split_draws,
 )
+from pymc_exchange.types import Array, ArrayLike
 
 _CLEAR, _FAINT = 0.9, 0.25
 
 
 def plot_network(
-    J: Any,
-    graph: Any,
+    J: Values,
+    graph: GraphLike,
     *,
     var_name: str = "J",
-    inclusion: Any = None,
-    labels: Any = None,
-    positions: Any = None,
-    ax: Any = None,
-) -> Any:
+    inclusion: Values = None,
+    labels: Sequence[str] | None = None,
+    positions: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a network's couplings: red if positive, blue if negative, and wider if stronger.
 
     Parameters
@@ -106,7 +110,7 @@ def plot_network(
     return ax
 
 
-def _by_edge(values: Any, name: str, graph: Graph) -> np.ndarray:
+def _by_edge(values: Values, name: str, graph: Graph) -> Array:
     """Return (draws, edges)."""
     cure = "Give one number for each edge."
     draws, first = split_draws(values) if has_draws(values) else (None, values)
@@ -119,7 +123,7 @@ def _by_edge(values: Any, name: str, graph: Graph) -> np.ndarray:
     return draws
 
 
-def _add_legend(ax: Any, key: dict[str, dict[str, Any]]) -> None:
+def _add_legend(ax: Axes, key: dict[str, dict[str, Any]]) -> None:
     from matplotlib.lines import Line2D
 
     plain: dict[str, Any] = {"color": "0.2", "linewidth": 2.5}

@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
-from pymc_exchange.data.patterns import read_points
-from pymc_exchange.data.windows import Window
+from pymc_exchange.data.patterns import Pattern, read_points
+from pymc_exchange.data.windows import Window, WindowLike
 from pymc_exchange.families.points.history import spread_over
 from pymc_exchange.families.points.strauss import StraussFamily
 from pymc_exchange.plots.common import INTERVAL, RED, axes_or_new, predictions
+from pymc_exchange.types import Array
 
 #: The most predicted patterns to use, and the places from which empty space is measured.
 _MOST_PATTERNS, _PLACES = 500, 2000
@@ -20,8 +22,13 @@ _SUMMARIES = {
 
 
 def plot_pattern(
-    pattern: Any, window: Any, *, var_name: str | None = None, ax: Any = None, **style: Any
-) -> Any:
+    pattern: Pattern,
+    window: WindowLike,
+    *,
+    var_name: str | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Axes | Array:
     """Draw a point pattern in its window; and given a trace, check it against predicted ones.
 
     The checks are two functions that a Strauss model is not fitted to. G(r) is the share of points
@@ -70,13 +77,13 @@ def plot_pattern(
     return axes
 
 
-def _distances(x: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distances(x: Array, places: Array) -> tuple[Array, Array]:
     """Return those behind G and F, sorted. With no point to reach, a distance is infinite."""
     tree = KDTree(x)
     return np.sort(tree.query(x, 2)[0][:, 1]), np.sort(tree.query(places)[0])
 
 
-def _draw_envelope(ax: Any, distances: list[np.ndarray]) -> None:
+def _draw_envelope(ax: Axes, distances: list[Array]) -> None:
     """The first of `distances` is the data's."""
     pooled = np.concatenate([*distances, [0.0]])
     r = np.linspace(0, np.quantile(pooled[np.isfinite(pooled)], 0.995), 200)
@@ -87,7 +94,7 @@ def _draw_envelope(ax: Any, distances: list[np.ndarray]) -> None:
     ax.margins(x=0)
 
 
-def _draw_points(ax: Any, points: np.ndarray, region: Window, style: dict[str, Any]) -> Any:
+def _draw_points(ax: Any, points: Array, region: Window, style: dict[str, Any]) -> Any:
     from matplotlib.patches import Rectangle
 
     outline: dict[str, Any] = {"facecolor": "0.95", "edgecolor": "0.3"}

@@ -1,9 +1,15 @@
 """Turning a field, or its draws, into colours, and explaining them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+
+from pymc_exchange.types import Array
+
+#: Names for the labels: a sequence, or a mapping from their codes.
+Legend: TypeAlias = Any
 
 #: Whole numbers count as labels, unasked, if they are no more than this many and below the second.
 _MOST_LABELS, _HIGHEST_LABEL = 20, 127
@@ -15,10 +21,10 @@ _LEAST_ALPHA = 0.1
 class Shading:
     """What to show at each site. `values` is NaN where missing."""
 
-    values: np.ndarray
+    values: Array
     title: str = ""
     labels: dict[int, str] | None = None  #: the legend's entries, if the values are labels
-    certainty: np.ndarray | None = None  #: the probability of each site's label
+    certainty: Array | None = None  #: the probability of each site's label
 
     def style(self, given: dict[str, Any]) -> dict[str, Any]:
         """Return the options for Matplotlib, with the user's."""
@@ -62,11 +68,11 @@ class Shading:
             ax.set_title(self.title)
 
 
-def shade_values(values: np.ndarray, is_inside: np.ndarray, labels: Any) -> Shading:
+def shade_values(values: Array, is_inside: Array, labels: Legend) -> Shading:
     return Shading(values, labels=_legend(np.unique(values[is_inside & ~np.isnan(values)]), labels))
 
 
-def shade_draws(draws: np.ndarray, name: Any, is_inside: np.ndarray, labels: Any) -> Shading:
+def shade_draws(draws: Array, name: Hashable, is_inside: Array, labels: Legend) -> Shading:
     """Show the most probable of three or more labels, and otherwise the mean."""
     legend = None
     if draws.dtype.kind != "f" or labels is not None:
@@ -77,7 +83,7 @@ def shade_draws(draws: np.ndarray, name: Any, is_inside: np.ndarray, labels: Any
     return _most_probable(np.array([(draws == code).mean(axis=0) for code in legend]), name, legend)
 
 
-def shade_shares(shares: Any, labels: Any) -> Shading:
+def shade_shares(shares: Any, labels: Legend) -> Shading:
     """Do the same, given a DataArray of each label's probability."""
     codes = shares["label"].values
     flat = shares.transpose("label", ...).values.reshape(len(codes), -1)
@@ -89,12 +95,12 @@ def shade_shares(shares: Any, labels: Any) -> Shading:
     return _most_probable(np.nan_to_num(flat), shares.name, {int(c): legend[c] for c in codes})
 
 
-def _most_probable(shares: np.ndarray, name: Any, legend: dict[int, str]) -> Shading:
+def _most_probable(shares: Array, name: Hashable, legend: dict[int, str]) -> Shading:
     best = np.array(list(legend), float)[shares.argmax(axis=0)]
     return Shading(best, f"most probable label of {name}", legend, shares.max(axis=0))
 
 
-def outside_of(draws: np.ndarray) -> np.ndarray:
+def outside_of(draws: Array) -> Array:
     """Find a mask by the value that draws hold outside it: -1 among labels, or 0 among spins."""
     for code, other in ((-1, 0), (0, -1)):
         is_code = draws[0] == code
@@ -107,7 +113,7 @@ def outside_of(draws: np.ndarray) -> np.ndarray:
     return np.zeros(draws.shape[1:], bool)
 
 
-def _legend(codes: np.ndarray, labels: Any) -> dict[int, str] | None:
+def _legend(codes: Array, labels: Legend) -> dict[int, str] | None:
     """Name the distinct values, if they are labels."""
     if labels is False or not len(codes):
         return None

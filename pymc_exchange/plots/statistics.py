@@ -10,16 +10,17 @@ import pandas as pd
 from pymc_exchange.data.inputs import as_masked, read_numbers
 from pymc_exchange.families.base import Family
 from pymc_exchange.plots.common import RED, predictions
+from pymc_exchange.types import Array, ArrayLike, Data, Trace
 
 
 def plot_statistics(
-    idata: Any,
+    idata: Trace,
     family: Family | Callable[[Any], Any],
     *,
     var_name: str | None = None,
-    observed: Any = None,
+    observed: ArrayLike | None = None,
     ax: Any = None,
-) -> Any:
+) -> Array:
     """Compare the data's sufficient statistics with those of posterior predictive draws.
 
     Parameters
@@ -71,7 +72,7 @@ def plot_statistics(
     return axes
 
 
-def _alike(observed: Any, predicted: list[np.ndarray]) -> Iterator[np.ndarray]:
+def _alike(observed: Data, predicted: list[Array]) -> Iterator[Array]:
     """Yield copies of the data and the predictions, all with the data's gaps and no padding."""
     cells = as_masked(observed, "observed")
     if predicted[0].dtype.kind == "f" and any(np.isnan(x).any() for x in predicted):
@@ -107,7 +108,7 @@ def _refuse_undefined(statistics: Any, source: str) -> None:
             )
 
 
-def _bins(values: np.ndarray) -> Any:
+def _bins(values: Array) -> Any:
     """Give each bin as many of the values that a whole-number statistic can take."""
     distinct = np.unique(values)
     if len(distinct) < 2 or (distinct % 1).any():

@@ -3,19 +3,19 @@
 An imputed pixel was drawn given its site's label, so given the pixel the label can hardly change.
 """
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
+from pymc import Model
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import ancestors, graph_inputs
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_exchange.posterior.terms import Point, compile_function, inputs_of
+from pymc_exchange.posterior.terms import compile_function, inputs_of
+from pymc_exchange.types import CompileOptions, Generator, Point
 
 
-def imputed_children(model: Any, field: Any) -> list[Any]:
+def imputed_children(model: Model, field: TensorVariable) -> list[TensorVariable]:
     """Return the imputed variables that follow a field, and that nothing follows in turn."""
     inputs = [source for rv in model.basic_RVs for source in rv.owner.inputs]
     with_children = set(ancestors(inputs + model.potentials))
@@ -36,7 +36,9 @@ def imputed_children(model: Any, field: Any) -> list[Any]:
 class Imputer:
     """Draws variables from their priors, on the scale of their value variables."""
 
-    def __init__(self, model: Any, rvs: list[Any], compile_kwargs: dict[str, Any] | None) -> None:
+    def __init__(
+        self, model: Model, rvs: list[TensorVariable], compile_kwargs: CompileOptions
+    ) -> None:
         self.vars = [model.rvs_to_values[rv] for rv in rvs]
         generators, draws = [pt.random.type.RandomGeneratorType()() for _ in rvs], []
         for rv, generator in zip(rvs, generators, strict=True):

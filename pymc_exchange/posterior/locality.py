@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc import Model
 from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import constant_fold
 from pytensor.compile.ops import ViewOp
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Op, Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
@@ -25,7 +27,8 @@ from pytensor.tensor.subtensor import (
     Subtensor,
 )
 
-from pymc_exchange.posterior.terms import Point, evaluate_once
+from pymc_exchange.posterior.terms import evaluate_once
+from pymc_exchange.types import Array, Point
 
 #: The lowest sites, and the negatives of the highest, stacked. Infinity stands for "none".
 _Span = np.ndarray
@@ -35,7 +38,7 @@ class _Mixed(Exception):
     """An entry may depend on several sites."""
 
 
-def split_sums(factors: list[Any]) -> list[Any]:
+def split_sums(factors: list[TensorVariable]) -> list[TensorVariable]:
     """Undo the sums that end a log density, as in ``pm.Potential(name, terms.sum())``."""
     parts = []
     for factor in factors:
@@ -45,7 +48,9 @@ def split_sums(factors: list[Any]) -> list[Any]:
     return parts
 
 
-def sites_of(model: Any, field: Any, factors: list[Any], point: Point) -> list[np.ndarray] | None:
+def sites_of(
+    model: Model, field: TensorVariable, factors: list[TensorVariable], point: Point
+) -> list[Array] | None:
     """Give, for each entry of each factor, the flat index in `field` on which it depends.
 
     The index is -1 for an entry that depends on none. Returns None if one may depend on several.
@@ -58,19 +63,21 @@ def sites_of(model: Any, field: Any, factors: list[Any], point: Point) -> list[n
 
 
 class _Tracer:
-    def __init__(self, model: Any, field: Any, point: Point) -> None:
+    def __init__(self, model: Model, field: TensorVariable, point: Point) -> None:
         self.model, self.field, self.point = model, field, point
         index = np.arange(point[field.name].size, dtype=float).reshape(point[field.name].shape)
-        self.spans: dict[Any, _Span] = {field: np.stack([index, -index])}
-        self.roots: dict[Any, frozenset[Any]] = {v: frozenset([v]) for v in model.value_vars}
+        self.spans: dict[Variable, _Span] = {field: np.stack([index, -index])}
+        self.roots: dict[Variable, frozenset[TensorVariable]] = {
+            v: frozenset([v]) for v in model.value_vars
+        }
 
-    def single_sites(self, variable: Any) -> np.ndarray:
+    def single_sites(self, variable: TensorVariable) -> Array:
         lowest, negative_highest = self.span(variable)
         if (-negative_highest > lowest).any():
             raise _Mixed
         return np.where(np.isfinite(lowest), lowest, -1).astype(np.intp)
 
-    def free_roots(self, variable: Any) -> frozenset[Any]:
+    def free_roots(self, variable: TensorVariable) -> frozenset[TensorVariable]:
         """Return the value variables whose values, and not just shapes, reach this one."""
         if variable not in self.roots:
             node = variable.owner
@@ -80,7 +87,7 @@ class _Tracer:
             self.roots[variable] = frozenset().union(*map(self.free_roots, inputs))
         return self.roots[variable]
 
-    def shape_sources(self, shape: Any) -> list[Any]:
+    def shape_sources(self, shape: TensorVariable) -> list[TensorVariable]:
         """Return the tensors whose values decide a shape, as x's do for ``x[x > 0]``."""
         [folded] = constant_fold([shape], raise_not_constant=False)
         sources, waiting, seen = [], [folded], set()
@@ -92,34 +99,34 @@ class _Tracer:
                 seen.add(node)
         return sources
 
-    def depends(self, variable: Any) -> bool:
+    def depends(self, variable: TensorVariable) -> bool:
         return self.field in self.free_roots(variable)
 
-    def constant(self, variable: Any) -> Any:
+    def constant(self, variable: TensorVariable) -> Any:
         """Evaluate an index or a shape, which must be the same at every point."""
         if self.free_roots(variable):
             raise _Mixed
         return evaluate_once(self.model, variable, self.point)
 
-    def shape(self, variable: Any) -> tuple[int, ...]:
+    def shape(self, variable: TensorVariable) -> tuple[int, ...]:
         if not isinstance(variable.type, pt.TensorType):
             return ()
         if None not in variable.type.shape:
             return variable.type.shape
         return tuple(self.constant(variable.shape))
 
-    def span(self, variable: Any) -> _Span:
+    def span(self, variable: TensorVariable) -> _Span:
         if variable not in self.spans:
             span = self.trace(variable) if self.depends(variable) else None
             shape = (2, *self.shape(variable))
             self.spans[variable] = np.broadcast_to(np.inf if span is None else span, shape)
         return self.spans[variable]
 
-    def merge(self, variables: list[Any]) -> _Span:
+    def merge(self, variables: list[TensorVariable]) -> _Span:
         spans = [np.moveaxis(self.span(v), 0, -1) for v in variables if self.depends(v)]
         return np.moveaxis(np.min(np.broadcast_arrays(*spans), axis=0), -1, 0)
 
-    def trace(self, variable: Any) -> _Span:
+    def trace(self, variable: TensorVariable) -> _Span:
         node = variable.owner
         op, (first, *rest) = node.op, node.inputs
         if isinstance(op, Elemwise | ViewOp | ScalarFromTensor | TensorFromScalar):
@@ -140,7 +147,7 @@ class _Tracer:
             return _pad(self.look_up(node), variable.ndim)
         return self.rearrange(node)
 
-    def check_condition(self, condition: Any) -> None:
+    def check_condition(self, condition: TensorVariable) -> None:
         """Require a parameter check to be a list of conditions on single sites."""
         if not self.depends(condition):
             return
@@ -151,7 +158,7 @@ class _Tracer:
         else:
             self.single_sites(condition)
 
-    def look_up(self, node: Any) -> _Span:
+    def look_up(self, node: Apply) -> _Span:
         """Trace ``table[indices]``, where only the indices depend on the field."""
         indices = node.inputs[1:]
         has_slice = any(isinstance(entry, slice) for entry in getattr(node.op, "idx_list", ()))
@@ -161,7 +168,7 @@ class _Tracer:
         ndim = max(getattr(index.type, "ndim", 0) for index in indices)
         return merged.reshape((2,) + (1,) * (ndim + 1 - merged.ndim) + merged.shape[1:])
 
-    def rearrange(self, node: Any) -> _Span:
+    def rearrange(self, node: Apply) -> _Span:
         """Apply an Op that only moves entries around to the spans themselves."""
         op = node.op
         if isinstance(op, DimShuffle | Reshape | SpecifyShape | Alloc) or _is_lookup(op):
@@ -193,12 +200,12 @@ def _pad(span: _Span, ndim: int) -> _Span:
 
 
 # The one-index forms of these Ops exist in some PyTensor releases only.
-def _is_lookup(op: Any) -> bool:
+def _is_lookup(op: Op) -> bool:
     return (
         isinstance(op, Subtensor | AdvancedSubtensor) or type(op).__name__ == "AdvancedSubtensor1"
     )
 
 
-def _is_assignment(op: Any) -> bool:
+def _is_assignment(op: Op) -> bool:
     is_update = isinstance(op, IncSubtensor | AdvancedIncSubtensor)
     return (is_update or type(op).__name__ == "AdvancedIncSubtensor1") and op.set_instead_of_inc

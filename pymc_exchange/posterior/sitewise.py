@@ -1,30 +1,32 @@
 """The likelihood of an unknown field, for each label at each site."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from pymc import Model
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.tractable import FieldRV
-from pymc_exchange.families.fields.base import FieldFamily
+from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.posterior.imputed import imputed_children
 from pymc_exchange.posterior.locality import sites_of, split_sums
 from pymc_exchange.posterior.terms import (
-    Point,
     Term,
     compile_function,
     find_terms,
     inputs_of,
     tractable_factors,
 )
+from pymc_exchange.types import Array, CompileOptions, Point
 
 
-def unknown_fields(model: Any) -> list[Term]:
+def unknown_fields(model: Model) -> list[Term]:
     """Return the hidden fields, and those with missing cells, whether Z is computed or not."""
     terms = find_terms(model) + find_terms(model, FieldRV)
-    return [t for t in terms if t.unknown is not None and isinstance(t.family, FieldFamily)]
+    return [t for t in terms if t.unknown is not None and isinstance(t.family, PairwiseField)]
 
 
-def moves_normaliser(model: Any, value: Any) -> bool:
+def moves_normaliser(model: Model, value: TensorVariable) -> bool:
     return any(value in term.parents() for term in find_terms(model))
 
 
@@ -35,7 +37,11 @@ class SiteLikelihood:
     """
 
     def __init__(
-        self, model: Any, term: Term, compile_kwargs: dict[str, Any] | None, first: Any = ()
+        self,
+        model: Model,
+        term: Term,
+        compile_kwargs: CompileOptions,
+        first: Sequence[TensorVariable] = (),
     ) -> None:
         assert term.states is not None
         self._model, self._field, self._states = model, term.unknown, term.states
@@ -48,22 +54,22 @@ class SiteLikelihood:
             model, self._inputs, self.factors, compile_kwargs
         )
         #: For each entry of each factor, its site or -1. None if an entry may involve several.
-        self.sites: list[np.ndarray] | None = None
+        self.sites: list[Array] | None = None
 
     def find_sites(self, point: Point) -> None:
         self.sites = sites_of(self._model, self._field, self.factors, point)
 
-    def at(self, point: Point, field: np.ndarray) -> list[np.ndarray]:
+    def at(self, point: Point, field: Array) -> list[Array]:
         """Evaluate the factors with this value of the field."""
         if not self._function:
             return []
         return self._function(*(field if v is self._field else point[v.name] for v in self._inputs))
 
-    def total(self, point: Point, field: np.ndarray) -> float:
+    def total(self, point: Point, field: Array) -> float:
         total = sum(float(factor.sum()) for factor in self.at(point, field))
         return -np.inf if np.isnan(total) else total
 
-    def refuse_use_of(self, outside: np.ndarray, point: Point, field: np.ndarray) -> None:
+    def refuse_use_of(self, outside: Array, point: Point, field: Array) -> None:
         """Refuse a likelihood that changes with the cells outside a mask, which have no label."""
         if not outside.any():
             return
@@ -78,7 +84,7 @@ class SiteLikelihood:
                     "observed=image[mask]."
                 )
 
-    def by_label(self, point: Point) -> list[np.ndarray] | None:
+    def by_label(self, point: Point) -> list[Array] | None:
         """Return each factor as (labels, entries), if each entry depends on one site."""
         if self.sites is None:
             return None
@@ -89,7 +95,7 @@ class SiteLikelihood:
         is_hidden = any(f.size and not (f.max(axis=1) > -np.inf).all() for f in factors)
         return None if is_hidden else factors
 
-    def add_by_site(self, factors: list[np.ndarray], point: Point) -> np.ndarray:
+    def add_by_site(self, factors: list[Array], point: Point) -> Array:
         """Sum what `by_label` gives, or anything of its shapes, to (labels, sites)."""
         assert self.sites is not None
         table = np.zeros((len(self._states), point[self._field.name].size + 1))

@@ -2,23 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
+from pymc import Model
 from pymc.distributions.distribution import PartialObservedRV
-from pytensor.graph import Variable, ancestors, graph_inputs
-from pytensor.tensor.random.type import RandomType
+from pytensor.graph import Apply, Variable, ancestors, graph_inputs
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.normaliser import LogDensity
 from pymc_exchange.distributions.ops import FamilyRV, IntractableRV
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.families.base import Effort, Family, Params
+from pymc_exchange.families.base import Effort, Family
 from pymc_exchange.families.custom.callables import CallableFamily
-from pymc_exchange.guards.routes import before_casts, current_value, refuse_masks
+from pymc_exchange.guards.routes import (
+    as_tensor,
+    before_casts,
+    current_value,
+    refuse_masks,
+    refuse_random,
+)
+from pymc_exchange.types import Array, CompileOptions, Data, Generator, Params, Point
 
-Point = dict[str, np.ndarray]
+Outputs: TypeAlias = TensorVariable | list[TensorVariable]
 
 
 @dataclass(eq=False)
@@ -27,11 +34,11 @@ class Term:
 
     name: str
     family: Family
-    params: list[Any]  #: tensors, in terms of the model's value variables
-    observed: Any = None  #: the known part of x: a tensor, or any object in the callable form
-    unknown: Any = None  #: the value variable that holds the rest
-    mask: np.ndarray | None = None  #: where the rest goes, if x has both parts
-    states: np.ndarray | None = None  #: the values that an unknown entry can take, if they are few
+    params: list[TensorVariable]  #: tensors, in terms of the model's value variables
+    observed: Data = None  #: the known part of x: a tensor, or any object in the callable form
+    unknown: TensorVariable = None  #: the value variable that holds the rest
+    mask: Array | None = None  #: where the rest goes, if x has both parts
+    states: Array | None = None  #: the values that an unknown entry can take, if they are few
     approximate: int | None = None  #: the transitions that stand in for an exact draw
     transition: CallableFamily | None = None  #: a user's, in place of the family's
     is_in_model: bool = True  #: false in the callable form
@@ -40,14 +47,14 @@ class Term:
     def has_transition(self) -> bool:
         return self.transition is not None or self.family.has_transition
 
-    def draw(self, rng: Generator, params: Params, data: Any, effort: Effort) -> Any:
+    def draw(self, rng: Generator, params: Params, data: Data, effort: Effort) -> Data:
         """Return an exact draw in the shape of the data, unless `approximate` was asked for."""
         if self.approximate:
             return self.run(rng, data, params, self.approximate, effort)
         effort.draws += 1
         return self.family.draw(rng, params, self.family.size_of(data), effort)
 
-    def run(self, rng: Generator, x: Any, params: Params, moves: int, effort: Effort) -> Any:
+    def run(self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort) -> Data:
         """Return the state after some transitions from x."""
         for _ in range(moves):
             if self.transition is None:
@@ -56,18 +63,18 @@ class Term:
                 x = self.family.read_data(self.transition.move(rng, x, params, effort))
         return x
 
-    def checksum(self, summary: Any, params: Params) -> float:
+    def checksum(self, summary: Data, params: Params) -> float:
         """Return log f; or, where other steps may change x, a fixed weighted sum of theta."""
         if self.unknown is None:
             return self.family.score(summary, params)
         flat = np.nan_to_num(np.concatenate(params, axis=None), posinf=0.0, neginf=0.0)
         return float(flat @ np.cos(np.arange(len(flat))))
 
-    def parents(self) -> set[Any]:
+    def parents(self) -> set[TensorVariable]:
         """Return the value variables, and data, on which the parameters depend."""
         return set(graph_inputs(self.params))
 
-    def value(self, point: Point) -> Any:
+    def value(self, point: Point) -> Data:
         """Return x at a point, in the variable's own coding."""
         if self.unknown is None:
             is_symbolic = isinstance(self.observed, Variable)
@@ -78,20 +85,20 @@ class Term:
         joined[~self.mask], joined[self.mask] = self.observed, point[self.unknown.name]
         return joined
 
-    def is_outside(self, point: Point) -> np.ndarray:
+    def is_outside(self, point: Point) -> Array:
         """Say which entries of `unknown` lie outside a mask. A missing cell never does."""
         shape = point[self.unknown.name].shape
         counted = self.family.counted(shape, None) if self.mask is None else None
         return np.zeros(shape, bool) if counted is None else ~counted
 
-    def data(self, point: Point) -> Any:
+    def data(self, point: Point) -> Data:
         """Return x at a point, in the family's form."""
         holder = getattr(self.observed, "name", None) if self.unknown is None else None
         held = f", held in {holder!r}," if holder not in (None, self.name) else ""
         return self.family.read_data(self.value(point), f"The data of {self.name!r}{held}")
 
 
-def find_terms(model: Any, kind: type[FamilyRV] = IntractableRV) -> list[Term]:
+def find_terms(model: Model, kind: type[FamilyRV] = IntractableRV) -> list[Term]:
     """Return the terms of one kind of variable, in the order in which they were added."""
     terms = []
     for rv in model.basic_RVs:
@@ -116,13 +123,13 @@ def find_terms(model: Any, kind: type[FamilyRV] = IntractableRV) -> list[Term]:
     return sorted(terms, key=lambda term: order[term.name])
 
 
-def _data_of(model: Any, rv: Any) -> Any:
+def _data_of(model: Model, rv: TensorVariable) -> TensorVariable:
     value = model.rvs_to_values[rv]
     refuse_random([value], f"The data of {rv.name!r}")
     return before_casts(value)
 
 
-def _join_parts(model: Any, term: Term, node: Any) -> None:
+def _join_parts(model: Model, term: Term, node: Apply) -> None:
     """Put back together a variable that PyMC has split into its seen and its missing cells."""
     (seen, missing), mask = node.outputs, node.inputs[1].eval(mode="FAST_COMPILE")
     name = term.name.removesuffix("_observed").removesuffix("_unobserved")
@@ -140,17 +147,9 @@ def _join_parts(model: Any, term: Term, node: Any) -> None:
         term.observed = joined[mask].set(_data_of(model, missing))
 
 
-def refuse_random(tensors: list[Any], what: str) -> None:
-    """Refuse tensors that would change from one evaluation to the next."""
-    if any(isinstance(root.type, RandomType) for root in graph_inputs(tensors)):
-        raise ValueError(
-            f"{what} is random, but is no variable of this model: it involves a pm.Minibatch, a "
-            ".dist(), a pm.Simulator or a variable from another model. Exact sampling needs all "
-            "the data at once, and a name and a prior for every unknown."
-        )
-
-
-def tractable_factors(model: Any, value_vars: list[Any], without: Sequence[Any] = ()) -> list[Any]:
+def tractable_factors(
+    model: Model, value_vars: list[TensorVariable], without: Sequence[TensorVariable] = ()
+) -> list[TensorVariable]:
     """Return the elementwise log densities that are tractable and involve these variables."""
     rvs = [rv for rv in model.basic_RVs if intractable_node(rv) is None and rv not in without]
     variables = rvs + model.potentials
@@ -164,14 +163,14 @@ def tractable_factors(model: Any, value_vars: list[Any], without: Sequence[Any] 
     return factors
 
 
-def constant_factors(model: Any) -> list[Any]:
+def constant_factors(model: Model) -> list[TensorVariable]:
     """Return the tractable log densities that involve no free variable."""
     rvs = [rv for rv in model.observed_RVs if intractable_node(rv) is None]
     factors = model.logp(vars=rvs, sum=False) if rvs else []
     return [as_tensor(factor) for factor in factors if not inputs_of(model, [factor])]
 
 
-def refuse_log_densities(factors: list[Any]) -> None:
+def refuse_log_densities(factors: list[TensorVariable]) -> None:
     if any(v.owner and isinstance(v.owner.op, LogDensity) for v in ancestors(factors)):
         raise NormaliserError(
             "The log density of an intractable variable is used inside a Potential or another "
@@ -180,18 +179,13 @@ def refuse_log_densities(factors: list[Any]) -> None:
         )
 
 
-def as_tensor(variable: Any) -> Any:
-    """Return the plain tensor behind a variable of ``pymc.dims``, or any other as it is."""
-    return variable if isinstance(variable.type, pt.TensorType) else variable.values
-
-
-def add_up(factors: list[Any]) -> Any:
+def add_up(factors: list[TensorVariable]) -> TensorVariable:
     return pt.add(pt.constant(0.0, dtype="float64"), *(factor.sum() for factor in factors))
 
 
 def compile_function(
-    model: Any, inputs: list[Any], outputs: Any, compile_kwargs: dict[str, Any] | None
-) -> Any:
+    model: Model, inputs: list[TensorVariable], outputs: Outputs, compile_kwargs: CompileOptions
+) -> Callable[..., Any]:
     """Compile a function of value variables that takes arrays of exactly their types."""
     function = model.compile_fn(
         outputs, inputs=inputs, point_fn=False, on_unused_input="ignore", **(compile_kwargs or {})
@@ -200,28 +194,28 @@ def compile_function(
     return function
 
 
-def evaluate_once(model: Any, outputs: Any, point: Point) -> Any:
+def evaluate_once(model: Model, outputs: Outputs, point: Point) -> Any:
     """Evaluate tensors at a point, without the wait for a compiler."""
     return evaluator(model, outputs)(point)
 
 
-def evaluator(model: Any, outputs: Any) -> Callable[[Point], Any]:
+def evaluator(model: Model, outputs: Outputs) -> Callable[[Point], Any]:
     options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
     return model.compile_fn(outputs, **options)
 
 
-def inputs_of(model: Any, outputs: list[Any]) -> list[Any]:
+def inputs_of(model: Model, outputs: list[TensorVariable]) -> list[TensorVariable]:
     """Return the value variables that these tensors need."""
     roots = set(graph_inputs(outputs))
     return [value for value in model.value_vars if value in roots]
 
 
-def has_joint_entries(rv: Any) -> bool:
+def has_joint_entries(rv: TensorVariable) -> bool:
     """Return whether a variable's distribution is multivariate."""
     return bool(getattr(getattr(rv.owner.op, "core_op", rv.owner.op), "ndim_supp", 0))
 
 
-def intractable_node(rv: Any, kind: type[FamilyRV] = IntractableRV) -> Any:
+def intractable_node(rv: TensorVariable, kind: type[FamilyRV] = IntractableRV) -> Apply | None:
     node = rv.owner
     if isinstance(node.op, PartialObservedRV):
         node = node.inputs[0].owner

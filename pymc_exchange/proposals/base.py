@@ -1,41 +1,59 @@
-"""What every proposal does."""
+"""What every proposal reads, does and returns."""
 
-import math
-from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_exchange.families.base import Effort
-from pymc_exchange.posterior.compiled import State, Target
-
-#: A new z, and log q(z | z') - log q(z' | z). A ratio of -inf withdraws the proposal.
-Proposed = tuple[np.ndarray, float]
+from pymc_exchange.posterior.compiled import Posterior, State
+from pymc_exchange.types import Array, Generator
 
 
-class Move(NamedTuple):
-    """The outcome of one move while tuning."""
+class Shape(NamedTuple):
+    """The posterior of ``z[where]`` has about this mean, and the covariance ``basis @ basis.T``."""
 
-    old: np.ndarray
-    proposed: np.ndarray
-    now: np.ndarray  #: one of the other two
-    log_a: float
-    has_failed: bool  #: whether an exact draw ran out of budget
-    effort: Effort  #: whose costs are this move's alone
+    where: Array
+    mean: Array
+    basis: Array
+    inverse: Array  #: of the basis
 
     @property
-    def acceptance(self) -> float:
-        return math.exp(min(self.log_a, 0.0))
+    def variances(self) -> Array:
+        return (self.basis**2).sum(axis=1)
 
 
-class Proposal(ABC):
+class Path(NamedTuple):
+    """What a Hamiltonian proposal saw on its way."""
+
+    log_guess: float  #: minus its error in the energy, which is log a without any noise
+    points: list[tuple[Array, Array]]  #: the continuous entries, and the force there
+    has_diverged: bool = False
+
+
+class Proposed(NamedTuple):
+    z: Array
+    state: State | None  #: None outside the support, or if the proposal was withdrawn
+    log_q_ratio: float  #: log q(z | z') - log q(z' | z), or -inf if it was withdrawn
+    path: Path | None = None
+
+
+class Proposal(Protocol):
     """A distribution q(z' | z) for the flat vector of value variables."""
 
-    @abstractmethod
-    def propose(self, rng: Generator, target: Target, state: State) -> Proposed:
-        """Draw a proposal from the chain's state."""
+    def propose(
+        self, rng: Generator, posterior: Posterior, old: State, effort: Effort
+    ) -> Proposed: ...
 
-    def learn(self, move: Move) -> None:
-        """Take in what became of the latest proposal. This is never called after tuning."""
-        return
+
+def arrive(posterior: Posterior, old: State, z: Array, log_q_ratio: float) -> Proposed:
+    state = posterior.evaluate(z, old.given) if log_q_ratio > -np.inf else None
+    return Proposed(z, state, log_q_ratio)
+
+
+class UserProposal(NamedTuple):
+    function: Callable[[Generator, Array], tuple[Array, float]]
+
+    def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
+        z, log_q_ratio = self.function(rng, old.z.copy())
+        return arrive(posterior, old, np.array(z, dtype=np.float64), float(log_q_ratio))

@@ -6,104 +6,89 @@ errors cost acceptance, never exactness.
 """
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
-from pymc_exchange.families.base import Params
-from pymc_exchange.posterior.compiled import State, Target
-from pymc_exchange.posterior.force import Pull
-from pymc_exchange.proposals.base import Move, Proposal, Proposed
-from pymc_exchange.proposals.metric import Metric
-from pymc_exchange.proposals.noise import Budget
+from pymc_exchange.families.base import Effort
+from pymc_exchange.posterior.compiled import Posterior, State
+from pymc_exchange.posterior.force import Force, Slopes
+from pymc_exchange.proposals.base import Path, Proposed, Shape
+from pymc_exchange.proposals.switches import Slabs
+from pymc_exchange.types import Array, Generator
 
 #: Nominal nanoseconds that Python and PyTensor spend on a leap.
 _LEAP_COST = 150_000.0
-#: The acceptance that the leapfrog's own error should leave, as in NUTS.
-_WANTED = 0.85
-#: A Gaussian's paths blow up at a step of 2. More leaps than this mean that the metric is poor, and
-#: then short paths teach it sooner.
-_LONGEST_STEP, _MOST_LEAPS = 1.5, 48
+#: More leaps than this mean that the shape is poor, and then short paths teach it sooner.
+MOST_LEAPS = 48
 #: Path lengths vary by this share either way, so that no direction comes full circle every time.
 _JITTER = 0.3
+#: A run from the data says little before this many sweeps.
+LEAST_SWEEPS = 4
 #: Errors in the energy: one that marks a divergence, as in NUTS; one that makes an exact draw
 #: pointless; and one past which a point is too far out to learn from.
 _DIVERGENT, _HOPELESS, _UNTYPICAL = 1000.0, 30.0, 10.0
-#: Robbins-Monro gains fall as moves ** -_DECAY. An early divergence cuts the step at once.
-_GAIN, _DECAY, _EARLY = 1.5, 0.6, 20
 
 
-class Hamiltonian(Proposal):
-    def __init__(self, metric: Metric, budget: Budget) -> None:
-        self.metric, self.budget = metric, budget
-        self.size, self.moves, self.is_tuning = 0.25, 0, True
-        #: Of the latest path: minus its error in the energy, and its typical points and forces.
-        self.log_guess = 0.0
-        self.path: list[tuple[np.ndarray, np.ndarray]] = []
+class Hamiltonian(NamedTuple):
+    force: Force
+    shape: Shape | Slabs  #: the inverse of the mass matrix
+    size: float
+    length: float
+    computed: frozenset[int]  #: the terms whose part of the force is
+    sweeps: int  #: shared by the path's simulated forces
+    #: A path and its reverse are given up alike, but tuning lets a far start fall freely.
+    is_tuning: bool
 
-    def propose(self, rng: Generator, target: Target, state: State) -> Proposed:
-        where, basis = self.metric.where, self.metric.basis_at(rng, target, state)
-        length = self.metric.length * rng.uniform(1 - _JITTER, 1 + _JITTER)
-        leaps = min(math.ceil(length / self.size), _MOST_LEAPS)
-        step = min(self.size, length / leaps)
-
-        here, pull = state, self.budget.pull(rng, target, state, leaps)
-        momentum, force = rng.standard_normal(len(where)), basis.T @ pull.force
-        kinetic, log_z, errors = float(momentum @ momentum) / 2, 0.0, [0.0]
-        self.path, self.log_guess = [(state.z[where], pull.force)], -np.inf
-        for _ in range(leaps):
-            momentum += step / 2 * force
-            z = here.z.copy()
-            z[where] += step * (basis @ momentum)
-            if (there := target.probe(z)) is None:  # Outside the support
-                self.budget.effort.divergences += errors[-1] > _UNTYPICAL
-                return z, -np.inf
-            next_pull = self.budget.pull(rng, target, there, leaps)
-            force = basis.T @ next_pull.force
-            momentum += step / 2 * force
-
-            log_z += self._rise_of_log_z(target, here, there, pull, next_pull)
-            potential = state.log_density - there.log_density + log_z
-            errors.append(potential + float(momentum @ momentum) / 2 - kinetic)
-            here, pull = there, next_pull
-            self.budget.effort.add(0, _LEAP_COST)
-            # A path and its reverse are given up alike, but tuning lets a far start fall freely.
-            if not errors[-1] < (0 if self.is_tuning else min(errors)) + _DIVERGENT or (
-                not self.is_tuning and max(errors) - errors[-1] >= _DIVERGENT
-            ):
-                self.budget.effort.divergences += 1
-                return z, -np.inf
+    def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
+        where = posterior.layout.continuous
+        length = self.length * rng.uniform(1 - _JITTER, 1 + _JITTER)
+        leaps = min(math.ceil(length / self.size), MOST_LEAPS)
+        momentum = rng.standard_normal(len(where))
+        path = self.leapfrog(rng, old, momentum, min(self.size, length / leaps), leaps, effort)
+        here, kinetic = next(path)
+        start, log_z, errors, points = kinetic, 0.0, [0.0], [(old.z[where], here.force)]
+        for there, kinetic in path:
+            log_z += self._rise_of_log_z(here, there)
+            errors.append(old.log_density - there.state.log_density + log_z + kinetic - start)
+            here, spread = there, errors[-1] if self.is_tuning else np.ptp(errors)
+            if not spread < _DIVERGENT:
+                return Proposed(old.z, None, -np.inf, Path(-np.inf, points, has_diverged=True))
             if errors[-1] < _UNTYPICAL:
-                self.path.append((z[where], pull.force))
+                points.append((here.state.z[where], here.force))
+        if len(errors) <= leaps:  # It left the support.
+            return Proposed(old.z, None, -np.inf, Path(-np.inf, points, errors[-1] > _UNTYPICAL))
         if (errors[-1] if self.is_tuning else abs(errors[-1])) > _HOPELESS:
-            return z, -np.inf
-        self.log_guess = -errors[-1]
-        return z, kinetic - float(momentum @ momentum) / 2
+            return Proposed(old.z, None, -np.inf, Path(-np.inf, points))
+        return Proposed(here.state.z, here.state, start - kinetic, Path(-errors[-1], points))
 
-    def learn(self, move: Move) -> None:
-        """Steer the step by the guess, which holds the leapfrog's error and none of the noise."""
-        self.moves += 1
-        guess = math.exp(min(self.log_guess, 0.0))
-        gain = _GAIN / self.moves**_DECAY if guess or self.moves > _EARLY else _GAIN
-        self.size *= math.exp(gain * (guess - _WANTED))
-        # A metric that has just shrunk its stiffest direction allows a longer step.
-        if (change := self.metric.learn_path(self.path, move.now)) < -1:
-            self.size, self.moves = self.size * math.exp(-change / 2), 0
-        self.size = min(self.size, _LONGEST_STEP)
+    def leapfrog(
+        self, rng: Generator, old: State, momentum: Array, step: float, leaps: int, effort: Effort
+    ) -> Iterator[tuple[Slopes, float]]:
+        """Yield the start and each point in the support, with its kinetic energy."""
+        posterior, sweeps = self.force.posterior, max(self.sweeps // (leaps + 1), LEAST_SWEEPS)
+        basis = self.shape.basis_at(old.z) if isinstance(self.shape, Slabs) else self.shape.basis
+        here = self.force.at(rng, old, self.computed, sweeps, effort)
+        kick = step / 2 * (basis.T @ here.force)
+        yield here, float(momentum @ momentum) / 2
+        for _ in range(leaps):
+            momentum += kick
+            z = here.state.z.copy()
+            z[posterior.layout.continuous] += step * (basis @ momentum)
+            if (state := posterior.evaluate(z, old.given)) is None:
+                return
+            here = self.force.at(rng, state, self.computed, sweeps, effort)
+            momentum += (kick := step / 2 * (basis.T @ here.force))
+            effort.add(0, _LEAP_COST)
+            yield here, float(momentum @ momentum) / 2
 
-    def _rise_of_log_z(self, target: Target, a: State, b: State, at_a: Pull, at_b: Pull) -> float:
+    def _rise_of_log_z(self, a: Slopes, b: Slopes) -> float:
         """Return the computed change, or else integrate the slopes by the trapezoid rule."""
-        rise, effort = 0.0, self.budget.effort
-        for k, slopes in at_a.slopes.items():
-            if k in self.budget.computed_forces:
-                rise += (
-                    target.log_normaliser(k, b, effort)[0] - target.log_normaliser(k, a, effort)[0]
-                )
-            else:
-                rise += _trapezoid(slopes, at_b.slopes[k], a.params[k], b.params[k])
+        rise = sum(b.state.log_z[k].value - a.state.log_z[k].value for k in self.computed)
+        for k in a.of_log_z.keys() - self.computed:
+            parts = zip(
+                a.of_log_z[k], b.of_log_z[k], a.state.params[k], b.state.params[k], strict=True
+            )
+            rise += sum(np.vdot(f + g, np.where(x == y, 0.0, y - x)) / 2 for f, g, x, y in parts)
         return rise
-
-
-def _trapezoid(first: Params, second: Params, start: Params, end: Params) -> float:
-    parts = zip(first, second, start, end, strict=True)
-    return sum(np.vdot(f + s, np.where(a == b, 0.0, b - a)) / 2 for f, s, a, b in parts)

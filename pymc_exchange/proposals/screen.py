@@ -1,69 +1,40 @@
-"""Dropping hopeless proposals before their exact draw, which might be slow or fail."""
+"""Withdrawing hopeless proposals before their exact draw, which might be slow or fail."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
-from pymc_exchange.posterior.compiled import State, Target
-from pymc_exchange.proposals.base import Move
-from pymc_exchange.proposals.fit import Fit
+from pymc_exchange.posterior.compiled import Posterior, State
+from pymc_exchange.proposals.base import Proposed, Shape
 
-#: A fall in log density that is rare within the posterior of one parameter, and how it grows.
-_FAR_DOWN, _GROWTH = 12.0, 0.3
-#: A log q ratio beyond this marks a move to or from a tail. Screening every move would cost more
-#: than it saves.
-_BOLD = 3.5
-#: A move is short unless its squared length is this many standard deviations beyond a draw's.
-_SHORT = 6.0
+#: A log q ratio beyond this marks a move to or from a tail.
+_BOLD = 5.0
 
 
-class Screen:
-    """Keeps a proposal with a probability that is below 1 only if a rough posterior falls far.
+class Screen(NamedTuple):
+    """Withdraws a move over which a rough log posterior changes by more than `limit`.
 
-    That is the pseudo-posterior, for bold moves. Once a draw has failed it is tried on every move,
-    and so is the Gaussian fit, which otherwise would only slow the return from a heavy tail.
-    On a large field the pseudo-posterior can be steep right across the true one, and would stop
-    all but tiny moves. Once tuning has seen that, the Gaussian fit takes its place. Nothing is
-    dropped until the fit has a mean, which leaves time to see it.
+    A move and its reverse are treated alike, so the acceptance ratio needs no correction.
     """
 
-    def __init__(self) -> None:
-        self.has_seen_failure = self.is_misled = self._rose_steeply = False
+    limit: float = np.inf
+    #: Whether to look at every move. That costs more than it saves, until a draw has failed.
+    is_wary: bool = False
 
-    def log_factor(
-        self,
-        rng: Generator,
-        target: Target,
-        fit: Fit,
-        old: State,
-        z: np.ndarray,
-        log_q_ratio: float,
-    ) -> float:
-        """Return what the thinning adds to the log q ratio: -inf for a dropped proposal."""
-        if abs(log_q_ratio) < _BOLD and not self.has_seen_failure:
-            return 0.0
-        far, changes = _FAR_DOWN * len(z) ** _GROWTH, []
-        if not self.is_misled:
-            if (new := target.evaluate(z)) is None:
-                return -np.inf
-            change = target.log_pseudo_posterior(new) - target.log_pseudo_posterior(old)
-            if math.isfinite(change):
-                changes.append(change)
-                self._rose_steeply = change > far and _is_short(fit, z - old.z)
-        if not fit.has_mean:
-            return 0.0
-        if self.has_seen_failure or self.is_misled:
-            changes.append(fit.log_gaussian(z) - fit.log_gaussian(old.z))
-        log_forward = sum(min(far + change, 0.0) for change in changes)
-        log_backward = sum(min(far - change, 0.0) for change in changes)
-        return log_backward - log_forward if rng.random() < math.exp(log_forward) else -np.inf
-
-    def learn(self, move: Move) -> None:
-        self.has_seen_failure |= move.has_failed
-        self.is_misled |= self._rose_steeply
+    def __call__(
+        self, posterior: Posterior, shape: Shape, old: State, proposed: Proposed
+    ) -> Proposed:
+        if proposed.state is None or not (self.is_wary or abs(proposed.log_q_ratio) > _BOLD):
+            return proposed
+        if rough_change(posterior, shape, old, proposed.state, self.is_wary) > self.limit:
+            return Proposed(proposed.z, None, -np.inf)
+        return proposed
 
 
-def _is_short(fit: Fit, step: np.ndarray) -> bool:
-    u = fit.inverse @ step[fit.where]
-    return float(u @ u) < fit.dimension + _SHORT * math.sqrt(2 * fit.dimension)
+def rough_change(posterior: Posterior, shape: Shape, a: State, b: State, is_wary: bool) -> float:
+    """Go by the pseudo-posterior; or if there is none and draws have failed, by a Gaussian."""
+    first, second = posterior.log_pseudo_posterior(a), posterior.log_pseudo_posterior(b)
+    if first is not None and second is not None:
+        return abs(first - second)
+    u, v = (shape.inverse @ (state.z[shape.where] - shape.mean) for state in (a, b))
+    return is_wary * abs(u @ u - v @ v) / 2

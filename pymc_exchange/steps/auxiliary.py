@@ -3,97 +3,109 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.state import dataclass_state
 
-from pymc_exchange.contract.arguments import check_auxiliary_density
+from pymc_exchange.adaptation.tuner import Tuner
+from pymc_exchange.contract.arguments import Variables, check_auxiliary_density
+from pymc_exchange.contract.step import Statistics
 from pymc_exchange.contract.theta_hat import read_theta_hat
-from pymc_exchange.families.base import Params
 from pymc_exchange.families.custom.callables import UserFunction
 from pymc_exchange.posterior.compiled import State
-from pymc_exchange.posterior.terms import Point
-from pymc_exchange.steps.base import Chain, NormaliserStep
-from pymc_exchange.steps.bridge import log_weight, same_params
-from pymc_exchange.steps.exchange import log_exchange_ratio
+from pymc_exchange.steps.base import NormaliserStep, NormaliserStepState
+from pymc_exchange.steps.bridge import log_exchange_ratio, log_weight, same_params
+from pymc_exchange.types import ArrayLike, Data, Params, Point
 
 #: The draws kept to test the support. Together they cover about nine tenths of it.
 _WITNESSES = 8
 
 
-@dataclass
-class _Auxiliary:
-    """All that the chain needs of each term's auxiliary variables."""
+class Weight(NamedTuple):
+    """All that the chain needs of one term's auxiliary variables."""
 
+    theta: Params  #: that they belong to
+    log_w: float  #: their estimate of Z(theta_hat) / Z(theta)
+
+
+@dataclass_state
+class AuxiliaryStepState(NormaliserStepState):
     theta_hat: list[Params]
-    #: The theta that they belong to, and the log of their estimate of Z(theta_hat) / Z(theta).
-    kept: dict[int, tuple[Params, float]] = field(default_factory=dict)
-    proposed: dict[int, tuple[Params, float]] = field(default_factory=dict)
-    witnesses: dict[int, list[Any]] = field(default_factory=dict)
+    kept: dict[int, Weight]
+    witnesses: dict[int, list[Data]]
 
 
 class _AuxiliaryStep(NormaliserStep):
     """Equations 9 and 18 both divide a new weight at theta' by the one kept for theta."""
 
+    _state_class = AuxiliaryStepState
     _keeps_weight = _can_refresh = True
+    _given_theta_hat: list[Params] | None = None
 
-    def __init__(self, vars: Any, theta_hat: Any, **options: Any) -> None:
+    def __init__(self, vars: Variables, theta_hat: ArrayLike | None, **options: Any) -> None:
         super().__init__(vars, **options)
-        model, terms = pm.modelcontext(options.get("model")), self._target.terms
-        is_given = theta_hat is not None
-        self._theta_hat = read_theta_hat(model, self.vars, terms, theta_hat) if is_given else None
+        if theta_hat is not None:
+            model, terms = pm.modelcontext(options.get("model")), self._posterior.terms
+            self._given_theta_hat = read_theta_hat(model, self.vars, terms, theta_hat)
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def start_chain(self, draws: int | None) -> None:
+        super().start_chain(draws)
+        self.theta_hat: list[Params] = []
+        self.kept: dict[int, Weight] = {}
+        self.witnesses: dict[int, list[Data]] = {}
+        self._proposed: dict[int, Weight] = {}
+
+    def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Make the moves for one stored draw."""
         # A lucky weight can hold a chain for long. Tuning makes several moves for each stored
         # draw, so one exact refresh among them costs little, and ends that.
-        is_chosen = not (self._settings.updates or self._settings.proposal)
-        if self._chain and self._chain.auxiliary and self._can_refresh and is_chosen:
-            self._chain.auxiliary.kept.clear()
+        if self._can_refresh and not (self._settings.updates or self._settings.proposal):
+            self.kept.clear()
         return super().step(point)
 
-    def _log_z_ratio(self, chain: Chain, old: State, new: State) -> float:
+    def _log_z_ratio(self, tuner: Tuner, old: State, new: State, K: int) -> float:
+        self._proposed, log_ratio = {}, 0.0
         if self.tune:  # A chain that sticks says little about its proposal.
-            return log_exchange_ratio(self.rng, self._target, chain, old, new)
-        if chain.auxiliary is None:
-            centre = self._target.evaluate(chain.tuner.centre(old.z)) or old
-            chain.auxiliary = _Auxiliary(self._theta_hat or centre.params)
-        auxiliary, log_ratio = chain.auxiliary, 0.0
-        auxiliary.proposed = {}
-        for k in self._target.normalised:
+            return log_exchange_ratio(self.rng, self._posterior, self.effort, old, new, K)
+        self.theta_hat = self.theta_hat or self._given_theta_hat or self._centre(tuner, old).params
+        for k in self._posterior.normalised:
             theta, theta_new = old.params[k], new.params[k]
-            if k not in auxiliary.kept or not same_params(auxiliary.kept[k][0], theta):
-                auxiliary.kept[k] = theta, self._refresh(chain, k, old)
+            if k not in self.kept or not same_params(self.kept[k].theta, theta):
+                self.kept[k] = Weight(theta, self._refresh(k, old, K))
             if len(new.params) == 1 or not same_params(theta, theta_new):
-                self._check_support(chain, k, new)
-                auxiliary.proposed[k] = theta_new, self._log_weight(chain, k, new)
-                log_ratio += auxiliary.proposed[k][1] - auxiliary.kept[k][1]
+                self._check_support(k, new)
+                self._proposed[k] = Weight(theta_new, self._log_weight(k, new, K))
+                log_ratio += self._proposed[k].log_w - self.kept[k].log_w
         return log_ratio
 
-    def _accept(self, chain: Chain) -> None:
-        if chain.auxiliary is not None:
-            chain.auxiliary.kept |= chain.auxiliary.proposed
+    def _accept(self) -> None:
+        self.kept |= self._proposed
+
+    def _centre(self, tuner: Tuner, state: State) -> State:
+        z, shape = state.z.copy(), tuner.estimate.shape
+        z[shape.where] = shape.mean
+        return self._posterior.evaluate(z, state.given) or state
 
     @abstractmethod
-    def _log_weight(self, chain: Chain, k: int, state: State) -> float:
+    def _log_weight(self, k: int, state: State, K: int) -> float:
         """Draw term k's auxiliary variables at a proposal, and return their log weight."""
 
-    def _refresh(self, chain: Chain, k: int, state: State) -> float:
+    def _refresh(self, k: int, state: State, K: int) -> float:
         """Draw them from their conditional instead, by running the bridge backward."""
-        term, y, theta = self._target.terms[k], state.data[k], state.params[k]
-        theta_hat, K = chain.auxiliary.theta_hat[k], chain.tuner.bridges
-        log_w = -log_weight(self.rng, term, y, theta_hat, theta, K, chain.effort)
+        term, y, theta = self._posterior.terms[k], state.data[k], state.params[k]
+        log_w = -log_weight(self.rng, term, y, self.theta_hat[k], theta, K, self.effort)
         if log_w == math.inf:
             _refuse_support(theta)
         return log_w
 
-    def _check_support(self, chain: Chain, k: int, state: State) -> None:
+    def _check_support(self, k: int, state: State) -> None:
         """Refuse a theta' at which a draw from theta_hat is impossible: the weight is biased."""
-        term, theta, auxiliary = self._target.terms[k], state.params[k], chain.auxiliary
-        witnesses = auxiliary.witnesses.setdefault(k, [])
+        term, theta = self._posterior.terms[k], state.params[k]
+        witnesses = self.witnesses.setdefault(k, [])
         while len(witnesses) < _WITNESSES:
-            x = term.draw(self.rng, auxiliary.theta_hat[k], state.data[k], chain.effort)
+            x = term.draw(self.rng, self.theta_hat[k], state.data[k], self.effort)
             witnesses.append(term.family.summarise(x, theta))
         witnesses.append(witnesses.pop(0))
         if term.family.score(witnesses[0], theta) == -math.inf:
@@ -124,9 +136,9 @@ class SAVMStep(_AuxiliaryStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
-        theta_hat: Any = None,
+        theta_hat: ArrayLike | None = None,
         auxiliary_density: Callable[..., float] | None = None,
         **options: Any,
     ) -> None:
@@ -138,32 +150,32 @@ class SAVMStep(_AuxiliaryStep):
         self._density, self._can_refresh = None, auxiliary_density is None
         if auxiliary_density is not None:
             self._density = UserFunction(auxiliary_density, "auxiliary_density")
-            check_auxiliary_density(options.get("model"), self._target, self._density)
+            check_auxiliary_density(options.get("model"), self._posterior, self._density)
 
-    def _log_weight(self, chain: Chain, k: int, state: State) -> float:
+    def _log_weight(self, k: int, state: State, K: int) -> float:
         """Equation 9: p(x' | theta', y) / f(x'; theta'), for an exact draw x' at theta'."""
-        term, theta = self._target.terms[k], state.params[k]
-        x = term.draw(self.rng, theta, state.data[k], chain.effort)
+        term, theta = self._posterior.terms[k], state.params[k]
+        x = term.draw(self.rng, theta, state.data[k], self.effort)
         if self._density is None:
-            return term.family.log_ratio(x, theta, chain.auxiliary.theta_hat[k])
-        chain.auxiliary.witnesses[k] = [x]
+            return term.family.log_ratio(x, theta, self.theta_hat[k])
+        self.witnesses[k] = [x]
         return float(self._density(x, *theta)) - term.family.log_f(x, theta)
 
-    def _refresh(self, chain: Chain, k: int, state: State) -> float:
+    def _refresh(self, k: int, state: State, K: int) -> float:
         if self._density is None:
-            return super()._refresh(chain, k, state)
+            return super()._refresh(k, state, K)
         # Only a chain's first move comes here, and any x will do for that.
-        return max(self._log_weight(chain, k, state), -1e300)
+        return max(self._log_weight(k, state, K), -1e300)
 
-    def _check_support(self, chain: Chain, k: int, state: State) -> None:
+    def _check_support(self, k: int, state: State) -> None:
         if self._density is None:
-            return super()._check_support(chain, k, state)
-        family, theta = self._target.terms[k].family, state.params[k]
-        for x in chain.auxiliary.witnesses.get(k, []):
+            return super()._check_support(k, state)
+        family, theta = self._posterior.terms[k].family, state.params[k]
+        for x in self.witnesses.get(k, []):
             if family.log_f(x, theta) == -math.inf and self._density(x, *theta) > -math.inf:
                 _refuse_support(theta)
 
-    def objection_to(self, other: Any, point: Point) -> str | None:
+    def objection_to(self, other: BlockedStep, point: Point) -> str | None:
         if self._density is None:
             return super().objection_to(other, point)
         return "A weight from auxiliary_density cannot be refreshed after that, as theta_hat's can."
@@ -190,14 +202,15 @@ class MAVMStep(_AuxiliaryStep):
 
     name = "mavm"
 
-    def __init__(self, vars: Any = None, *, theta_hat: Any = None, **options: Any) -> None:
+    def __init__(
+        self, vars: Variables = None, *, theta_hat: ArrayLike | None = None, **options: Any
+    ) -> None:
         super().__init__(vars, theta_hat, **options)
 
-    def _log_weight(self, chain: Chain, k: int, state: State) -> float:
+    def _log_weight(self, k: int, state: State, K: int) -> float:
         """Equation 18: the product of f_{k+1}(x'_k) / f_k(x'_k), from theta' to theta_hat."""
-        term, y, theta = self._target.terms[k], state.data[k], state.params[k]
-        theta_hat, K = chain.auxiliary.theta_hat[k], chain.tuner.bridges
-        return log_weight(self.rng, term, y, theta, theta_hat, K, chain.effort)
+        term, y, theta = self._posterior.terms[k], state.data[k], state.params[k]
+        return log_weight(self.rng, term, y, theta, self.theta_hat[k], K, self.effort)
 
 
 def _refuse_support(params: Params) -> NoReturn:

@@ -1,50 +1,45 @@
 """Metropolis-Hastings with an estimated ratio of normalisers: propose, estimate, accept, report."""
 
+import contextlib
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
-import pymc as pm
+from pymc import Model
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pymc.util import RandomGenerator
 
-from pymc_exchange.contract.arguments import Callables, read_options, read_target
+from pymc_exchange.adaptation.tuner import Kind, Move, Tuner
+from pymc_exchange.adaptation.warm_up import warm_up, within_reach
+from pymc_exchange.contract.arguments import Callables, Variables, read_posterior, read_settings
 from pymc_exchange.contract.incidents import Incidents
-from pymc_exchange.contract.step import TargetStep
+from pymc_exchange.contract.step import PosteriorStep, Statistics
 from pymc_exchange.errors import ExactSamplingError, interruptible
 from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.compiled import State
-from pymc_exchange.posterior.force import compile_force
-from pymc_exchange.posterior.terms import Point
-from pymc_exchange.proposals import start
-from pymc_exchange.proposals.base import Move
-from pymc_exchange.proposals.many import wants_force
-from pymc_exchange.proposals.tuner import Settings, Tuner
-
-
-@dataclass
-class Chain:
-    """All that changes as one chain runs."""
-
-    tuner: Tuner
-    effort: Effort
-    incidents: Incidents | None = None  #: once tuning is over
-    auxiliary: Any = None  #: what SAVM and MAVM keep between moves
+from pymc_exchange.steps.bridge import log_exchange_ratio
+from pymc_exchange.types import Array, CompileOptions, Data, Params, Point
 
 
 @dataclass_state
-class _StepState(StepMethodState):
+class NormaliserStepState(StepMethodState):
+    """All that changes as one chain runs."""
+
     tune: bool
-    _chain: Chain | None
+    state: State | None  #: where the chain is, with all that was computed there
+    tuner: Tuner | None
+    effort: Effort
+    incidents: Incidents
 
 
-class NormaliserStep(TargetStep):
+class NormaliserStep(PosteriorStep):
     """A step in which a subclass estimates each ratio Z(theta) / Z(theta')."""
 
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int] | None]]] = {
         "exchange_accept": (np.float64, []),
         "exchange_draws": (np.int64, []),
         "exchange_work": (np.int64, []),
@@ -54,124 +49,141 @@ class NormaliserStep(TargetStep):
         "exchange_callables": (bool, []),
         "exchange_checksum": (np.float64, []),
     } | Incidents.STATISTICS
-    _state_class = _StepState
+    _state_class = NormaliserStepState
     _keeps_weight = False
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
         log_density: Callable[..., float] | None = None,
-        sampler: Callable[..., Any] | None = None,
-        observed: Any = None,
-        params: Any = None,
-        transition: Callable[..., Any] | None = None,
-        gradient: Callable[..., Any] | None = None,
+        sampler: Callable[..., Data] | None = None,
+        observed: Data = None,
+        params: Variables = None,
+        transition: Callable[..., Data] | None = None,
+        gradient: Callable[..., Params] | None = None,
         bridges: int | None = None,
-        proposal: Callable[..., Any] | None = None,
+        proposal: Callable[..., tuple[Array, float]] | None = None,
         updates_per_draw: int | None = None,
         on_failure: str = "flag",
         approximate: int | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        compile_kwargs: CompileOptions = None,
         blocked: bool = True,
     ) -> None:
         callables = Callables(log_density, sampler, observed, params, gradient, transition)
-        target = read_target(
-            type(self).__name__, model, vars, callables, approximate, initial_point, compile_kwargs
+        self._posterior, self._force, point = read_posterior(
+            type(self).__name__,
+            model,
+            vars,
+            callables,
+            approximate,
+            initial_point,
+            compile_kwargs,
+            not proposal,
         )
-        options = read_options(target, proposal, bridges, updates_per_draw, on_failure)
-        self._settings, self._on_failure = Settings(*options, self._keeps_weight), on_failure
-        if wants_force(target, self._settings):
-            target.force = compile_force(pm.modelcontext(model), target, compile_kwargs)
-        super().__init__(target, proposal, initial_point, rng, blocked)
+        options = proposal, bridges, updates_per_draw, on_failure, self._keeps_weight
+        self._settings, self._on_failure = read_settings(self._posterior, *options), on_failure
+        super().__init__(point, initial_point is None, rng, blocked)
 
     def start_chain(self, draws: int | None) -> None:
-        self._target.forget()
-        self._chain: Chain | None = None
-        self._draws = draws
+        self.state: State | None = None
+        self.tuner: Tuner | None = None
+        self.effort, self.incidents = Effort(), Incidents(self._on_failure, draws)
 
     @interruptible
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Make the moves for one stored draw."""
-        target = self._target
+        posterior, effort = self._posterior, self.effort
         with np.errstate(all="ignore"):
-            chain, state = self._take_up(point)
-            accepted, updates = 0.0, chain.tuner.updates(target)
+            tuner, state = self._take_up(point)
+            accepted, updates = 0.0, tuner.updates(posterior)
             for _ in range(updates):
-                state, acceptance = self._move(chain, state)
+                state, acceptance = self._move(tuner, state)
                 accepted += acceptance
-            point = target.leave(point, state)
-            return point, [self._report(chain, state, point, accepted / updates, updates)]
+            self.state, point = state, point | posterior.layout.split(state.z)
+            stats = (
+                Incidents.NONE
+                if self.tune
+                else self.incidents.report(self.rng, posterior, state, point, effort)
+            )
+        stats = stats | {
+            "exchange_accept": accepted / updates,
+            "exchange_draws": effort.draws,
+            "exchange_work": effort.work,
+            "exchange_exact": posterior.is_exact,
+            "exchange_bridges": tuner.bridges(Kind.PATH, posterior),
+            "exchange_updates": updates,
+            "exchange_callables": not posterior.terms[-1].is_in_model,
+            "exchange_checksum": posterior.checksum(state),
+        }
+        effort.draws = effort.work = 0
+        return point, [stats]
 
-    def _move(self, chain: Chain, old: State) -> tuple[State, float]:
+    def _move(self, tuner: Tuner, old: State) -> tuple[State, float]:
         """Make one move, and return the chain's state and min(1, a)."""
-        chain.effort.cost = chain.effort.bridge_cost = 0.0
-        z, new, log_a, has_failed = old.z, None, -np.inf, False
+        rng = self.rng
+        posterior = self._posterior
+        effort = self.effort
+        kind = tuner.next_kind(self.rng)
+        effort.cost = effort.bridge_cost = 0.0
+        proposed, new, log_a, failure = None, None, -np.inf, None
         try:
             # Propose. A theta' outside the prior's support is rejected before any draw is made.
-            z, log_q_ratio = chain.tuner.propose(self.rng, self._target, old)
-            new = self._target.evaluate(z) if log_q_ratio > -np.inf else None
-            if new is not None:
+            proposed = tuner.proposal(kind, posterior, self._force).propose(
+                rng, posterior, old, effort
+            )
+            if (new := proposed.state) is not None:
+                if computed := tuner.computed.ratios:
+                    old, new = (posterior.with_log_z(end, computed, effort) for end in (old, new))
                 # Estimate. This is a of equations 9, 18, 22 and 24, which differ in the last term.
                 log_posterior_ratio = new.log_density - old.log_density  # p(theta) f(y; theta)
-                log_a = log_q_ratio + log_posterior_ratio + self._log_z_ratio(chain, old, new)
+                log_z_ratio = self._log_z_ratio(tuner, old, new, tuner.bridges(kind, posterior))
+                log_a = proposed.log_q_ratio + log_posterior_ratio + log_z_ratio
                 Incidents.refuse_nan(log_a, new)
         except ExactSamplingError as error:
-            log_a, has_failed = -np.inf, True
-            if chain.incidents:
-                chain.incidents.fail(error, chain.effort.cost)
+            log_a, failure = -np.inf, error
 
         # Accept.
         state, acceptance = old, math.exp(min(log_a, 0.0))
-        if new is not None and self.rng.random() < acceptance:
+        if new is not None and rng.random() < acceptance:
             state = new
-            self._accept(chain)
+            self._accept()
 
-        if chain.incidents is None:
-            chain.tuner.learn(Move(old.z, z, state.z, log_a, has_failed, chain.effort))
-        elif new is not None and not has_failed:
-            chain.incidents.succeed(chain.effort.cost)
+        if self.tune:
+            self._learn(tuner, Move(kind, old, proposed, state, log_a, failure is not None))
+        else:
+            self.incidents.note(posterior, old, proposed, failure, effort.cost)
         return state, acceptance
 
     @abstractmethod
-    def _log_z_ratio(self, chain: Chain, old: State, new: State) -> float:
-        """Return the log of the method's estimate of Z(theta) / Z(theta')."""
+    def _log_z_ratio(self, tuner: Tuner, old: State, new: State, K: int) -> float:
+        """Return the log of the method's estimate of Z(theta) / Z(theta'), with K bridges."""
 
-    def _accept(self, chain: Chain) -> None:
+    def _accept(self) -> None:
         """Keep whatever belongs to the latest proposal."""
 
-    def _report(
-        self, chain: Chain, state: State, point: Point, acceptance: float, updates: int
-    ) -> dict[str, Any]:
-        incidents, effort = chain.incidents, chain.effort
-        stats = Incidents.NONE
-        if incidents is not None:
-            stats = incidents.report(self.rng, self._target, state, point, effort)
-        stats = stats | {
-            "exchange_accept": acceptance,
-            "exchange_draws": effort.draws,
-            "exchange_work": effort.work,
-            "exchange_exact": self._target.is_exact,
-            "exchange_bridges": chain.tuner.bridges,
-            "exchange_updates": updates,
-            "exchange_callables": not self._target.terms[-1].is_in_model,
-            "exchange_checksum": self._target.checksum(state),
-        }
-        effort.draws = effort.work = effort.divergences = 0
-        return stats
+    def _learn(self, tuner: Tuner, move: Move) -> None:
+        exchange = partial(log_exchange_ratio, self.rng, self._posterior, self.effort)
+        with contextlib.suppress(ExactSamplingError):
+            tuner.learn_bridges(self._posterior, move, self.effort, exchange)
+        with contextlib.suppress(ExactSamplingError):
+            tuner.learn_proposal(self.rng, self._posterior, self._force, move, self.effort)
+        if move.kind is Kind.PATH and tuner.paths_fail():
+            tuner.use_short_moves(self._posterior)
 
-    def _take_up(self, point: Point) -> tuple[Chain, State]:
+    def _take_up(self, point: Point) -> tuple[Tuner, State]:
         """Start the chain if this is its first point, and end its tuning if that is due."""
-        target, chain = self._target, self._chain
-        if chain is None or (state := target.condition(point)) is None:
-            state, effort = self.check_start(point), Effort()
-            tuner, state = start.begin(self.rng, target, self._settings, state, effort, self.tune)
-            chain = self._chain = Chain(tuner, effort)
-        if not self.tune and chain.incidents is None:
-            chain.tuner.freeze(target, state.z)
-            chain.incidents = Incidents(self._on_failure, self._draws, target.overflows)
-            chain.effort.budget_share = 1.0
-        return chain, state
+        rng, posterior, tuner = self.rng, self._posterior, self.tuner
+        if tuner is None or (state := posterior.condition(point, self.state)) is None:
+            state = self.check_start(point)
+            tuner, near = warm_up(rng, posterior, self._force, self._settings, state, self.effort)
+            if self.tune:  # Otherwise the chain starts where it was put.
+                state = within_reach(rng, posterior, tuner, near, self.effort)
+            self.tuner = tuner
+        if not self.tune and tuner.frozen_updates is None:
+            tuner.freeze(posterior)
+            self.effort.budget_share = 1.0
+        return tuner, state

@@ -1,19 +1,45 @@
 """The one bridge behind equations 18 and 24."""
 
 import math
-from typing import Any
+from collections.abc import Container
 
 import numpy as np
-from numpy.random import Generator
 
-from pymc_exchange.families.base import Effort, Params
-from pymc_exchange.families.exponential import HasCompiledBridge
-from pymc_exchange.families.protocols import LEVEL_COST
+from pymc_exchange.families.base import LEVEL_COST, Effort
+from pymc_exchange.posterior.compiled import Posterior, State
 from pymc_exchange.posterior.terms import Term
+from pymc_exchange.types import Array, Data, Generator, Params
+
+
+def log_exchange_ratio(
+    rng: Generator,
+    posterior: Posterior,
+    effort: Effort,
+    old: State,
+    new: State,
+    K: int,
+    computed: Container[int] = (),
+) -> float:
+    """Return the last factor of equation 24, which stands in for Z(theta) / Z(theta').
+
+    Draw w exactly at theta', and offer it to theta in exchange for the data. With no bridges the
+    factor is f(w; theta) / f(w; theta'), as in equation 22. With K bridges, w passes through the
+    densities f_1 to f_K between the two, and it is the product of f_{k+1}(x_k) / f_k(x_k).
+    As K grows it tends to the ratio itself, which is `computed` where that is cheaper.
+    Independent terms each make an exchange of their own.
+    """
+    log_ratio = 0.0
+    for k in posterior.normalised:
+        term, y, theta, theta_new = posterior.terms[k], new.data[k], old.params[k], new.params[k]
+        if k in computed:
+            log_ratio += old.log_z[k].value - new.log_z[k].value
+        elif len(posterior.terms) == 1 or not same_params(theta, theta_new):
+            log_ratio += log_weight(rng, term, y, theta_new, theta, K, effort)
+    return log_ratio
 
 
 def log_weight(
-    rng: Generator, term: Term, y: Any, start: Params, end: Params, bridges: int, effort: Effort
+    rng: Generator, term: Term, y: Data, start: Params, end: Params, bridges: int, effort: Effort
 ) -> float:
     """Return the log of an unbiased estimate of Z(end) / Z(start), for data in the shape of y.
 
@@ -23,8 +49,10 @@ def log_weight(
     equation 14 wherever log f is linear in them.
     """
     family = term.family
-    if isinstance(family, HasCompiledBridge) and not (term.approximate or term.transition):
-        return family.log_weight(rng, start, end, bridges, family.size_of(y), effort)
+    if not (term.approximate or term.transition):
+        log_w = family.log_weight(rng, start, end, bridges, family.size_of(y), effort)
+        if log_w is not None:
+            return log_w
     x, here = term.draw(rng, start, y, effort), start
     log_w, cost = 0.0, effort.cost
     for k in range(1, bridges + 2):
@@ -45,7 +73,7 @@ def same_params(a: Params, b: Params) -> bool:
 
 
 def _between(start: Params, end: Params, along: float) -> Params:
-    def mix(a: Any, b: Any) -> Any:
+    def mix(a: float | Array, b: float | Array) -> float | Array:
         # What stays put keeps its exact value and its type, and an infinite end stays infinite.
         if isinstance(a, float):
             return a if a == b else (1 - along) * a + along * b

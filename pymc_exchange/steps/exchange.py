@@ -1,38 +1,13 @@
 """The exchange algorithm."""
 
-from typing import Any
-
-from numpy.random import Generator
 from pymc.step_methods.compound import Competence
+from pytensor.tensor import TensorVariable
 
+from pymc_exchange.adaptation.tuner import Tuner
 from pymc_exchange.contract.owners import is_parent_of_normaliser
-from pymc_exchange.posterior.compiled import State, Target
-from pymc_exchange.steps.base import Chain, NormaliserStep
-from pymc_exchange.steps.bridge import log_weight, same_params
-
-
-def log_exchange_ratio(
-    rng: Generator, target: Target, chain: Chain, old: State, new: State
-) -> float:
-    """Return the last factor of equation 24, which stands in for Z(theta) / Z(theta').
-
-    Draw w exactly at theta', and offer it to theta in exchange for the data. With no bridges the
-    factor is f(w; theta) / f(w; theta'), as in equation 22. With K bridges, w passes through the
-    densities f_1 to f_K between the two, and it is the product of f_{k+1}(x_k) / f_k(x_k).
-    As K grows it tends to the ratio itself, which is computed where that is cheaper.
-    Independent terms each make an exchange of their own.
-    """
-    log_ratio, K = 0.0, chain.tuner.bridges
-    for k in target.normalised:
-        term, y, theta, theta_new = target.terms[k], new.data[k], old.params[k], new.params[k]
-        if len(target.terms) > 1 and same_params(theta, theta_new):
-            continue
-        if k in chain.tuner.computed:
-            log_z, log_z_new = (target.log_normaliser(k, s, chain.effort)[0] for s in (old, new))
-            log_ratio += log_z - log_z_new
-        else:
-            log_ratio += log_weight(rng, term, y, theta_new, theta, K, chain.effort)
-    return log_ratio
+from pymc_exchange.posterior.compiled import State
+from pymc_exchange.steps.base import NormaliserStep
+from pymc_exchange.steps.bridge import log_exchange_ratio
 
 
 class ExchangeStep(NormaliserStep):
@@ -74,7 +49,7 @@ class ExchangeStep(NormaliserStep):
     proposal : callable, optional
         ``proposal(rng, z)`` returns ``(z_new, log q(z given z_new) - log q(z_new given z))`` for
         the flat vector of value variables, which are on the transformed scale. By default learnt
-        while tuning, then frozen: Hamiltonian, where there are many parameters and that pays.
+        while tuning, then frozen: Hamiltonian from six parameters on, if there is a gradient.
     updates_per_draw : int, optional
         Moves for each stored draw. By default chosen while tuning; 1 if ``proposal`` is given.
     on_failure : {"flag", "raise"}
@@ -90,10 +65,11 @@ class ExchangeStep(NormaliserStep):
 
     name = "exchange"
 
-    def _log_z_ratio(self, chain: Chain, old: State, new: State) -> float:
-        return log_exchange_ratio(self.rng, self._target, chain, old, new)
+    def _log_z_ratio(self, tuner: Tuner, old: State, new: State, K: int) -> float:
+        computed = tuner.computed.ratios
+        return log_exchange_ratio(self.rng, self._posterior, self.effort, old, new, K, computed)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Competence:
+    def competence(var: TensorVariable, has_grad: bool = False) -> Competence:
         """Claim every variable on which a normaliser depends."""
         return Competence.IDEAL if is_parent_of_normaliser(var) else Competence.INCOMPATIBLE

@@ -5,25 +5,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc import Model
 from pymc.step_methods.compound import Competence
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
-from pymc_exchange.contract.arguments import read_vars
+from pymc_exchange.contract.arguments import Variables, read_vars
 from pymc_exchange.contract.first_point import bad_covariate, bad_parameter
 from pymc_exchange.contract.step import Step
 from pymc_exchange.errors import interruptible, warn
-from pymc_exchange.families.base import Params
-from pymc_exchange.families.fields.base import FieldFamily
-from pymc_exchange.guards.callers import model_being_assigned
+from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.guards.callers import Run, model_being_assigned
 from pymc_exchange.guards.impossible import warn_of_impossible_label
 from pymc_exchange.guards.storage import check_room
 from pymc_exchange.posterior.imputed import Imputer
 from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
-from pymc_exchange.posterior.terms import (
-    Point,
-    Term,
-    compile_function,
-    inputs_of,
-)
+from pymc_exchange.posterior.terms import Term, compile_function, inputs_of
+from pymc_exchange.types import Array, CompileOptions, Params, Point
 
 
 class FieldStep(Step):
@@ -48,12 +46,12 @@ class FieldStep(Step):
 
     def __init__(
         self,
-        vars: Any,
+        vars: Variables,
         *,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        compile_kwargs: CompileOptions = None,
         blocked: bool = False,
     ) -> None:
         model = pm.modelcontext(model)
@@ -65,7 +63,7 @@ class FieldStep(Step):
                 "unobserved Ising or Potts field at a time, on which no normaliser depends. Leave "
                 "the choice of steps to pm.sample()."
             )
-        assert isinstance(term.family, FieldFamily) and term.states is not None
+        assert isinstance(term.family, PairwiseField) and term.states is not None
         self._term, self._family, self._states = term, term.family, term.states
         self._likelihood = SiteLikelihood(model, term, compile_kwargs)
         imputed = self._likelihood.imputed
@@ -123,19 +121,18 @@ class FieldStep(Step):
         return moved, [{"field_changed": changed / len(self._inside)}]
 
     @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Competence:
+    def competence(var: TensorVariable, has_grad: bool = False) -> Competence:
         """Claim unobserved fields and missing cells."""
         model = model_being_assigned()
-        is_free = model is not None and var in model.free_RVs
-        if is_free and _field_term(model, model.rvs_to_values[var]):
+        if model and var in model.free_RVs and _field_term(model, model.rvs_to_values[var]):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE
 
-    def _look_over(self, call: dict[str, Any]) -> None:
-        super()._look_over(call)
+    def _look_over(self, run: Run) -> None:
+        super()._look_over(run)
         if self._term.mask is None:
-            check_room(call, self._term.name)
-            self._warn_of_slips(call["initial_points"][0])
+            check_room(run.traces, self._term.name)
+            self._warn_of_slips(run.initial_points[0])
 
     def _warn_of_slips(self, point: Point) -> None:
         likelihood, name = self._likelihood, self._term.name
@@ -156,7 +153,7 @@ class FieldStep(Step):
         self._inside = np.flatnonzero(~self._term.is_outside(point))
         self._has_started = True
 
-    def _tabulate(self, point: Point) -> np.ndarray | None:
+    def _tabulate(self, point: Point) -> Array | None:
         """Return the log likelihood of each label at each unknown site, if it factorises."""
         if (factors := self._likelihood.by_label(point)) is None:
             return None
@@ -169,8 +166,8 @@ class FieldStep(Step):
         return table
 
     def _update_site_by_site(
-        self, point: Point, x: np.ndarray, params: Params, positions: np.ndarray
-    ) -> np.ndarray:
+        self, point: Point, x: Array, params: Params, positions: Array
+    ) -> Array:
         """Metropolis at each site, with the prior and the likelihood tested one after the other."""
         family, field = self._family, point[self.vars[0].name].copy()
         field[self._term.is_outside(point)] = family.outside
@@ -199,7 +196,7 @@ class FieldStep(Step):
         return field
 
 
-def _field_term(model: Any, value: Any) -> Term | None:
+def _field_term(model: Model, value: TensorVariable) -> Term | None:
     if moves_normaliser(model, value):
         return None
     return next((term for term in unknown_fields(model) if term.unknown is value), None)

@@ -1,4 +1,5 @@
-import copy
+import dataclasses
+import pickle
 
 import numpy as np
 import pymc as pm
@@ -6,8 +7,11 @@ import pytest
 from scipy.special import expit, logit
 
 import pymc_exchange as px
-from pymc_exchange.posterior.compiled import Target
-from pymc_exchange.proposals import laplace, screen
+from pymc_exchange.adaptation import warm_up
+from pymc_exchange.adaptation.budget import Budget
+from pymc_exchange.adaptation.tuner import Tuner
+from pymc_exchange.posterior.compiled import Posterior
+from pymc_exchange.proposals import screen
 from tests import oracles
 from tests.models import (
     FIELD,
@@ -15,6 +19,7 @@ from tests.models import (
     GRID,
     H_GRID,
     J_GRID,
+    STEPS,
     assert_ising_posterior,
     gaussian_model,
     ising_model,
@@ -142,15 +147,48 @@ def test_everything_is_frozen_after_tuning():
     def run(draws):
         nonlocal point
         for _ in range(draws):
-            point, [stats] = step.step(point)
-        tuner = step.sampling_state._chain.tuner
-        sizes = [(r.proposal.walk.size, r.proposal.student.size) for r in tuner.ladder.rungs]
-        fit = (tuner.fit.mean.tolist(), tuner.fit.basis.tolist(), tuner.fit.degrees)
-        return copy.deepcopy((stats["exchange_bridges"], stats["exchange_updates"], sizes, fit))
+            point, _ = step.step(point)
+        return pickle.dumps(dataclasses.replace(step.tuner, turn=0))
 
     assert run(100) != run(100)
     step.stop_tuning()
     assert run(1) == run(300)
+
+
+@pytest.mark.parametrize("kind", STEPS)
+def test_sampling_changes_only_what_a_step_declares(kind):
+    with ising_model() as model:
+        step = kind(rng=4)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        step._posterior.terms = []
+    declared = {field.name for field in dataclasses.fields(step.sampling_state)}
+    before, point = dict(vars(step)), model.initial_point()
+    for draw in range(60):
+        step.tune = draw < 40
+        point, _ = step.step(point)
+    changed = {name for name, x in vars(step).items() if x is not before[name]}
+    assert {"state", "tuner"} <= changed <= declared | {"_proposed"}  # of the move in hand
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_tune_finds_as_many_bridges_as_a_long_one(seed):
+    graph = px.lattice((10, 30), periodic=True)
+    with ising_model(px.IsingFamily(graph).sample(np.random.default_rng(0), 0.3, 0.0), graph):
+        runs = [oracles.sample(300, tune=n, random_seed=seed)["sample_stats"] for n in (200, 2000)]
+    short, long = (float(run["exchange_accept"].mean()) for run in runs)
+    assert runs[0]["exchange_bridges"].min() >= 12 and short > 0.8 * long
+
+
+@pytest.mark.parametrize("rate", [1.0, 0.1, 0.01])
+def test_the_budget_learns_how_bridges_lessen_the_noise(rate):
+    budget, rng = Budget(1.0, 3), np.random.default_rng(0)
+    for K in [0, 200] * 200:
+        variance = 4.0 / (1 + rate * K)
+        budget.learn(K, rng.normal(-variance / 2, variance**0.5))
+    # The log of a median of 100 squares has an sd of 0.23.
+    for K in (0, 200):
+        assert abs(np.log(budget.variance(K) * (1 + rate * K) / 4.0)) < oracles.Z_LIMIT * 0.23
 
 
 def test_explicit_arguments_win():
@@ -183,18 +221,17 @@ def test_a_proposal_outside_the_support_costs_no_draw():
     assert (stats["exchange_accept"] == 0).all()
 
 
-def screened_chains(monkeypatch):
+def screened_chains():
     """Return the ends of short chains that start from exact posterior draws.
 
     So harsh a screen makes one long chain visit the tails too seldom to show its own error. These
     ends are independent, however slowly the chains mix.
     """
-    monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
     with ising_model() as model:
         step = px.ExchangeStep(rng=5, updates_per_draw=20)
     step.stop_tuning()
     step.step(model.initial_point())
-    step._chain.tuner.screen.has_seen_failure = True
+    step.tuner.screen = screen.Screen(0.7, is_wary=True)  # so that it acts on most moves
     weights = oracles.ising_grid_posterior(GRID, oracles.is_state(GRID, FIELD), J_GRID, H_GRID)
     cells = np.random.default_rng(5).choice(weights.size, 1000, p=weights.ravel() / weights.sum())
     starts = logit([J_GRID.flat[cells], (H_GRID.flat[cells] + 1) / 2])
@@ -208,17 +245,17 @@ def screened_chains(monkeypatch):
 
 
 @pytest.mark.slow
-def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact(monkeypatch):
-    assert_ising_posterior(screened_chains(monkeypatch))
+def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact():
+    assert_ising_posterior(screened_chains())
 
 
 @pytest.mark.slow
-def test_a_screen_that_the_acceptance_ratio_ignores_fails_that_test(monkeypatch):
-    log_factor = screen.Screen.log_factor
-    monkeypatch.setattr(
-        screen.Screen, "log_factor", lambda *args: 0.0 if log_factor(*args) > -np.inf else -np.inf
-    )
-    ends = screened_chains(monkeypatch)
+def test_a_screen_that_only_looks_downhill_fails_that_test(monkeypatch):
+    def fall(posterior, shape, a, b, is_wary):
+        return posterior.log_pseudo_posterior(a) - posterior.log_pseudo_posterior(b)
+
+    monkeypatch.setattr(screen, "rough_change", fall)
+    ends = screened_chains()
     with pytest.raises(AssertionError, match="against"):
         assert_ising_posterior(ends)
 
@@ -241,12 +278,12 @@ def test_hopeless_proposals_cause_no_failed_draws():
 
 @pytest.mark.parametrize("tune", [20, 100])
 def test_a_steep_pseudo_posterior_does_not_stall_a_chain_after_a_failure(monkeypatch, tune):
-    """As on a large hidden field, where the scales come from a search in which a draw fails."""
-    monkeypatch.setattr(laplace, "approximate", lambda *args: None)
-    monkeypatch.setattr(Target, "log_pseudo_posterior", lambda self, state: 1e4 * state.z[0])
-    learn = screen.Screen.learn
+    """As on a large hidden field, which gets no warm-up."""
+    learn = Tuner.learn_proposal
+    monkeypatch.setattr(warm_up, "_MOST_MOVES", 0)
+    monkeypatch.setattr(Posterior, "log_pseudo_posterior", lambda self, state: 1e4 * state.z[0])
     monkeypatch.setattr(
-        screen.Screen, "learn", lambda self, move: learn(self, move._replace(has_failed=True))
+        Tuner, "learn_proposal", lambda *a: learn(*a[:4], a[4]._replace(has_failed=True), a[5])
     )
     with ising_model():
         assert_ising_posterior(oracles.sample(tune=tune))

@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_exchange as px
+from pymc_exchange.families.fields.enumeration import Enumeration
 from tests import oracles
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
@@ -76,7 +77,17 @@ def test_a_long_kernel_runs_signal_handlers_and_passes_on_their_interrupt(call, 
 
 @pytest.mark.parametrize("tractable", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.both_lines
-def test_ctrl_c_while_z_is_computed_returns_the_draws_so_far(tractable):
+def test_ctrl_c_while_z_is_computed_returns_the_draws_so_far(tractable, monkeypatch):
+    compute, presses = Enumeration.log_normalisers, []
+
+    def until_pressed(*arguments):
+        if presses:
+            signal.setitimer(signal.ITIMER_VIRTUAL, presses.pop())
+            while True:
+                compute(*arguments)
+        return compute(*arguments)
+
+    monkeypatch.setattr(Enumeration, "log_normalisers", until_pressed)
     graph = px.complete(19)
     y = px.IsingFamily(graph).sample(np.random.default_rng(0), 0.05, 0.0, size=2000)
     with pm.Model():
@@ -86,7 +97,7 @@ def test_ctrl_c_while_z_is_computed_returns_the_draws_so_far(tractable):
 
         def press(trace, draw):
             if draw.draw_idx == 8:
-                signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
+                presses.append(0.02)
 
         for seed in range(3):
             with handled_by(signal.default_int_handler, 0):

@@ -143,7 +143,7 @@ def test_a_seed_and_its_generator_agree():
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"log_density": lambda x, sd: math.nan}, ValueError, "log_density returned nan"),
+        ({"log_density": lambda x, sd: math.nan}, ValueError, "log_density returned NaN"),
         ({"log_density": lambda x, sd: math.inf}, ValueError, "log_density returned inf"),
         ({"log_density": lambda x, sd: np.ones(3)}, TypeError, r"log_density .* shape \(3,\)"),
         ({"sampler": lambda sd: 0.0}, ValueError, r"sampler raised .* sampler\(rng, \*params\)"),

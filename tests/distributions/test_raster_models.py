@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import pymc_exchange as px
 from pymc_exchange.families.base import Effort
-from pymc_exchange.posterior.compiled import Target
+from pymc_exchange.posterior.compiled import compile_posterior
 from pymc_exchange.posterior.force import compile_force
 from pymc_exchange.posterior.terms import find_terms
 from tests import oracles
@@ -72,11 +72,9 @@ def test_the_force_ignores_the_cells_outside():
             b = pm.Normal("b", shape=2)
             px.Ising("y", 0.2, b[0] + pm.math.exp(b[1] * h), graph=graph, observed=data)
         point = {"b": np.array([0.1, 0.7])}
-        target = Target(model, model.value_vars, find_terms(model), point, None)
-        force, state = compile_force(model, target, None), target.condition(point)
-        forces.append(
-            force.at(np.random.default_rng(0), target, state, frozenset([0]), 8, Effort())[0]
-        )
+        posterior = compile_posterior(model, model.value_vars, find_terms(model), point)
+        force, state = compile_force(model, posterior, point), posterior.condition(point)
+        forces.append(force.at(None, state, frozenset([0]), 8, Effort()).force)
     assert np.isfinite(forces).all() and forces[0] == pytest.approx(forces[1])
 
 

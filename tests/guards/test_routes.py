@@ -83,8 +83,10 @@ def outcome(model, tractable):
     if tractable:
         value = float(model.compile_logp(**QUICK)(point))
     else:
-        value = px.ExchangeStep(model=model, compile_kwargs=QUICK).check_start(point).log_density
-    options = {"model": model, "random_seed": 0, "compile_kwargs": QUICK}
+        value = (
+            px.ExchangeStep(model=model, compile_kwargs={**QUICK}).check_start(point).log_density
+        )
+    options = {"model": model, "random_seed": 0, "compile_kwargs": {**QUICK}}
     return value, pm.sample_prior_predictive(5, **options)["prior_predictive"]["y"].values
 
 

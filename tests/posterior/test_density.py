@@ -134,10 +134,8 @@ def by_hand(first, second, parent, potential, a, b, k, y):
 
 def targeted(step, families, point):
     """Return the step's log density at a point, with each Z put back."""
-    target = step._target
-    target.forget()
-    state = target.condition(point)
-    pairs = zip(target.terms, state.params, strict=True)
+    state = step._posterior.condition(point)
+    pairs = zip(step._posterior.terms, state.params, strict=True)
     terms = [(families[term.name[0]], params) for term, params in pairs]
     return state.log_density - sum(family.log_z(family.read(params)) for family, params in terms)
 

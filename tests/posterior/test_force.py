@@ -110,13 +110,13 @@ FEATURES = st.builds(
 
 
 def check_force(f, moves):
-    model = build(f)
-    step = px.ExchangeStep(model.free_RVs[:2], model=model, rng=0, compile_kwargs=paths.QUICK)
-    point, rng = model.initial_point(), np.random.default_rng(len(moves))
+    model, quick = build(f), {"mode": "FAST_COMPILE"}
+    step = px.ExchangeStep(model.free_RVs[:2], model=model, rng=0, compile_kwargs=quick)
+    point, state, rng = model.initial_point(), None, np.random.default_rng(len(moves))
     for move in itertools.chain(["path"], moves):
         if move == "cell" and f.missing:  # as another step would
             point = point | {"y_unobserved": rng.integers(2, size=1)}
-        point, state = paths.make_move(step, rng, point, move)
+        point, state = paths.make_move(step, rng, point, state, move)
         right = oracles.slopes(lambda z, point=point: log_posterior(f, point, z), state.z[:6])
         assert paths.force(step, state) == pytest.approx(right, rel=1e-4, abs=1e-5)
     momentum = rng.standard_normal(6)

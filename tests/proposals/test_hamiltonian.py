@@ -10,8 +10,9 @@ from pytensor.compile.ops import wrap_py
 from scipy.special import logsumexp
 
 import pymc_exchange as px
+from pymc_exchange.adaptation import computing, shape
+from pymc_exchange.adaptation.tuner import Tuner
 from pymc_exchange.posterior.force import Force
-from pymc_exchange.proposals import many, metric, noise
 from pymc_exchange.proposals.hamiltonian import Hamiltonian
 from tests import oracles
 from tests.oracles import assert_weighted
@@ -45,17 +46,12 @@ def check(idata):
 @pytest.fixture
 def paths_alone(monkeypatch):
     """Keep the Hamiltonian proposal, whether or not it pays."""
-    monkeypatch.setattr(many, "Race", lambda tuner: tuner)
+    monkeypatch.setattr(Tuner, "paths_fail", lambda tuner: False)
 
 
 @pytest.fixture
 def simulated(monkeypatch, paths_alone):
-    monkeypatch.setattr(noise.Budget, "_ratio", lambda *_: 0.0)
-
-
-def winner(step):
-    tuner = step._chain.tuner
-    return type(getattr(tuner, "current", tuner)).__name__
+    monkeypatch.setattr(computing, "_price", lambda *_: 0.0)
 
 
 def test_a_computed_ratio_needs_no_draws(paths_alone):
@@ -68,7 +64,7 @@ def test_a_computed_ratio_needs_no_draws(paths_alone):
 
 @pytest.mark.slow
 def test_scales_alone_serve_past_the_limit_of_a_dense_matrix(paths_alone, monkeypatch):
-    monkeypatch.setattr(metric, "MOST_DENSE", 0)
+    monkeypatch.setattr(shape, "MOST_DENSE", 0)
     with network():
         check(oracles.sample(400, tune=100))
 
@@ -113,7 +109,7 @@ def test_a_wrong_force_costs_acceptance_only(simulated, monkeypatch):
 @pytest.mark.slow
 def test_leaving_out_the_kinetic_energy_fails_that_test(simulated, monkeypatch):
     propose = Hamiltonian.propose
-    monkeypatch.setattr(Hamiltonian, "propose", lambda *arguments: (propose(*arguments)[0], 0.0))
+    monkeypatch.setattr(Hamiltonian, "propose", lambda *a: propose(*a)._replace(log_q_ratio=0.0))
     with network():
         idata = oracles.sample(300, tune=100)
     with pytest.raises(AssertionError, match="against"):
@@ -139,7 +135,7 @@ def test_indicators_match_importance_sampling(shared):
         theta = pm.Normal("theta", 0, 0.5, shape=6)
         px.Ising("y", on[owner] * theta[:3], theta[3:], graph=TRIANGLE, observed=ANSWERS)
         posterior = oracles.sample(800, tune=100, step=(step := px.ExchangeStep()))["posterior"]
-    assert len(step._chain.tuner.hamiltonian.metric.switches) == max(owner) + 1
+    assert len(step.tuner.flips.flags) == max(owner) + 1
     flags = np.random.default_rng(1).random((len(PRIOR), max(owner) + 1)) < 0.4
     log_weights = log_p(np.hstack([flags[:, owner] * PRIOR[:, :3], PRIOR[:, 3:]])) @ COUNTS
     assert_weighted(posterior["theta"], PRIOR, log_weights)
@@ -185,13 +181,13 @@ X = np.random.default_rng(5).normal(size=(40, 12))
 @pytest.mark.slow
 def test_a_users_gradient_serves_a_covariate_near_100000(paths_alone):
     awkward = np.column_stack([np.ones(40), 1e5 + X[:, 0], 1e-3 * X[:, 1], X[:, 2:7]])
-    assert winner(regression(awkward, lambda x, b: (x @ awkward,))) == "PathTuner"
+    assert regression(awkward, lambda x, b: (x @ awkward,)).tuner.uses_paths
 
 
 @pytest.mark.slow
 def test_a_wrong_gradient_is_announced_and_not_used(caplog):
     with caplog.at_level(logging.WARNING):
-        assert winner(regression(X[:, :6], lambda x, b: (-x @ X[:, :6],))) == "FitTuner"
+        assert not regression(X[:, :6], lambda x, b: (-x @ X[:, :6],)).tuner.uses_paths
     assert "gradient does not match" in caplog.text
 
 
@@ -214,7 +210,7 @@ def test_few_parameters_compile_no_gradient_and_a_missing_one_is_no_obstacle():
     opaque = wrap_py([pt.dvector], [pt.dvector], lambda *a: a[-1])(np.copy)
     with pm.Model():
         px.Ising("y", pm.Normal("J", shape=3), 0.0, graph=TRIANGLE, observed=ANSWERS)
-        assert px.ExchangeStep()._target.force is None
+        assert px.ExchangeStep()._force is None
     with pm.Model():
         theta = opaque(pm.Normal("theta", 0, 0.5, shape=6))
         px.Ising("y", theta[:3], theta[3:], graph=TRIANGLE, observed=ANSWERS)
@@ -222,12 +218,12 @@ def test_few_parameters_compile_no_gradient_and_a_missing_one_is_no_obstacle():
 
 
 @pytest.mark.slow
-def test_a_useless_force_loses_the_race(monkeypatch):
+def test_a_useless_force_gives_way_to_short_moves(monkeypatch):
     at = Force.at
     monkeypatch.setattr(Force, "at", lambda *a: at(*a)._replace(force=30 * a[1].normal(size=6)))
     with network():
         idata = oracles.sample(400, tune=700, step=(step := px.ExchangeStep()))
-    assert winner(step) == "FitTuner"
+    assert not step.tuner.uses_paths
     check(idata)
 
 

@@ -1,102 +1,62 @@
 """Each proposal's log q ratio is right: Metropolis-Hastings with it leaves a target invariant."""
 
-from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from pymc_exchange.proposals import screen
-from pymc_exchange.proposals.axes import AxisSearch
-from pymc_exchange.proposals.fit import Fit
-from pymc_exchange.proposals.fitted import RandomWalk, StudentT
+from pymc_exchange.proposals.base import Shape
+from pymc_exchange.proposals.screen import Screen
+from pymc_exchange.proposals.walks import RandomWalk, StudentT
 from tests import oracles
 
-POOR_FIT = Fit(np.arange(2), np.array([0.5, -0.3]), np.array([[0.8, 0.3], [0, 1.4]]), 0.0, True)
+BASIS = np.array([[0.8, 0.3], [0, 1.4]])
+POOR_SHAPE = Shape(np.arange(2), np.array([0.5, -0.3]), BASIS, np.linalg.inv(BASIS))
 
 
-def drift(propose, weight=1.0):
-    """Move draws of a standard Normal once, and return the z-score of the change in their norm."""
-    rng, changes = np.random.default_rng(0), []
+def state_at(z, given=None):
+    return SimpleNamespace(z=z, given=given)
+
+
+def drift(proposal, weight=1.0, rough=lambda state: -(state.z[0] ** 4)):
+    """Move draws of a standard Normal once.
+
+    Returns the z-score of the change in their norm, and the share of proposals withdrawn.
+    """
+    posterior = SimpleNamespace(evaluate=state_at, log_pseudo_posterior=rough)
+    rng, changes, withdrawn = np.random.default_rng(0), [], 0
     for z in rng.standard_normal((40_000, 2)):
-        new, log_q_ratio = propose(rng, None, SimpleNamespace(z=z))
+        new, state, log_q_ratio, _ = proposal.propose(rng, posterior, state_at(z), None)
         is_accepted = np.log(rng.random()) < weight * log_q_ratio + (z @ z - new @ new) / 2
         changes.append(is_accepted * (new @ new - z @ z))
-    return abs(np.mean(changes)) / np.std(changes) * np.sqrt(len(changes))
-
-
-def sized(kind, size):
-    proposal = kind(POOR_FIT)
-    proposal.size = size
-    return proposal.propose
+        withdrawn += state is None
+    return abs(np.mean(changes)) / np.std(changes) * np.sqrt(len(changes)), withdrawn / len(changes)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [0.3, 0.8, 1.0])
 @pytest.mark.parametrize("kind", [RandomWalk, StudentT])
-def test_a_proposal_leaves_the_target_invariant_however_poor_the_fit(kind, size):
-    assert drift(sized(kind, size)) < oracles.Z_LIMIT
-
-
-def test_the_axis_search_does_too():
-    assert drift(AxisSearch(np.arange(2)).propose) < oracles.Z_LIMIT
+def test_a_proposal_leaves_the_target_invariant_however_poor_the_shape(kind, size):
+    assert drift(kind(POOR_SHAPE, size, Screen()))[0] < oracles.Z_LIMIT
 
 
 def test_a_wrong_proposal_ratio_fails_that_test():
-    assert drift(sized(StudentT, 1.0), weight=0.7) > oracles.Z_LIMIT
+    assert drift(StudentT(POOR_SHAPE, 1.0, Screen()), weight=0.7)[0] > oracles.Z_LIMIT
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_misled", [False, True])
-def test_screening_drops_proposals_and_leaves_the_target_invariant(monkeypatch, is_misled):
-    monkeypatch.setattr(screen, "_FAR_DOWN", 0.3)  # so that it acts on most moves
-    sieve = screen.Screen()
-    sieve.has_seen_failure, sieve.is_misled = True, is_misled
-    rough = SimpleNamespace(
-        evaluate=lambda z: SimpleNamespace(z=z),
-        log_pseudo_posterior=lambda state: -(state.z[0] ** 4),
-    )
-
-    def propose(is_allowed_for, rng, target, state):
-        z, log_q_ratio = sized(StudentT, 1.0)(rng, target, state)
-        factor = sieve.log_factor(rng, rough, POOR_FIT, state, z, log_q_ratio)
-        return z, log_q_ratio + (factor if is_allowed_for or factor == -np.inf else 0.0)
-
-    assert drift(partial(propose, True)) < oracles.Z_LIMIT < drift(partial(propose, False))
+@pytest.mark.parametrize("is_wary", [False, True])
+@pytest.mark.parametrize("rough", [lambda state: -(state.z[0] ** 4), lambda state: None])
+def test_the_screen_withdraws_proposals_and_leaves_the_target_invariant(
+    monkeypatch, is_wary, rough
+):
+    monkeypatch.setattr(screen, "_BOLD", 0.5)
+    z, withdrawn = drift(StudentT(POOR_SHAPE, 1.0, Screen(0.5, is_wary)), rough=rough)
+    assert z < oracles.Z_LIMIT
+    assert (withdrawn > 0.2) == (is_wary or rough(state_at([0])) is not None)
 
 
-def steep_factor(sieve, start, end, has_mean=True):
-    """Screen a move along the fit's first axis, between points given in standard deviations."""
-    fit = Fit(POOR_FIT.where, POOR_FIT.mean, POOR_FIT.basis, 0.0, has_mean)
-    steep = SimpleNamespace(
-        evaluate=lambda z: SimpleNamespace(z=z), log_pseudo_posterior=lambda s: 1e3 * s.z[0]
-    )
-    old, z = (fit.mean + distance * fit.basis[:, 0] for distance in (start, end))
-    factor = sieve.log_factor(np.random.default_rng(0), steep, fit, SimpleNamespace(z=old), z, 0.0)
-    sieve.learn(SimpleNamespace(has_failed=False))
-    return factor
-
-
-@pytest.mark.parametrize("start", [0, 5], ids=["at the fit's mean", "drifted away"])
-def test_a_pseudo_posterior_found_to_be_steep_gives_way_to_the_fit(start):
-    sieve = screen.Screen()
-    sieve.has_seen_failure = True
-    assert steep_factor(sieve, start, start - 1) == -np.inf
-    assert steep_factor(sieve, start, start + 1) < -100
-    assert steep_factor(sieve, start, start - 1) == steep_factor(sieve, start, start + 1) == 0
-    assert steep_factor(sieve, start, 12) == steep_factor(sieve, start, -12) == -np.inf
-
-
-def test_a_rise_over_a_long_move_does_not_discredit_the_pseudo_posterior():
-    sieve = screen.Screen()
-    sieve.has_seen_failure = True
-    steep_factor(sieve, -8, 0)
-    assert steep_factor(sieve, 0, -1) == -np.inf
-
-
-def test_a_fit_without_a_mean_drops_nothing_but_finds_the_steepness():
-    sieve = screen.Screen()
-    sieve.has_seen_failure = True
-    assert steep_factor(sieve, 0, -1, has_mean=False) == 0
-    assert steep_factor(sieve, 0, 1, has_mean=False) == 0
-    assert steep_factor(sieve, 0, -1) == 0
+def test_a_screen_that_looks_one_way_fails_that_test(monkeypatch):
+    monkeypatch.setattr(screen, "rough_change", lambda _, __, a, b, ___: b.z[0] ** 4 - a.z[0] ** 4)
+    assert drift(StudentT(POOR_SHAPE, 1.0, Screen(0.5, True)))[0] > oracles.Z_LIMIT

@@ -120,7 +120,8 @@ def test_a_running_chain_reaches_those_rates(step, options, rate):
         idata = oracles.sample(4000, step=step(proposal=from_posterior, **GAUSSIAN, **options))
     stats = idata["sample_stats"]
     assert oracles.z_of_mean(stats["exchange_accept"], rate, slack=0.001) < oracles.Z_LIMIT
-    assert (stats["exchange_draws"] == 1).mean() > 0.999
+    fresh_bridges = 0 if "transition" in options else options.get("bridges", 0)
+    assert (stats["exchange_draws"] == 1 + fresh_bridges).mean() > 0.999
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import gammaln
 
 from pymc_exchange.compiled.random import new_seed
@@ -17,10 +16,11 @@ from pymc_exchange.data.inputs import (
 )
 from pymc_exchange.data.labels import Role
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Params, Size, replicate_roles
+from pymc_exchange.families.base import Effort, Family
 from pymc_exchange.families.counts import rejection as kernels
 from pymc_exchange.families.counts import series
-from pymc_exchange.families.protocols import HasConditionals, HasNormaliser, HasPseudoLikelihood
+from pymc_exchange.families.reader import replicate_roles
+from pymc_exchange.types import Array, ArrayLike, Data, Generator, Parameter, Params, Size
 
 # Nominal nanoseconds.
 _CALL_COST = 4000.0
@@ -29,7 +29,7 @@ _ENVELOPE_COST = 95.0
 _TERM_COST = 8.0
 
 
-def read_counts(data: Any, name: str) -> np.ndarray:
+def read_counts(data: ArrayLike, name: str) -> Array:
     """Check counts that may have missing cells.
 
     Parameters
@@ -51,7 +51,7 @@ def read_counts(data: Any, name: str) -> np.ndarray:
     return counts
 
 
-class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood, HasConditionals):
+class COMPoissonFamily(Family):
     r"""Independent counts that vary more, or less, than Poisson counts do.
 
     .. math:: \log f(y; \mu, \nu) = \sum_i \nu_i (y_i \log \mu_i - \log y_i!)
@@ -73,20 +73,20 @@ class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood, HasConditionals):
     (4, 2)
     """
 
-    param_names = ("mu", "nu")
+    param_names, has_gradient = ("mu", "nu"), True
     _least = (0.0, math.ulp(0))
 
-    def statistics(self, x: Any) -> dict[str, float]:
+    def statistics(self, x: Data) -> dict[str, float]:
         """Return the sum of the counts, and the sum of their log factorials."""
         counts = self.read_data(x).astype(np.float64)
         return {"total": float(counts.sum()), "log_factorials": float(gammaln(counts + 1).sum())}
 
-    def read_data(self, x: Any, name: str = "x") -> np.ndarray:
+    def read_data(self, x: Data, name: str = "x") -> Array:
         counts = read_counts(x, name)
         refuse_missing(counts, name)
         return counts.astype(np.int64)
 
-    def size_of(self, x: np.ndarray) -> Size:
+    def size_of(self, x: Array) -> Size:
         return x.shape
 
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
@@ -112,15 +112,15 @@ class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood, HasConditionals):
                 )
         return None
 
-    def why_impossible(self, x: np.ndarray, params: Params) -> str:
+    def why_impossible(self, x: Array, params: Params) -> str | None:
         if not (bad := (x > 0) & (params[0] == self._least[0])).any():
-            return super().why_impossible(x, params)
+            return None
         return (
             f"The count {describe(x, bad)} has mu = 0, which allows only 0. Check that row's "
             "exposure, and whatever else multiplies mu."
         )
 
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
         mu, log_mu, nu = self._centre(params)
         counts = np.empty(size, np.int64)
         failed = kernels.draw_counts(new_seed(rng), mu, log_mu, nu, counts.ravel())
@@ -135,24 +135,27 @@ class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood, HasConditionals):
             )
         return counts
 
-    def summarise(self, x: np.ndarray, params: Params) -> np.ndarray:
+    def summarise(self, x: Array, params: Params) -> Array:
         # This is an exponential family, but its two statistics would lose the digits that cancel.
         return x.flatten()
 
-    def score(self, summary: np.ndarray, params: Params) -> float:
+    def score(self, summary: Array, params: Params) -> float:
         return kernels.log_density(summary, *self._centre(params))
 
-    def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
+    def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
         """Return Efron's double Poisson log likelihood, up to a constant."""
         return kernels.log_double_poisson(x.flatten(), *self._centre(params))
 
-    def log_conditionals(self, x: np.ndarray, params: Params) -> np.ndarray:
+    def log_conditionals(self, x: Array, params: Params) -> Array:
         (_, log_mu, nu), counts = self._centre(params), x.ravel().astype(np.float64)
         zeros = np.zeros(x.size)
         return series.log_probabilities(counts, counts, nu * log_mu + zeros, nu + zeros)[0]
 
-    def gradient(self, summary: np.ndarray, params: Params) -> Params:
+    def gradient(self, summary: Array, params: Params) -> Params:
         return self._chain_rule(summary, gammaln(summary + 1.0), params)
+
+    def limit_problem(self) -> None:
+        return None
 
     def normaliser_cost(self, params: Params, size: Size) -> float:
         mu, _, nu = self._centre(params)
@@ -168,12 +171,12 @@ class COMPoissonFamily(HasNormaliser, HasPseudoLikelihood, HasConditionals):
         log_z, means, log_factorials = (np.broadcast_to(part, math.prod(size)) for part in parts)
         return float(log_z.sum()), self._chain_rule(means, log_factorials, params)
 
-    def _centre(self, params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _centre(self, params: Params) -> tuple[Array, Array, Array]:
         """Return mu, log mu and nu, flat."""
         with np.errstate(divide="ignore"):
             return (mu := _flat(params[0])), np.log(mu), _flat(params[1])
 
-    def _chain_rule(self, counts: Any, log_factorials: Any, params: Params) -> Params:
+    def _chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
         """Return the gradient of log f, given its two statistics for each count."""
         mu, nu = _flat(params[0]), _flat(params[1])
         mu = np.where(mu > 0, mu, 1.0)  # The count is 0 there.
@@ -186,16 +189,16 @@ class COMPoissonByRate(COMPoissonFamily):
     param_names = ("log_rate", "nu")
     _least = (-math.inf, 0.0)
 
-    def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
+    def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
         """Return the log likelihood itself, since Efron's is poor where mu is tiny."""
         return self.log_f(x, params) - self.log_normaliser(params, x.shape, False)[0]
 
-    def _centre(self, params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _centre(self, params: Params) -> tuple[Array, Array, Array]:
         nu = np.maximum(_flat(params[1]), series.LEAST_NU)
         with np.errstate(over="ignore"):
             return np.exp(log_mu := _flat(params[0]) / nu), log_mu, nu
 
-    def _chain_rule(self, counts: Any, log_factorials: Any, params: Params) -> Params:
+    def _chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
         return _like((counts, -log_factorials), params)
 
 
@@ -205,14 +208,14 @@ class COMPoissonByMean(COMPoissonFamily):
     param_names = ("mean", "nu")
 
 
-def _like(parts: tuple[np.ndarray, ...], params: Params) -> Params:
+def _like(parts: tuple[Array, ...], params: Params) -> Params:
     return tuple(
         float(part.sum()) if isinstance(value, float) else part.reshape(value.shape)
         for part, value in zip(parts, params, strict=True)
     )
 
 
-def _joint_shape(name: str, mu: Any, nu: Any) -> Size:
+def _joint_shape(name: str, mu: Parameter, nu: Parameter) -> Size:
     try:
         return np.broadcast_shapes(np.shape(mu), np.shape(nu))
     except ValueError:
@@ -222,7 +225,7 @@ def _joint_shape(name: str, mu: Any, nu: Any) -> Size:
         ) from None
 
 
-def _spread(parameter: Any, name: str, size: Size) -> Any:
+def _spread(parameter: Any, name: str, size: Size) -> Array:
     """Leave a float as it is, and give an array one entry for each count."""
     if isinstance(parameter, float) or parameter.shape == size:
         return parameter
@@ -235,10 +238,10 @@ def _spread(parameter: Any, name: str, size: Size) -> Any:
         ) from None
 
 
-def _flat(parameter: Any) -> np.ndarray:
+def _flat(parameter: Parameter) -> Array:
     return np.array([parameter]) if isinstance(parameter, float) else parameter.ravel()
 
 
-def _describe(parameter: Any, flat_index: int) -> str:
+def _describe(parameter: Parameter, flat_index: int) -> str:
     at = np.arange(np.size(parameter)).reshape(np.shape(parameter))
     return describe(parameter, at == flat_index)

@@ -12,6 +12,7 @@ from scipy.special import gammaln
 from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import inline, kernel
 from pymc_exchange.compiled.random import uniform
+from pymc_exchange.types import Array
 
 #: Floats hold every whole number below this one.
 COUNT_LIMIT = 2.0**53
@@ -23,7 +24,7 @@ _LARGEST_EXPONENTIAL = 37.0
 
 
 @inline
-def _entry(parameter: np.ndarray, index: int) -> float:
+def _entry(parameter: Array, index: int) -> float:
     return parameter[min(index, parameter.size - 1)]
 
 
@@ -66,9 +67,7 @@ def _half_width(mu: float, log_mu: float, nu: float) -> float:
 
 
 @kernel
-def draw_counts(
-    seed: int, mus: np.ndarray, log_mus: np.ndarray, nus: np.ndarray, counts: np.ndarray
-) -> int:
+def draw_counts(seed: int, mus: Array, log_mus: Array, nus: Array, counts: Array) -> int:
     """Fill `counts` with exact draws. Return -1, or the first index whose count could overflow.
 
     log f is concave with its top at floor(mu). So it lies below an envelope that is flat
@@ -122,7 +121,7 @@ def draw_counts(
 
 
 @kernel
-def log_density(counts: np.ndarray, mus: np.ndarray, log_mus: np.ndarray, nus: np.ndarray) -> float:
+def log_density(counts: Array, mus: Array, log_mus: Array, nus: Array) -> float:
     """Return the sum of nu (y log mu - log y!), with Kahan's compensation for rounding."""
     total = lost = 0.0
     for i in range(counts.size):
@@ -137,9 +136,7 @@ def log_density(counts: np.ndarray, mus: np.ndarray, log_mus: np.ndarray, nus: n
 
 
 @kernel
-def log_double_poisson(
-    counts: np.ndarray, mus: np.ndarray, log_mus: np.ndarray, nus: np.ndarray
-) -> float:
+def log_double_poisson(counts: Array, mus: Array, log_mus: Array, nus: Array) -> float:
     """Return Efron's double Poisson log likelihood, less the terms free of mu and nu."""
     total = 0.0
     for i in range(counts.size):
@@ -150,7 +147,7 @@ def log_double_poisson(
 
 
 @kernel
-def first_invalid(values: np.ndarray, least: float) -> int:
+def first_invalid(values: Array, least: float) -> int:
     """Return the first index of a value that is below `least` or not finite, or -1."""
     for i in range(values.size):
         if not least <= values[i] < math.inf:

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import inline, kernel
 from pymc_exchange.families.counts.rejection import COUNT_LIMIT, log_factorial, log_term
+from pymc_exchange.types import Array
 
 #: log f is concave, so what lies beyond a fall of this much is less than rounding.
 _DROP = 40.0
@@ -111,7 +112,7 @@ def _is_summable(log_rate: float, nu: float) -> bool:
 
 
 @kernel
-def log_normalisers(log_rates: np.ndarray, nus: np.ndarray) -> tuple[np.ndarray, ...]:
+def log_normalisers(log_rates: Array, nus: Array) -> tuple[Array, ...]:
     """Return log Z, and the means of y and of log y!. log Z is infinite where counts pass 2^53."""
     log_z, means, factorials = np.full(len(nus), np.inf), np.zeros(len(nus)), np.zeros(len(nus))
     for i, (log_rate, nu) in enumerate(zip(log_rates, nus)):  # noqa: B905
@@ -126,9 +127,7 @@ def log_normalisers(log_rates: np.ndarray, nus: np.ndarray) -> tuple[np.ndarray,
 
 
 @kernel
-def log_probabilities(
-    lows: np.ndarray, highs: np.ndarray, log_rates: np.ndarray, nus: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def log_probabilities(lows: Array, highs: Array, log_rates: Array, nus: Array) -> tuple[Array, ...]:
     """Return log P(low <= y <= high), and its derivatives by the log rate and by nu."""
     log_p, by_rate, by_nu = np.full(len(nus), -np.inf), np.zeros(len(nus)), np.zeros(len(nus))
     whole, known = (0.0, 0.0, 0.0, 0.0, 0.0), (math.nan, math.nan)
@@ -153,7 +152,7 @@ def log_probabilities(
 
 
 @kernel
-def log_rates_of(means: np.ndarray, nus: np.ndarray) -> tuple[np.ndarray, ...]:
+def log_rates_of(means: Array, nus: Array) -> tuple[Array, ...]:
     """Return the log rate that gives each mean, and its derivatives by the mean and by nu.
 
     Newton's method finds it, between the geometric distribution's and that of mu = mean + 1. It is

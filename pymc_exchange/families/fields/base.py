@@ -1,53 +1,43 @@
-"""What the families of labelled fields on a graph have in common."""
+"""The one base under Ising, Potts and any other pairwise field."""
 
 import math
-from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import logsumexp
 
-from pymc_exchange.data.graphs import Graph, as_graph
-from pymc_exchange.data.inputs import (
-    as_masked,
-    in_columns,
-    list_values,
-    not_numbers,
-    read_count,
-    read_numbers,
-    refuse_missing,
-)
-from pymc_exchange.data.labels import Labelled, Role
-from pymc_exchange.families.base import Params, Size, replicate_roles
+from pymc_exchange.compiled.random import new_seed
+from pymc_exchange.data.graphs import GraphLike, as_graph
+from pymc_exchange.data.inputs import read_count
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.base import Effort
 from pymc_exchange.families.exponential import ExponentialFamily
 from pymc_exchange.families.fields import site_by_site
-from pymc_exchange.families.fields.enumeration import Listing
-from pymc_exchange.families.protocols import (
-    HasConditionals,
-    HasIndependentCase,
-    HasNormaliser,
-    HasPseudoLikelihood,
-)
+from pymc_exchange.families.fields.enumeration import Enumeration
+from pymc_exchange.families.fields.from_the_past import FromThePast, Run
+from pymc_exchange.families.fields.reader import FieldReader
+from pymc_exchange.families.fields.site_by_site import Pairwise
+from pymc_exchange.families.reader import like
+from pymc_exchange.types import Array, Generator, Params, Size
 
 
-class FieldFamily(
-    ExponentialFamily, HasNormaliser, HasPseudoLikelihood, HasConditionals, HasIndependentCase
-):
-    """Fields are int8 arrays in the graph's shape, with replicates on leading axes.
+class PairwiseField(FieldReader, ExponentialFamily):
+    r"""Labels on a graph, with a table for each site and a coupling for each edge.
 
-    The kernels see only `inside`, the graph without the cells that a mask leaves out. Parameters
-    that have been read, and statistics, are on its sites too.
+    .. math:: \log f(x) = \sum_i t_i(x_i) + \sum_{(i, j)} J_{ij} \, m(x_i, x_j) s_i(x_i) s_j(x_j)
+
+    A subclass gives `states`, `features`, and `match` or `scores`. The table t is the sum of each
+    parameter times its features. All else follows, and a subclass overrides only for speed.
     """
 
     has_transition = True
-    #: The values that a site can take, in increasing order.
-    states: np.ndarray
-    #: What a draw holds outside a mask.
-    outside: int
+    #: Why a draw may be out of reach.
+    obstacle = "Strong couplings are beyond every exact method here."
+    #: A hidden field's likelihood, and the steps for its parameters, cost about this many sweeps.
+    hidden_sweeps = 24
 
-    def __init__(self, graph: Any, max_sweeps: int | None) -> None:
+    def __init__(self, graph: GraphLike, max_sweeps: int | None = None) -> None:
         super().__init__()
         self.graph = as_graph(graph)
         self.max_sweeps = None if max_sweeps is None else read_count(max_sweeps, "max_sweeps")
@@ -59,118 +49,144 @@ class FieldFamily(
             if not isinstance(getattr(type(self), name, None), cached_property)
         }
 
-    @property
-    def inside(self) -> Graph:
-        return self.graph.inside
+    @cached_property
+    def match(self) -> Array:
+        """m, a symmetric matrix over the states."""
+        return np.ones((len(self.states),) * 2)
 
-    @abstractmethod
-    def check_values(self, values: np.ndarray, name: str, data: Any) -> None:
-        """Refuse values, read from `data`, that are neither labels nor NaN."""
+    @cached_property
+    def scores(self) -> Array:
+        """s, as one row over the states or one for each site inside."""
+        return np.ones((1, len(self.states)))
 
-    @abstractmethod
-    def cure(self, data: Any) -> str:
-        """Say how to mend data that has other values."""
+    @cached_property
+    def enumeration(self) -> Enumeration:
+        return Enumeration(self.inside, self.match, self.scores)
 
-    @abstractmethod
-    def decode(self, values: np.ndarray) -> np.ndarray:
-        """Turn complete values, in any coding that `read_values` allows, into `states`."""
+    def tabulate(self, params: Params) -> Pairwise:
+        """Return the model as the kernels take it."""
+        table = np.zeros((1, 1, len(self.states)))
+        for value, features in zip(params[1:], self.features, strict=True):
+            table = table + (
+                value @ features if features.ndim > 1 else np.multiply.outer(value, features)
+            )
+        return Pairwise(np.array(params[0], ndmin=2, copy=None), table, self.match, self.scores)
 
-    @abstractmethod
-    def resample(
-        self, rng: Generator, x: np.ndarray, params: Params, log_likelihood: np.ndarray
-    ) -> np.ndarray:
+    def by_parameter(self, pairs: Array, counts: Array, params: Params) -> Params:
+        """Turn the coefficients of the couplings and of the table into those of the parameters."""
+        return like((pairs, *(counts @ features.T for features in self.features)), params)
+
+    def labels_of(self, x: Array) -> Array:
+        """Return (replicates, sites inside) labels, counted from 0."""
+        return self._ranks.take(self.graph.gather(x))
+
+    def as_field(self, values: Array, size: Size) -> Array:
+        """Lay out states of the sites inside in the graph's shape."""
+        return self.graph.scatter(values, self.outside).reshape(size + self.graph.shape)
+
+    @cached_property
+    def _ranks(self) -> Array:
+        ranks = np.zeros(256, np.int8)
+        ranks[self.states] = np.arange(len(self.states))
+        return ranks
+
+    def plain_params(self) -> Params:
+        return 0.0, *(np.zeros(features.shape[:-1])[()] for features in self.features)
+
+    def summarise(self, x: Array, params: Params) -> Params:
+        axes = [np.shape(value)[:2] if np.ndim(value) > 1 else (1, 1) for value in params]
+        pairs = np.zeros(axes[0])
+        counts = np.zeros((*map(max, zip(*axes[1:], (1, 1), strict=True)), len(self.states)))
+        totals = Pairwise(pairs, counts, self.match, self.scores)
+        site_by_site.add_statistics(self.inside.edges, self.labels_of(x), totals)
+        return self.by_parameter(pairs, counts, params)
+
+    def label_scores(self, x: Array, params: Params) -> Array:
+        """Return log p(label given the neighbours), as (labels, entries of x)."""
+        labels = self.labels_of(x)
+        scores = np.empty((len(self.states), labels.size))
+        site_by_site.log_conditionals(self.inside.neighbours, self.tabulate(params), labels, scores)
+        return self.graph.scatter(scores, 0.0).reshape(len(scores), -1)
+
+    def log_conditionals(self, x: Array, params: Params) -> Array:
+        return self.label_scores(x, params)[self._ranks.take(x.ravel()), np.arange(x.size)]
+
+    def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
+        arguments = self.tabulate(params), self.labels_of(x), np.empty((0, 0))
+        return site_by_site.log_conditionals(self.inside.neighbours, *arguments)
+
+    def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
+        sites = x.size // self.graph.n * self.inside.n
+        effort.add(sites, sites * site_by_site.update_cost(self.inside, len(self.states)))
+        return self._sweep(rng, x, self.tabulate(params), 1)
+
+    def resample(self, rng: Generator, x: Array, params: Params, log_likelihood: Array) -> Array:
         """Return x after Gibbs sweeps for f times a likelihood that factorises over the sites.
 
         `log_likelihood` has a row for each of `states`, and a column for each entry of x.
         """
+        model, q = self.tabulate(params), len(self.states)
+        extra = self.graph.gather(log_likelihood).reshape(q, -1, self.inside.n).transpose(1, 2, 0)
+        table = np.add(extra, model.table, order="C")
+        return self._sweep(rng, x, model._replace(table=table), self.hidden_sweeps)
 
-    @abstractmethod
-    def as_potts(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
-        """Return the couplings and fields that `Listing` takes."""
-
-    @cached_property
-    def listing(self) -> Listing:
-        return Listing(self.inside, len(self.states))
+    def _sweep(self, rng: Generator, x: Array, model: Pairwise, sweeps: int) -> Array:
+        labels = self.labels_of(x)
+        site_by_site.sweep(self.inside.neighbours, model, labels, new_seed(rng), sweeps)
+        return self.as_field(self.states.take(labels), self.size_of(x))
 
     def limit_problem(self) -> str | None:
-        return self.listing.limit_problem()
+        return self.enumeration.limit_problem()
 
     def normaliser_cost(self, params: Params, size: Size) -> float:
-        return np.inf if self.limit_problem() else self.listing.cost(*self.as_potts(params))
+        return self.enumeration.cost(self.tabulate(params))
+
+    def log_normaliser(
+        self, params: Params, size: Size, with_gradient: bool
+    ) -> tuple[float, Params | None]:
+        rows = self.enumeration.in_full(self.tabulate(params))
+        log_z, *means = self.enumeration.log_normalisers(*rows, with_gradient)
+        count = math.prod(size) / len(log_z)
+        gradient = self.by_parameter(count * means[0], count * means[1], params) if means else None
+        return count * float(log_z.sum()), gradient
 
     def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
-        params = (0.0 * params[0], params[1])
-        field = self.as_potts(params)[1]
-        return params, math.prod(size) / len(field) * float(logsumexp(field, axis=-1).sum())
+        each = float(logsumexp(self.tabulate(params).table, axis=-1).mean())
+        return (0.0 * params[0], *params[1:]), math.prod(size) * self.inside.n * each
 
-    def label_scores(self, x: np.ndarray, params: Params) -> np.ndarray:
-        """Return log p(label given the neighbours), as (labels, entries of x)."""
-        labels = np.searchsorted(self.states, self.graph.gather(x))
-        scores = site_by_site.log_conditionals(
-            self.inside.neighbours, *self.as_potts(params), labels
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
+        """Couple from the past, or sum over the states if a trial with a fixed seed is slower."""
+        model, latest = self.tabulate(params), np.empty(self.inside.n, np.int8)
+        labels = np.empty((math.prod(size), self.inside.n), np.int8)
+        past, run = self.bounding_chains(model.row(0), latest)
+        if self.enumeration.is_quicker(model, len(labels), past, run):
+            self.enumeration.draw(model, labels, new_seed(rng), effort)
+            return self.as_field(self.states.take(labels), size)
+        for r, replicate in enumerate(labels):
+            if r and model.rows > 1:
+                past, run = self.bounding_chains(model.row(r), latest)
+            if not past.draw(run, int(8 * model.coupling.max(initial=0)), new_seed(rng), effort):
+                raise self.out_of_reach(past, params)
+            replicate[:] = latest
+        return self.as_field(self.states.take(labels), size)
+
+    def bounding_chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
+        """Return chains for one row of parameters, which write their draw to `labels`."""
+        graph, n, q = self.inside.neighbours, self.inside.n, len(self.states)
+        possible, unit_cost = np.empty((n, q), np.uint8), q * (20.0 + q * len(graph.site) / n)
+        run = partial(site_by_site.run_bounding_chains, graph, model, possible, labels)
+        return FromThePast(unit_cost, unit_cost * n, 256, self.max_sweeps), run
+
+    def out_of_reach(self, past: FromThePast, params: Params) -> ExactSamplingError:
+        ranges = (
+            f"{name} = {low:.3g}" if low == high else f"{name} from {low:.3g} to {high:.3g}"
+            for name, low, high in zip(
+                self.param_names, map(np.min, params), map(np.max, params), strict=True
+            )
         )
-        return self.graph.scatter(scores, 0.0).reshape(len(scores), -1)
-
-    def log_conditionals(self, x: np.ndarray, params: Params) -> np.ndarray:
-        labels = np.searchsorted(self.states, x.ravel())
-        return self.label_scores(x, params)[labels, np.arange(x.size)]
-
-    def as_field(self, labels: np.ndarray, size: Size) -> np.ndarray:
-        """Lay out labels of the sites `inside` in the graph's shape."""
-        return self.graph.scatter(labels, self.outside).reshape(size + self.graph.shape)
-
-    def counted(self, shape: Size, k: int | None) -> np.ndarray | None:
-        if self.graph.mask is None or not any(r and r[0] == "site" for r in self.roles(shape, k)):
-            return None
-        return np.resize(self.graph.mask, shape)
-
-    def study_area(self, shape: Size, k: int) -> np.ndarray | None:
-        return None if self.counted(shape, k) is None else self.graph.mask
-
-    def split_shape(self, shape: Size, name: str) -> Size:
-        """Return the replicate axes of data that is in the graph's shape, or flat."""
-        own = self.graph.shape
-        if 0 not in shape:
-            if shape[-len(own) :] == own:
-                return shape[: -len(own)]
-            if shape[-1:] == (self.graph.n,):
-                return shape[:-1]
-        is_transposed = shape[::-1][: len(own)] == own[::-1] or shape[: len(own)] == own
-        is_transposed |= shape[-len(own) :] == own[::-1]
-        flat = f" or flat as ({self.graph.n},)" if len(own) > 1 else ""
-        raise ValueError(
-            f"{name} has shape {shape}, but the graph has shape {own}. Give it in the graph's "
-            f"shape{flat}, with any replicates on leading axes."
-            + (" It may need to be transposed." if is_transposed and 0 not in shape else "")
+        return ExactSamplingError(
+            f"No exact {type(self).__name__.removesuffix('Family')} draw within {past.budget:,} "
+            f"sweeps at {' and '.join(ranges)}. {self.obstacle} Raise max_sweeps, use a prior that "
+            f"keeps {self.param_names[0]} weaker, or ask for an approximation: give approximate=50 "
+            "to the distribution."
         )
-
-    def roles(self, shape: Size, k: int | None) -> list[Role | None]:
-        leading = len(self.split_shape(shape, "x"))
-        is_flat = len(shape) - leading < len(self.graph.shape)
-        sites = [("site", -1 if is_flat else axis) for axis in range(len(shape) - leading)]
-        return [*replicate_roles(leading), *sites]
-
-    def own_labels(self, given: Labelled) -> list[Labelled]:
-        return [self.graph.site_labels()]
-
-    def read_values(self, data: Any, name: str) -> np.ndarray:
-        """Check the values in data, and return them as floats, with NaN for missing cells."""
-        cells = as_masked(data, name)
-        self.split_shape(cells.shape, name)
-        if (counted := self.counted(cells.shape, None)) is not None:
-            cells = np.ma.masked_where(~counted, cells)
-        if (is_text := not_numbers(cells)).any():
-            found = f"{list_values(cells.data[is_text])}{in_columns(data, is_text)}"
-            raise ValueError(f"{name} holds {found}, not numbers. {self.cure(data)}")
-        values = read_numbers(cells, name, "")
-        self.check_values(values, name, data)
-        return values if counted is None else np.where(counted, values, self.outside)
-
-    def read_data(self, x: Any, name: str = "x") -> np.ndarray:
-        values = self.read_values(x, name)
-        refuse_missing(values, name)
-        size = self.split_shape(values.shape, name)
-        return self.decode(values).reshape(size + self.graph.shape)
-
-    def size_of(self, x: np.ndarray) -> Size:
-        return x.shape[: -len(self.graph.shape)]

@@ -1,8 +1,8 @@
 """Random-cluster bounding chains for a Potts model with a field per label, too much for a ghost.
 
-The model is log f = beta sum of [x_i = x_j] + sum of pull[x_i], with beta >= 0 and max(pull) = 0.
+The model is log f = beta sum of [x_i = x_j] + sum of h[x_i], with beta >= 0 and max(h) = 0.
 Summing out the labels gives each open edge the weight v = exp(beta) - 1, and each cluster of m
-sites the weight w(m) = sum of exp(m pull).
+sites the weight w(m) = sum of exp(m h).
 
 Given the rest, an edge is open with odds v r. If its ends are joined anyway r = 1. Otherwise
 r = w(a + b) / (w(a) w(b)) for their clusters' sizes, which is the chance that the two would draw
@@ -21,15 +21,16 @@ from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import helper, inline, lean_kernel
 from pymc_exchange.compiled.random import bits, uniform
 from pymc_exchange.data.topology import Neighbours
+from pymc_exchange.types import Array
 
 _LOWER, _UPPER, _BOTH = 1, 2, 3
 _OPEN, _CLOSED, _CLOSED_IN_BOTH = 0, 1, 2
 
 
 class Workspace(NamedTuple):
-    is_open: np.ndarray
-    mark: np.ndarray  #: the latest search that reached each site
-    queue: np.ndarray  #: one half for each end of the edge
+    is_open: Array
+    mark: Array  #: the latest search that reached each site
+    queue: Array  #: one half for each end of the edge
 
 
 def workspace(graph: Neighbours) -> Workspace:
@@ -42,16 +43,16 @@ def workspace(graph: Neighbours) -> Workspace:
 
 
 @inline
-def _weight(pull: np.ndarray, mass: float) -> float:
+def _weight(h: Array, mass: float) -> float:
     weight = 0.0
-    for value in pull:
+    for value in h:
         weight += math.exp(value * mass) if value < 0 else 1.0
     return weight
 
 
 @inline
-def _agreement(pull: np.ndarray, a: float, b: float) -> float:
-    return _weight(pull, a + b) / (_weight(pull, a) * _weight(pull, b))
+def _agreement(h: Array, a: float, b: float) -> float:
+    return _weight(h, a + b) / (_weight(h, a) * _weight(h, b))
 
 
 @inline
@@ -81,7 +82,7 @@ def _expand(
 def _decide(
     graph: Neighbours,
     space: Workspace,
-    pull: np.ndarray,
+    h: Array,
     chain: int,
     i: int,
     j: int,
@@ -107,12 +108,12 @@ def _decide(
         weight += 1.0
         finished = head == tail and other_head == other_tail
         if finished or (visited >= 8 and visited & (visited - 1) == 0):
-            if _agreement(pull, weight, other_weight) > needed:
+            if _agreement(h, weight, other_weight) > needed:
                 return _OPEN, visited
             if finished:
                 return (_CLOSED if differ or other_differ else _CLOSED_IN_BOTH), visited
         # However large the other cluster is, r stays below 1 / w(weight).
-        if head == tail and needed * _weight(pull, weight) >= 1.0:
+        if head == tail and needed * _weight(h, weight) >= 1.0:
             return (_CLOSED if differ else _CLOSED_IN_BOTH), visited
         if other_head < other_tail:
             head, other_head, tail, other_tail = other_head, head, other_tail, tail
@@ -122,11 +123,7 @@ def _decide(
 
 @helper
 def _label_clusters(
-    graph: Neighbours,
-    space: Workspace,
-    pull: np.ndarray,
-    labels: np.ndarray,
-    seed: int,
+    graph: Neighbours, space: Workspace, h: Array, labels: Array, seed: int
 ) -> None:
     key = bits(seed, 0)
     space.mark[:] = 0
@@ -139,10 +136,10 @@ def _label_clusters(
             site = space.queue[head]
             head += 1
             tail, _, _ = _expand(graph, space, _LOWER, site, tail, 1, 2)
-        left = uniform(key, root) * _weight(pull, tail)
+        left = uniform(key, root) * _weight(h, tail)
         label = 0
-        while label < len(pull) - 1:
-            left -= math.exp(pull[label] * tail)
+        while label < len(h) - 1:
+            left -= math.exp(h[label] * tail)
             if left < 0:
                 break
             label += 1
@@ -155,8 +152,8 @@ def run_bounding_chains(
     graph: Neighbours,
     space: Workspace,
     v: float,
-    pull: np.ndarray,
-    labels: np.ndarray,
+    h: Array,
+    labels: Array,
     seed: int,
     start: int,
     stop: int,
@@ -182,14 +179,12 @@ def run_bounding_chains(
                     continue
                 u = uniform(key, slot)
                 scale = (1.0 - u) * v
-                always, sometimes = u * len(pull) < scale, u < scale
+                always, sometimes = u * len(h) < scale, u < scale
                 state = _BOTH * always
                 space.is_open[edge] = 0
                 if always != sometimes:
                     for chain in (_LOWER, _UPPER):
-                        verdict, visited = _decide(
-                            graph, space, pull, chain, i, j, u / scale, stamp
-                        )
+                        verdict, visited = _decide(graph, space, h, chain, i, j, u / scale, stamp)
                         stamp += 2
                         work += visited
                         if verdict == _OPEN:
@@ -202,5 +197,5 @@ def run_bounding_chains(
         if unknown == 0:
             met = max(met, time - 1)
     if stop == 0 and met >= 0:
-        _label_clusters(graph, space, pull, labels, seed)
+        _label_clusters(graph, space, h, labels, seed)
     return met, work

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_exchange.data.topology import Neighbours
 from pymc_exchange.families.base import Effort
 from pymc_exchange.families.fields import random_cluster
+from pymc_exchange.types import Array
 
 #: In nominal nanoseconds: the default budget of one pass, and the longest stay in compiled code.
 _BUDGET = 2e9
@@ -24,7 +25,7 @@ _SLICE = 2e7
 Run = Callable[[int, int, int, bool], tuple[int, int]]
 
 
-class Coupler:
+class FromThePast:
     """Runs one kind of bounding chains on one graph.
 
     Parameters
@@ -90,21 +91,21 @@ class Coupler:
 
 
 class ClusterChains:
-    """Random-cluster chains on one graph, with their coupler."""
+    """Random-cluster chains on one graph, with what runs them."""
 
     def __init__(self, graph: Neighbours, max_sweeps: int | None) -> None:
         self.cycle = random_cluster.lay_out(graph)
-        self.coupler = Coupler(12.0, 24.0 * len(self.cycle.ends), 1024, max_sweeps)
+        self.past = FromThePast(12.0, 24.0 * len(self.cycle.ends), 1024, max_sweeps)
 
-    def at(self, beta: np.ndarray, pull: np.ndarray, q: int, labels: np.ndarray) -> Run:
+    def at(self, beta: Array, h: Array, q: int, labels: Array) -> Run:
         """Return chains that write their draw to `labels`.
 
-        `pull` favours the last label. It and `beta` have one entry, or one for each site or edge.
+        `h` favours the last label. It and `beta` have one entry, or one for each site or edge.
         """
         cycle, m = self.cycle, len(self.cycle.edge)
-        p = np.empty(len(cycle.ends) if pull.any() else m)
+        p = np.empty(len(cycle.ends) if h.any() else m)
         p[:m] = -np.expm1(-(beta[cycle.edge] if len(beta) > 1 else beta))
-        p[m:] = -np.expm1(-pull[: len(p) - m])
+        p[m:] = -np.expm1(-h[: len(p) - m])
         return partial(
             random_cluster.run_bounding_chains, cycle, random_cluster.workspace(cycle), p, q, labels
         )

@@ -22,6 +22,7 @@ from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import helper, lean_kernel
 from pymc_exchange.compiled.random import bits, uniform
 from pymc_exchange.data.topology import Neighbours
+from pymc_exchange.types import Array
 
 _HALF, _SITE = np.uint64(32), np.uint64(2**32 - 1)
 
@@ -29,17 +30,17 @@ _HALF, _SITE = np.uint64(32), np.uint64(2**32 - 1)
 class Cycle(NamedTuple):
     """The order of the updates: the graph's edges, then each site's edge to the ghost."""
 
-    rank: np.ndarray  #: each site's. The ghost's is the highest.
-    ends: np.ndarray  #: the two ranks of each edge
-    edge: np.ndarray  #: the graph's number for each of its edges
+    rank: Array  #: each site's. The ghost's is the highest.
+    ends: Array  #: the two ranks of each edge
+    edge: Array  #: the graph's number for each of its edges
 
 
 class Workspace(NamedTuple):
-    lower: np.ndarray  #: the links of one chain, by rank
-    upper: np.ndarray
-    has_met: np.ndarray  #: one flag, after which `upper` is out of date
-    turns: np.ndarray  #: the edges that may open in this sweep
-    labels: np.ndarray  #: by rank
+    lower: Array  #: the links of one chain, by rank
+    upper: Array
+    has_met: Array  #: one flag, after which `upper` is out of date
+    turns: Array  #: the edges that may open in this sweep
+    labels: Array  #: by rank
 
 
 def lay_out(graph: Neighbours) -> Cycle:
@@ -63,7 +64,7 @@ def workspace(cycle: Cycle) -> Workspace:
 
 
 @helper
-def _are_joined(links: np.ndarray, i: int, j: int, since: int) -> bool:
+def _are_joined(links: Array, i: int, j: int, since: int) -> bool:
     while i != j:
         link, j = links[min(i, j)], max(i, j)
         if link >> _HALF <= since:
@@ -73,7 +74,7 @@ def _are_joined(links: np.ndarray, i: int, j: int, since: int) -> bool:
 
 
 @helper
-def _join(links: np.ndarray, i: int, j: int, stamp: int, since: int) -> None:
+def _join(links: Array, i: int, j: int, stamp: int, since: int) -> None:
     """Add an edge. Of two links from one site the newer stays, and the older moves up."""
     while (i != j) & (stamp > since):
         i, j = min(i, j), max(i, j)
@@ -86,9 +87,9 @@ def _join(links: np.ndarray, i: int, j: int, stamp: int, since: int) -> None:
 def run_bounding_chains(
     cycle: Cycle,
     space: Workspace,
-    p: np.ndarray,
+    p: Array,
     q: int,
-    labels: np.ndarray,
+    labels: Array,
     seed: int,
     start: int,
     stop: int,

@@ -1,110 +1,187 @@
-"""Site-by-site code for Potts models. Labels are (replicates, sites)."""
+"""Kernels for any pairwise field, one site at a time. Labels are (replicates, sites), from 0."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_exchange.compiled.interrupts import allow_interrupt
-from pymc_exchange.compiled.jit import inline, kernel, lean_kernel
+from pymc_exchange.compiled.jit import helper, inline, kernel, lean_kernel
 from pymc_exchange.compiled.random import bits, uniform
+from pymc_exchange.data.graphs import Graph
 from pymc_exchange.data.topology import Neighbours
+from pymc_exchange.types import Array
 
 #: Below this, a product of weights neither overflows nor revives one that has underflowed.
 _SAFE_EXPONENT = 300.0
 
 
+class Pairwise(NamedTuple):
+    """The four parts of `PairwiseField`'s log f. Axes of replicates, edges or sites may be 1."""
+
+    coupling: Array  #: (replicates, edges)
+    table: Array  #: (replicates, sites, labels)
+    match: Array  #: (labels, labels)
+    scores: Array  #: (sites, labels)
+
+    @property
+    def rows(self) -> int:
+        return max(len(self.coupling), len(self.table))
+
+    def row(self, r: int) -> "Pairwise":
+        coupling, table = (part[r % len(part)][None] for part in self[:2])
+        return self._replace(coupling=coupling, table=table)
+
+
+def update_cost(graph: Graph, q: int) -> float:
+    """Return nominal nanoseconds for one site of a sweep."""
+    return 10.0 + q * (1.0 + len(graph.edges) / graph.n / 2)
+
+
 @inline
-def _add_neighbours(
-    graph: Neighbours, beta: float, labels: np.ndarray, r: int, i: int, score: np.ndarray
-) -> float:
-    """Add beta to the score of each neighbour's label, and return the highest score."""
+def _at(array: Array, axis: int, index: int | np.integer) -> np.uint64:
+    """Return an index, or 0 along an axis of length 1."""
+    return np.uint64(np.int64(index) * (array.shape[axis] > 1))
+
+
+@inline
+def _pair(model: Pairwise, i: int | np.integer, a: int, j: int | np.integer, b: int) -> float:
+    scores, x, y = model.scores, np.uint8(a), np.uint8(b)
+    return model.match[x, y] * scores[_at(scores, 0, i), x] * scores[_at(scores, 0, j), y]
+
+
+@helper
+def _log_odds(
+    graph: Neighbours, model: Pairwise, labels: Array, r: int, i: int, odds: Array
+) -> None:
+    """Fill in log p(label given the neighbours) at one site, less that of the likeliest."""
+    coupling, table = model.coupling, model.table
+    for a in range(len(odds)):
+        odds[a] = table[_at(table, 0, r), _at(table, 1, i), a]
     for slot in range(graph.start[i], graph.start[i + 1]):
-        score[np.uint8(labels[r, graph.site[slot]])] += beta
-    top = score[0]
-    for value in score:
+        j, J = graph.site[slot], coupling[_at(coupling, 0, r), _at(coupling, 1, graph.edge[slot])]
+        for a in range(len(odds)):
+            odds[a] += J * _pair(model, j, labels[r, j], i, a)
+    top = -np.inf
+    for value in odds:
         top = max(top, value)
-    return top
+    for a in range(len(odds)):
+        odds[a] -= top
 
 
 @kernel
-def sweep_labels(
-    graph: Neighbours, beta: float, field: np.ndarray, labels: np.ndarray, seed: int, sweeps: int
-) -> None:
-    """Make Gibbs sweeps in place, each in a random direction so that it is reversible.
-
-    `field` has a column for each label, and one row or one for each site of each replicate.
-    """
-    weights = np.empty(field.shape)
-    for row in range(len(field)):
-        allow_interrupt(row, 10 * field.shape[1])
-        top = -np.inf
-        for label in range(field.shape[1]):
-            top = max(top, field[row, label])
-        for label in range(field.shape[1]):
-            weights[row, label] = math.exp(field[row, label] - top)
-    score = np.empty(field.shape[1])
-    for turn in range(sweeps):
-        allow_interrupt(turn, 20 * labels.size)
-        is_backward, key = uniform(seed, 2 * turn) < 0.5, bits(seed, 2 * turn + 1)
-        _sweep(graph, beta, field, weights, labels, score, key, is_backward)
+def log_conditionals(graph: Neighbours, model: Pairwise, labels: Array, scores: Array) -> float:
+    """Return the log pseudo-likelihood. Unless `scores` is empty, fill in each label's share."""
+    odds, total = np.empty(len(model.match)), 0.0
+    for cell in range(labels.size):
+        allow_interrupt(cell, 16 * len(odds) + len(graph.site) // labels.shape[1])
+        r, i = divmod(cell, labels.shape[1])
+        _log_odds(graph, model, labels, r, i, odds)
+        mass = 0.0
+        for value in odds:
+            mass += math.exp(value) if value else 1.0
+        log_mass = math.log(mass)
+        total += odds[labels[r, i]] - log_mass
+        for a in range(len(scores)):
+            scores[a, cell] = odds[a] - log_mass
+    return total
 
 
 @lean_kernel
+def add_statistics(edges: Array, labels: Array, totals: Pairwise) -> None:
+    """Add the coefficient of each coupling, and of each entry of the table, in its place."""
+    pairs, counts = totals.coupling, totals.table
+    for r in range(len(labels)):
+        allow_interrupt(r, len(edges))
+        x, row, total = labels[r], pairs[_at(pairs, 0, r)], 0.0
+        for e in range(len(edges)):
+            i, j = np.uint32(edges[e, 0]), np.uint32(edges[e, 1])
+            if len(row) == 1:
+                total += _pair(totals, i, x[i], j, x[j])
+            else:
+                row[e] += _pair(totals, i, x[i], j, x[j])
+        if len(row) == 1:
+            row[0] += total
+        for site in range(len(x)):
+            counts[_at(counts, 0, r), _at(counts, 1, site), np.uint8(x[site])] += 1
+
+
+@kernel
+def sweep(graph: Neighbours, model: Pairwise, labels: Array, seed: int, sweeps: int) -> None:
+    """Make Gibbs sweeps in place, each in a random direction so that it is reversible."""
+    q, table = len(model.match), model.table.reshape(-1, len(model.match))
+    # Where all edges are alike, a site's weights are a product of tabulated factors.
+    is_even = model.coupling.size == len(model.scores) == 1
+    weights, factors, strongest = np.empty(table.shape), np.empty((q, q)), 0.0
+    for a in range(q if is_even else 0):
+        for b in range(q):
+            energy = model.coupling[0, 0] * _pair(model, 0, a, 0, b)
+            factors[a, b], strongest = math.exp(energy), max(strongest, abs(energy))
+    for row in range(len(table) if is_even else 0):
+        allow_interrupt(row, 10 * q)
+        top = table[row].max()
+        for a in range(q):
+            weights[row, a] = math.exp(table[row, a] - top)
+    most = _SAFE_EXPONENT / strongest if is_even else -1.0
+    tabulated, odds = (weights.reshape(model.table.shape), factors, most), np.empty(q)
+    for turn in range(sweeps):
+        allow_interrupt(turn, 20 * labels.size + len(labels) * len(graph.site))
+        is_backward, key = uniform(seed, 2 * turn) < 0.5, bits(seed, 2 * turn + 1)
+        _sweep(graph, model, tabulated, labels, odds, key, is_backward)
+
+
+@helper
 def _sweep(
     graph: Neighbours,
-    beta: float,
-    field: np.ndarray,
-    weights: np.ndarray,
-    labels: np.ndarray,
-    score: np.ndarray,
-    key: Any,
+    model: Pairwise,
+    tabulated: tuple[Array, Array, float],
+    labels: Array,
+    odds: Array,
+    key: int,
     is_backward: bool,
 ) -> None:
-    (replicates, n), q, boost = labels.shape, len(score), math.exp(beta)
+    (replicates, n), q, (weights, factors, most_neighbours) = labels.shape, len(odds), tabulated
     for r in range(replicates):
         for k in range(n):
-            allow_interrupt(r * n + k, 32)
-            i = np.uint64(n - 1 - k if is_backward else k)
-            cell = np.uint64(r * n) + i
-            row = cell if len(field) > 1 else np.uint64(0)
-            first, last = np.uint64(graph.start[i]), np.uint64(graph.start[i + np.uint64(1)])
-            if abs(beta) * (last - first) < _SAFE_EXPONENT:
-                for label in range(q):
-                    score[label] = weights[row, label]
+            allow_interrupt(r * n + k, 64)
+            i = n - 1 - k if is_backward else k
+            first = np.uint64(graph.start[np.uint64(i)])
+            last = np.uint64(graph.start[np.uint64(i + 1)])
+            if last - first < most_neighbours:
+                for a in range(q):
+                    odds[a] = weights[_at(weights, 0, r), _at(weights, 1, i), a]
                 for slot in range(first, last):
-                    score[np.uint8(labels[r, graph.site[slot]])] *= boost
+                    b = np.uint8(labels[r, graph.site[slot]])
+                    for a in range(q):
+                        odds[a] *= factors[b, a]
             else:
-                for label in range(q):
-                    score[label] = field[row, label]
-                top = _add_neighbours(graph, beta, labels, r, np.int64(i), score)
-                for label in range(q):
-                    score[label] = math.exp(score[label] - top)
+                _log_odds(graph, model, labels, r, i, odds)
+                for a in range(q):
+                    odds[a] = math.exp(odds[a])
             running = 0.0
-            for label in range(q):
-                running += score[label]
-                score[label] = running
-            target, chosen = uniform(key, cell) * running, 0
-            for label in range(q - 1):
-                chosen += score[label] < target
-            labels[r, i] = chosen
+            for a in range(q):
+                running += odds[a]
+                odds[a] = running
+            target, chosen = uniform(key, r * n + i) * running, 0
+            for a in range(q - 1):
+                chosen += odds[a] < target
+            labels[r, np.uint64(i)] = chosen
 
 
 @kernel
 def run_bounding_chains(
     graph: Neighbours,
-    beta: float,
-    h: np.ndarray,
-    possible: np.ndarray,
-    labels: np.ndarray,
+    model: Pairwise,
+    possible: Array,
+    labels: Array,
     seed: int,
     start: int,
     stop: int,
     fresh: bool,
 ) -> tuple[int, int]:
-    """Track the labels that each site could have, from time -start to -stop, for any beta.
+    """Track the labels that each site could have, from time -start to -stop, for any couplings.
 
-    A Gibbs update picks the label with the highest score plus Gumbel noise. A label stays
+    A Gibbs update picks the label with the highest log odds plus Gumbel noise. A label stays
     possible while its best case beats every label's worst case. `labels` is flat, and -1 where
     more than one is possible. Returns how long before time 0 all were known, or -1, and the site
     updates.
@@ -113,92 +190,30 @@ def run_bounding_chains(
     if fresh:
         possible[:] = 1
         labels[:] = -1
-    worst, best = np.empty(q), np.empty(q)
-    met = -1
+    worst, best, met = np.empty(q), np.empty(q), -1
     for time in range(start, stop, -1):
-        key = bits(seed, time)
-        unknown = 0
+        key, unknown = bits(seed, time), 0
         for i in range(n):
             allow_interrupt(i, 30 * q)
-            for label in range(q):
-                noise = -math.log(-math.log(uniform(key, i * q + label)))
-                worst[label] = best[label] = h[label] + noise
+            for a in range(q):
+                noise = -math.log(-math.log(uniform(key, i * q + a)))
+                worst[a] = best[a] = model.table[0, _at(model.table, 1, i), a] + noise
             for slot in range(graph.start[i], graph.start[i + 1]):
-                j = graph.site[slot]
-                if labels[j] >= 0:
-                    worst[labels[j]] += beta
-                    best[labels[j]] += beta
-                else:
-                    for label in range(q):
-                        worst[label] += min(beta, 0.0) * possible[j, label]
-                        best[label] += max(beta, 0.0) * possible[j, label]
-            leader = 0
-            for label in range(q):
-                leader = label if worst[label] > worst[leader] else leader
-            count = 0
-            for label in range(q):
-                possible[i, label] = best[label] >= worst[leader]
-                count += possible[i, label]
+                j, J = graph.site[slot], model.coupling[0, _at(model.coupling, 1, graph.edge[slot])]
+                for a in range(q):
+                    low, high = np.inf, -np.inf
+                    for b in range(max(labels[j], 0), labels[j] + 1 if labels[j] >= 0 else q):
+                        if possible[j, b]:
+                            energy = J * _pair(model, j, b, i, a)
+                            low, high = min(low, energy), max(high, energy)
+                    worst[a] += low
+                    best[a] += high
+            leader, count = worst.argmax(), 0
+            for a in range(q):
+                possible[i, a] = best[a] >= worst[leader]
+                count += possible[i, a]
             labels[i] = leader if count == 1 else -1
             unknown += count > 1
         if unknown == 0:
             met = max(met, time - 1)
     return met, (start - stop) * n
-
-
-@kernel
-def add_statistics(edges: np.ndarray, labels: np.ndarray, totals: np.ndarray) -> None:
-    """Add each label's count to `totals`, and the edges with equal labels to its last entry."""
-    equal = 0
-    for r in range(labels.shape[0]):
-        for e in range(len(edges)):
-            equal += labels[r, np.uint32(edges[e, 0])] == labels[r, np.uint32(edges[e, 1])]
-        for i in range(labels.shape[1]):
-            totals[np.uint8(labels[r, i])] += 1
-    totals[-1] += equal
-
-
-@kernel
-def log_pseudo_likelihood(
-    graph: Neighbours, beta: float, h: np.ndarray, labels: np.ndarray
-) -> float:
-    """Return the sum over sites of log p(label given its neighbours)."""
-    score = np.empty(len(h))
-    result = 0.0
-    for r in range(labels.shape[0]):
-        for i in range(labels.shape[1]):
-            allow_interrupt(r * labels.shape[1] + i, 15 * len(h))
-            for label in range(len(h)):
-                score[label] = h[label]
-            top = _add_neighbours(graph, beta, labels, r, i, score)
-            running = 0.0
-            for value in score:
-                running += math.exp(value - top)
-            result += score[labels[r, i]] - top - math.log(running)
-    return result
-
-
-@kernel
-def log_conditionals(
-    graph: Neighbours, coupling: np.ndarray, field: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    """Return log p(label given the neighbours), as (labels, replicates times sites).
-
-    `coupling` is (rows, edges) and `field` (rows, sites, labels), with one row or one a replicate.
-    """
-    replicates, n = labels.shape
-    result, score = np.empty((field.shape[2], labels.size)), np.empty(field.shape[2])
-    for r in range(replicates):
-        row = r if len(field) > 1 else 0
-        for i in range(n):
-            allow_interrupt(r * n + i, 15 * len(score))
-            for label in range(len(score)):
-                score[label] = field[row, i, label]
-            for slot in range(graph.start[i], graph.start[i + 1]):
-                score[labels[r, graph.site[slot]]] += coupling[row, graph.edge[slot]]
-            top, total = score.max(), 0.0
-            for value in score:
-                total += math.exp(value - top)
-            for label in range(len(score)):
-                result[label, r * n + i] = score[label] - top - math.log(total)
-    return result

@@ -1,12 +1,12 @@
 """Z, marginals and exact draws for a field whose components have up to 2^30 states.
 
-The model is log f = sum of coupling_e [x_i = x_j] + sum of field[i, x_i], which covers Ising and
-Potts. Split a component's sites into three groups A, B and C. Then Z is the trace of the product of
-three matrices AB, BC and CA, each of which holds exp of the energy within its first group and
-between the two (Williams 2005).
+Split a component's sites into three groups A, B and C. Then Z is the trace of the product of three
+matrices AB, BC and CA, each of which holds exp of the energy within its first group and between the
+two (Williams 2005).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import inline, kernel, summing_kernel
 from pymc_exchange.compiled.random import uniform
 from pymc_exchange.data.topology import Components, Neighbours
+from pymc_exchange.types import Array
 
 MAX_STATES = 2**30
 #: Entries below this share of their matrix's largest become 0, which keeps denormal numbers out.
@@ -24,6 +25,15 @@ _TRUSTED = 1e-72
 _FAR_BELOW = 60.0
 
 
+class _Part(NamedTuple):
+    """One component of a `Pairwise` model, with its couplings as a matrix."""
+
+    W: Array
+    table: Array
+    match: Array
+    scores: Array
+
+
 @inline
 def _group(k: int, g: int) -> tuple[int, int]:
     """Return where group g starts and stops among k sites. Group 3 is group 0."""
@@ -31,7 +41,7 @@ def _group(k: int, g: int) -> tuple[int, int]:
 
 
 @inline
-def _advance(labels: np.ndarray, first: int, last: int, q: int) -> None:
+def _advance(labels: Array, first: int, last: int, q: int) -> None:
     """Move to a group's next state, in which the first site counts fastest."""
     for i in range(first, last):
         labels[i] += 1
@@ -41,46 +51,46 @@ def _advance(labels: np.ndarray, first: int, last: int, q: int) -> None:
 
 
 @kernel
-def _gather(
-    graph: Neighbours, sites: np.ndarray, rank: np.ndarray, coupling: np.ndarray, field: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a component's couplings as a matrix, and its fields."""
-    W, own = np.zeros((len(sites), len(sites))), np.empty((len(sites), field.shape[1]))
+def _gather(graph: Neighbours, sites: Array, rank: Array, whole: tuple[Array, ...]) -> _Part:
+    coupling, table, match, scores = whole
+    W, own = np.zeros((len(sites), len(sites))), np.empty((2, len(sites), len(match)))
     for k, i in enumerate(sites):
-        for label in range(field.shape[1]):
-            own[k, label] = field[i, label]
+        for label in range(len(match)):
+            own[0, k, label] = table[i, label]
+            own[1, k, label] = scores[i if len(scores) > 1 else 0, label]
         for slot in range(graph.start[i], graph.start[i + 1]):
             W[k, rank[graph.site[slot]]] = coupling[graph.edge[slot]]
-    return W, own
+    return _Part(W, own[0], match, own[1])
 
 
 @kernel
-def _matrix(W: np.ndarray, field: np.ndarray, g: int, in_logs: bool) -> tuple[np.ndarray, float]:
+def _matrix(part: _Part, g: int, in_logs: bool) -> tuple[Array, float]:
     """Return the matrix from group g to the next, and the log of the factor taken out of it."""
-    k, q = field.shape
+    (W, table, match, scores), (k, q) = part, part.table.shape
     (first, last), (start, stop) = _group(k, g), _group(k, g + 1)
     matrix = np.empty((q ** (last - first), q ** (stop - start)))
-    labels, pull, peaks = np.zeros(k, np.int64), np.empty(q), np.empty(len(matrix))
+    labels, energy, peaks = np.zeros(k, np.int64), np.empty(q), np.empty(len(matrix))
     top = -np.inf
     for state in range(len(matrix)):
         row, peak, filled = matrix[state], 0.0, 1
         for i in range(first, last):
-            peak += field[i, labels[i]]
+            a = labels[i]
+            peak += table[i, a]
             for j in range(first, i):
-                peak += W[i, j] * (labels[i] == labels[j])
+                peak += W[i, j] * match[a, labels[j]] * scores[i, a] * scores[j, labels[j]]
         # Given this state the next group's sites are independent: the row is a Kronecker product.
         row[0] = peak if in_logs else 1.0
         for j in range(start, stop):
+            best = -np.inf
             for label in range(q):
-                pull[label] = 0.0
-            for i in range(first, last):
-                pull[labels[i]] += W[i, j]
-            best = pull[0]
-            for value in pull:
-                best = max(best, value)
+                total = 0.0
+                for i in range(first, last):
+                    total += W[j, i] * match[label, labels[i]] * scores[i, labels[i]]
+                energy[label] = total * scores[j, label]
+                best = max(best, energy[label])
             peak += best
             for label in range(q - 1, -1, -1):
-                shift, at = pull[label], np.uint64(label * filled)
+                shift, at = energy[label], np.uint64(label * filled)
                 factor = 1.0 if in_logs or shift == best else math.exp(shift - best)
                 for t in range(np.uint64(filled)):
                     row[at + t] = row[t] + shift if in_logs else row[t] * factor
@@ -98,7 +108,7 @@ def _matrix(W: np.ndarray, field: np.ndarray, g: int, in_logs: bool) -> tuple[np
 
 
 @summing_kernel
-def _close(matrix: np.ndarray, second: np.ndarray, third: np.ndarray) -> tuple[np.ndarray, float]:
+def _close(matrix: Array, second: Array, third: Array) -> tuple[Array, float]:
     """Return the weight of each pair of states of a matrix's two groups, and their total."""
     weights, total = np.dot(third.T, second.T), 0.0
     for a in range(len(matrix)):
@@ -111,12 +121,10 @@ def _close(matrix: np.ndarray, second: np.ndarray, third: np.ndarray) -> tuple[n
 
 
 @kernel
-def _weights(
-    W: np.ndarray, field: np.ndarray, wanted: int
-) -> tuple[list[np.ndarray], float, float]:
+def _weights(part: _Part, wanted: int) -> tuple[list[Array], float, float]:
     """Return the weights for the first few of AB, BC and CA, their total, and log Z."""
-    (ab, x), (bc, y) = _matrix(W, field, 0, False), _matrix(W, field, 1, False)
-    ca, z = _matrix(W, field, 2, False)
+    (ab, x), (bc, y) = _matrix(part, 0, False), _matrix(part, 1, False)
+    ca, z = _matrix(part, 2, False)
     first, total = _close(ab, bc, ca)
     if not total < _TRUSTED:
         weights = [first]
@@ -125,9 +133,9 @@ def _weights(
             weights.append(_close(ca, ab, bc)[0])
         return weights, total, x + y + z + math.log(total)
 
-    # Large couplings that pull against each other leave no state near all three matrices' peaks.
-    ab, bc = _matrix(W, field, 0, True)[0], _matrix(W, field, 1, True)[0]
-    ca = _matrix(W, field, 2, True)[0]
+    # Large couplings that oppose each other leave no state near all three matrices' peaks.
+    ab, bc = _matrix(part, 0, True)[0], _matrix(part, 1, True)[0]
+    ca = _matrix(part, 2, True)[0]
     weights, top, total = [np.zeros(ab.shape), np.zeros(bc.shape), np.zeros(ca.shape)], -np.inf, 0.0
     column = np.empty(len(ca))
     for is_summing in (False, True):
@@ -150,9 +158,9 @@ def _weights(
 
 
 @summing_kernel
-def _add_marginals(weights: np.ndarray, g: int, equal: np.ndarray, marginals: np.ndarray) -> None:
-    """Add up the weights of group g's labels, and of its agreeing with itself and the next."""
-    k, q = marginals.shape
+def _add_marginals(part: _Part, weights: Array, g: int, pairs: Array, marginals: Array) -> None:
+    """Add up the weights of group g's labels, and its pair terms with itself and the next group."""
+    (k, q), match, scores = marginals.shape, part.match, part.scores
     (first, last), (start, stop) = _group(k, g), _group(k, g + 1)
     labels, masses = np.zeros(k, np.int64), np.empty(q)
     for row in weights:
@@ -163,20 +171,22 @@ def _add_marginals(weights: np.ndarray, g: int, equal: np.ndarray, marginals: np
                 at, mass = np.uint64(label * length), 0.0
                 for t in range(np.uint64(length)):
                     mass += row[at + t]
-                masses[label] = mass
+                masses[label] = mass * scores[j, label]
                 for t in range(np.uint64(length if label else 0)):
                     row[t] += row[at + t]
             for i in range(first, last):
-                equal[i, j] += masses[labels[i]]
+                for label in range(q):
+                    pairs[j, i] += masses[label] * match[labels[i], label] * scores[i, labels[i]]
         for i in range(first, last):
-            marginals[i, labels[i]] += row[0]
+            a = labels[i]
+            marginals[i, a] += row[0]
             for j in range(first, i):
-                equal[i, j] += row[0] * (labels[i] == labels[j])
+                pairs[i, j] += row[0] * match[a, labels[j]] * scores[i, a] * scores[j, labels[j]]
         _advance(labels, first, last, q)
 
 
 @kernel
-def _ranks(components: Components) -> np.ndarray:
+def _ranks(components: Components) -> Array:
     rank = np.empty(len(components.order), np.int64)
     for c in range(len(components.start) - 1):
         for at in range(components.start[c], components.start[c + 1]):
@@ -185,13 +195,13 @@ def _ranks(components: Components) -> np.ndarray:
 
 
 @kernel
-def first_alike(coupling: np.ndarray, field: np.ndarray) -> np.ndarray:
+def first_alike(coupling: Array, table: Array) -> Array:
     """For each row of parameters, find an earlier or the same row that has the same values."""
-    slots = np.full(2 * len(field), -1)
-    first = np.arange(len(field))
-    for r in range(len(field) if len(field) > 1 else 0):
+    slots = np.full(2 * len(table), -1)
+    first = np.arange(len(table))
+    for r in range(len(table) if len(table) > 1 else 0):
         key = 0.0
-        for values in (coupling[r], field[r].ravel()):
+        for values in (coupling[r], table[r].ravel()):
             for t in range(len(values)):
                 key += values[t] * uniform(0, t)
         slot = int(1e9 * abs(math.sin(1e3 * key))) % len(slots) if math.isfinite(key) else 0
@@ -200,7 +210,7 @@ def first_alike(coupling: np.ndarray, field: np.ndarray) -> np.ndarray:
         if is_same:
             for t in range(coupling.shape[1]):
                 is_same &= coupling[r, t] == coupling[s, t]
-            own, other = field[r].ravel(), field[s].ravel()
+            own, other = table[r].ravel(), table[s].ravel()
             for t in range(len(own)):
                 is_same &= own[t] == other[t]
         first[r] = slots[slot] = s if is_same else r
@@ -211,21 +221,23 @@ def first_alike(coupling: np.ndarray, field: np.ndarray) -> np.ndarray:
 def log_normalisers(
     graph: Neighbours,
     components: Components,
-    coupling: np.ndarray,
-    field: np.ndarray,
+    match: Array,
+    scores: Array,
+    coupling: Array,
+    table: Array,
     with_gradient: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return log Z for each row of (rows, edges) couplings and (rows, sites, labels) fields.
+) -> tuple[Array, Array, Array]:
+    """Return log Z for each row of (rows, edges) couplings and (rows, sites, labels) tables.
 
-    Its derivatives by both are the chances that an edge's ends agree and that a site has a label.
+    Its derivatives by both are the mean of an edge's pair term and the chance of a site's label.
     """
-    log_z, agree, shares = np.zeros(len(field)), np.zeros(coupling.shape), np.zeros(field.shape)
-    rank, first, q = _ranks(components), first_alike(coupling, field), field.shape[2]
-    for r in range(len(field)):
+    log_z, means, shares = np.zeros(len(table)), np.zeros(coupling.shape), np.zeros(table.shape)
+    rank, first, q = _ranks(components), first_alike(coupling, table), table.shape[2]
+    for r in range(len(table)):
         if first[r] < r:
             log_z[r] = log_z[first[r]]
             for own, same in (
-                (agree[r], agree[first[r]]),
+                (means[r], means[first[r]]),
                 (shares[r].ravel(), shares[first[r]].ravel()),
             ):
                 for t in range(len(own)):
@@ -234,24 +246,24 @@ def log_normalisers(
         for c in range(len(components.start) - 1):
             sites = components.order[components.start[c] : components.start[c + 1]]
             allow_interrupt(r * len(components.start) + c, 3000 + q ** len(sites))
-            W, own_field = _gather(graph, sites, rank, coupling[r], field[r])
-            weights, total, part = _weights(W, own_field, 3 if with_gradient else 1)
-            log_z[r] += part
+            part = _gather(graph, sites, rank, (coupling[r], table[r], match, scores))
+            weights, total, log_part = _weights(part, 3 if with_gradient else 1)
+            log_z[r] += log_part
             if not with_gradient:
                 continue
-            equal, marginals = np.zeros(W.shape), np.zeros(own_field.shape)
+            pairs, marginals = np.zeros(part.W.shape), np.zeros(part.table.shape)
             for g in range(3):
-                _add_marginals(weights[g], g, equal, marginals)
+                _add_marginals(part, weights[g], g, pairs, marginals)
             for k, i in enumerate(sites):
                 for label in range(q):
                     shares[r, i, label] = marginals[k, label] / total
                 for slot in range(graph.start[i], graph.start[i + 1]):
-                    agree[r, graph.edge[slot]] += equal[k, rank[graph.site[slot]]] / total
-    return log_z, agree, shares
+                    means[r, graph.edge[slot]] += pairs[k, rank[graph.site[slot]]] / total
+    return log_z, means, shares
 
 
 @inline
-def _pick(cumulative: np.ndarray, u: float) -> int:
+def _pick(cumulative: Array, u: float) -> int:
     low, high, target = 0, len(cumulative) - 1, u * cumulative[-1]
     while low < high:
         middle = (low + high) // 2
@@ -263,23 +275,32 @@ def _pick(cumulative: np.ndarray, u: float) -> int:
 def draw_labels(
     graph: Neighbours,
     components: Components,
-    coupling: np.ndarray,
-    field: np.ndarray,
-    labels: np.ndarray,
+    match: Array,
+    scores: Array,
+    coupling: Array,
+    table: Array,
+    rows: Array,
+    order: Array,
+    labels: Array,
     seed: int,
 ) -> None:
-    """Fill (replicates, sites) labels, at one row of parameters: A and B first, then C."""
-    rank, (replicates, n), q = _ranks(components), labels.shape, field.shape[1]
+    """Fill (replicates, sites) labels: A and B, then C. `order` keeps equal `rows` together."""
+    rank, (replicates, n), q = _ranks(components), labels.shape, len(match)
+    pairs = third = np.empty(0)
+    bc = ca = np.empty((0, 0))
     for c in range(len(components.start) - 1):
-        sites = components.order[components.start[c] : components.start[c + 1]]
-        W, own = _gather(graph, sites, rank, coupling, field)
-        pairs = _weights(W, own, 1)[0][0].ravel()
-        bc, ca = _matrix(W, own, 1, True)[0], _matrix(W, own, 2, True)[0]
-        for t in range(1, len(pairs)):
-            pairs[t] += pairs[t - 1]
-        third = np.empty(len(ca))
-        for r in range(replicates):
-            allow_interrupt(c * replicates + r, 20 * len(ca) + len(pairs) // replicates)
+        sites, row = components.order[components.start[c] : components.start[c + 1]], -1
+        for turn, r in enumerate(order):
+            if rows[r] != row:
+                allow_interrupt(c * replicates + turn, 3000 + q ** len(sites))
+                row = rows[r]
+                part = _gather(graph, sites, rank, (coupling[row], table[row], match, scores))
+                pairs = _weights(part, 1)[0][0].ravel()
+                bc, ca = _matrix(part, 1, True)[0], _matrix(part, 2, True)[0]
+                for t in range(1, len(pairs)):
+                    pairs[t] += pairs[t - 1]
+                third = np.empty(len(ca))
+            allow_interrupt(c * replicates + turn, 20 * len(ca))
             a, b = divmod(_pick(pairs, uniform(seed, 2 * (r * n + c))), len(bc))
             top, running = -np.inf, 0.0
             for t in range(len(ca)):

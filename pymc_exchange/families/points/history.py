@@ -1,13 +1,13 @@
 """The Poisson process that dominates a Strauss process: where it gives birth, and its past."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data.windows import Window
 from pymc_exchange.families.points import kernels
+from pymc_exchange.types import Array, Generator, Parameter
 
 #: Multiples of these, modulo 1, fill a square evenly: they are powers of the plastic number.
 _EVEN_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
@@ -22,7 +22,7 @@ class Births(NamedTuple):
     grid_points: float  #: how many points the bounding box would hold at that intensity
 
 
-def births_at(beta: Any, window: Window) -> Births:
+def births_at(beta: Parameter, window: Window) -> Births:
     if isinstance(beta, float):
         if window.polygon is None:
             return Births(None, beta * window.area, beta, beta * window.area)
@@ -36,7 +36,7 @@ def births_at(beta: Any, window: Window) -> Births:
     )
 
 
-def spread_over(window: Window, shape: tuple[int, ...], count: int) -> tuple[np.ndarray, ...]:
+def spread_over(window: Window, shape: tuple[int, ...], count: int) -> tuple[Array, ...]:
     """Return evenly spread sites, and their pixels in an image of this shape."""
     tiling, steps = window.tiling(shape), np.arange(count)[:, None] + 0.5
     uniforms = np.hstack([steps * _EVEN_STEPS % 1, steps / count])
@@ -56,7 +56,7 @@ class History:
         self._first_label, self._births, self._piece = n, births, piece
         self._alive = np.arange(n, dtype=np.int32)
         self._peak = n
-        self._pieces: list[np.ndarray] = []
+        self._pieces: list[Array] = []
         self.length = 0
 
     def extend(self, length: int) -> None:
@@ -73,7 +73,7 @@ class History:
             self._peak = max(self._peak, peak)
             self.length += count
 
-    def coalesce(self, gamma: float, geometry: kernels.Geometry) -> np.ndarray | None:
+    def coalesce(self, gamma: float, geometry: kernels.Geometry) -> Array | None:
         """Return the pattern at time 0, if it is the same from every start."""
         grid, heads = kernels.make_grid(geometry, self._births.grid_points)
         links = np.arange(1, self._peak + 1, dtype=np.int32)

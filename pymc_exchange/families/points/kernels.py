@@ -17,6 +17,7 @@ import numpy as np
 from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import inline, kernel, lean_kernel
 from pymc_exchange.compiled.random import bits, uniform
+from pymc_exchange.types import Array
 
 Geometry = tuple[float, float, float, float, float, float]
 #: A window's tiles, as `windows.Tiling` has them, and a running total of their shares of births.
@@ -30,7 +31,7 @@ _MOST_COMPARED = 32
 
 
 @kernel
-def make_grid(geometry: Geometry, points: float) -> tuple[Grid, np.ndarray]:
+def make_grid(geometry: Geometry, points: float) -> tuple[Grid, Array]:
     """Return a grid that suits about this many points, and its empty `heads`."""
     x0, x1, y0, y1, radius, _ = geometry
     width, height, most = x1 - x0, y1 - y0, 4.0 * points + 1.0
@@ -52,9 +53,7 @@ def _cell(grid: Grid, x: float, y: float) -> int:
 
 
 @kernel
-def add_up_tiles(
-    areas: np.ndarray, pixels: np.ndarray, beta: np.ndarray
-) -> tuple[np.ndarray, float, float]:
+def add_up_tiles(areas: Array, pixels: Array, beta: Array) -> tuple[Array, float, float]:
     """Return the running total of area times beta, its end, and the mean of beta by that weight."""
     totals, total, squares = np.empty(len(areas)), 0.0, 0.0
     for i in range(len(areas)):
@@ -66,7 +65,7 @@ def add_up_tiles(
 
 
 @lean_kernel
-def _choose_tile(totals: np.ndarray, u: float) -> int:
+def _choose_tile(totals: Array, u: float) -> int:
     """Bisect without branches. A tile whose rate is 0 is never chosen."""
     target, first, length = u * totals[len(totals) - 1], 0, len(totals)
     while length > 1:
@@ -77,9 +76,7 @@ def _choose_tile(totals: np.ndarray, u: float) -> int:
 
 
 @lean_kernel
-def _in_tile(
-    tiles: np.ndarray, tile: int, u: float, v: float, box: Geometry
-) -> tuple[float, float]:
+def _in_tile(tiles: Array, tile: int, u: float, v: float, box: Geometry) -> tuple[float, float]:
     if tiles[tile, 6] * (u + v) > 1.0:  # Fold a parallelogram onto its triangle.
         u, v = 1.0 - u, 1.0 - v
     x = tiles[tile, 0] + (u * tiles[tile, 2] + v * tiles[tile, 4])
@@ -97,7 +94,7 @@ def _place(key: int, source: Source | None, box: Geometry) -> tuple[float, float
 
 
 @kernel
-def place_all(source: Source, box: Geometry, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def place_all(source: Source, box: Geometry, uniforms: Array) -> tuple[Array, Array]:
     """Return a place, and its tile, for each row of three uniform numbers."""
     places, chosen = np.empty((len(uniforms), 2)), np.empty(len(uniforms), np.int64)
     for i in range(len(uniforms)):
@@ -108,13 +105,13 @@ def place_all(source: Source, box: Geometry, uniforms: np.ndarray) -> tuple[np.n
 
 
 @inline
-def _link(heads: np.ndarray, links: np.ndarray, cell: int, point: int) -> None:
+def _link(heads: Array, links: Array, cell: int, point: int) -> None:
     links[point] = heads[cell]
     heads[cell] = point
 
 
 @inline
-def _unlink(heads: np.ndarray, links: np.ndarray, cell: int, point: int) -> None:
+def _unlink(heads: Array, links: Array, cell: int, point: int) -> None:
     before = heads[cell]
     if before == point:
         heads[cell] = links[point]
@@ -126,13 +123,7 @@ def _unlink(heads: np.ndarray, links: np.ndarray, cell: int, point: int) -> None
 
 @inline
 def _count_near(
-    grid: Grid,
-    heads: np.ndarray,
-    links: np.ndarray,
-    points: np.ndarray,
-    x: float,
-    y: float,
-    radius: float,
+    grid: Grid, heads: Array, links: Array, points: Array, x: float, y: float, radius: float
 ) -> int:
     """Count the points closer than `radius` to (x, y), including any that lies there."""
     centre, stride, count = _cell(grid, x, y), grid[4] + 2, 0
@@ -146,7 +137,7 @@ def _count_near(
 
 
 @kernel
-def count_neighbours(points: np.ndarray, sites: np.ndarray, geometry: Geometry) -> np.ndarray:
+def count_neighbours(points: Array, sites: Array, geometry: Geometry) -> Array:
     """Count the points closer than the radius to each site."""
     grid, heads = make_grid(geometry, float(len(points)))
     links = np.empty(len(points), np.int32)
@@ -162,14 +153,14 @@ def count_neighbours(points: np.ndarray, sites: np.ndarray, geometry: Geometry) 
 @kernel
 def birth_death(
     seed: int,
-    start: np.ndarray,
+    start: Array,
     proposals: int,
     source: Source | None,
     rate: float,
     grid_points: float,
     gamma: float,
     geometry: Geometry,
-) -> np.ndarray:
+) -> Array:
     """Return the pattern after some Metropolis proposals, each a birth or a death at even odds.
 
     Births are proposed in proportion to beta, whose integral is `rate`. One with t neighbours and
@@ -215,8 +206,8 @@ def birth_death(
 
 @kernel
 def extend_history(
-    seed: int, alive: np.ndarray, first_label: int, length: int, rate: float
-) -> tuple[np.ndarray, np.ndarray, int]:
+    seed: int, alive: Array, first_label: int, length: int, rate: float
+) -> tuple[Array, Array, int]:
     """Run the dominating process further into the past from the labels `alive`.
 
     The process is reversible, so a birth on the way back is a death on the way forward. Each
@@ -256,10 +247,10 @@ def _clash(key: int, other_key: int, gap: float, geometry: Geometry, gamma: floa
 def _blocks_all(
     seed: int,
     row: int,
-    rows: np.ndarray,
+    rows: Array,
     count: int,
-    points: np.ndarray,
-    labels: np.ndarray,
+    points: Array,
+    labels: Array,
     geometry: Geometry,
     gamma: float,
 ) -> bool:
@@ -278,17 +269,17 @@ def _blocks_all(
 @kernel
 def replay(
     seed: int,
-    events: np.ndarray,
+    events: Array,
     first: bool,
     gamma: float,
     source: Source | None,
     geometry: Geometry,
     grid: Grid,
-    heads: np.ndarray,
-    links: np.ndarray,
-    points: np.ndarray,
-    labels: np.ndarray,
-    sure: np.ndarray,
+    heads: Array,
+    links: Array,
+    points: Array,
+    labels: Array,
+    sure: Array,
     free: int,
 ) -> int:
     """Carry the bounds on Huber's (2012) birth-death-swap chain forward through `events`.

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -12,13 +11,13 @@ from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data.inputs import describe, read_count, read_parameter, read_scalar
 from pymc_exchange.data.labels import Labelled, Role
 from pymc_exchange.data.patterns import check_image, read_points, warn_of_repeats
-from pymc_exchange.data.windows import Window
+from pymc_exchange.data.windows import Window, WindowLike
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Params, Size
+from pymc_exchange.families.base import Effort
 from pymc_exchange.families.exponential import ExponentialFamily
 from pymc_exchange.families.points import kernels
 from pymc_exchange.families.points.history import Births, History, births_at, spread_over
-from pymc_exchange.families.protocols import HasIndependentCase, HasPseudoLikelihood
+from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
 # Nominal nanoseconds.
 _DRAW_COST = 30_000.0
@@ -36,7 +35,7 @@ _DEFAULT_MOST_EVENTS = 2**26
 _MOST_EVENTS = 2**30  # Labels are int32.
 
 
-class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
+class StraussFamily(ExponentialFamily):
     r"""Patterns of points that repel each other within a fixed distance.
 
     .. math:: \log f(x; \beta, \gamma) = \sum_i \log \beta(x_i) + s(x) \log \gamma
@@ -78,7 +77,12 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
     param_names, statistic_names = ("beta", "gamma"), ("points", "close_pairs")
 
     def __init__(
-        self, radius: float, window: Any, *, hard_core: float = 0.0, max_events: int | None = None
+        self,
+        radius: float,
+        window: WindowLike,
+        *,
+        hard_core: float = 0.0,
+        max_events: int | None = None,
     ) -> None:
         super().__init__()
         self.radius = read_scalar(radius, "radius")
@@ -98,7 +102,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
         (x0, x1), (y0, y1) = self.region.bounds
         self._geometry = (x0, x1, y0, y1, self.radius, self.hard_core)
         self._searched_area = min(3 * self.radius, x1 - x0) * min(3 * self.radius, y1 - y0)
-        self._quadrature: tuple[np.ndarray, Size, Any] | None = None
+        self._quadrature: tuple[Array, Size, Any] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "region" in state:
@@ -108,10 +112,10 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
                 self, state["radius"], state["window"], max_events=state["max_events"]
             )
 
-    def checked_data(self, x: Any) -> np.ndarray:
+    def checked_data(self, x: Data) -> Array:
         return read_points(x, self.region, "The pattern")
 
-    def read_data(self, x: Any, name: str = "The pattern") -> np.ndarray:
+    def read_data(self, x: Data, name: str = "The pattern") -> Array:
         points = read_points(x, self.region, name)
         if self._breaks_hard_core(points):
             raise ValueError(
@@ -121,7 +125,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
         warn_of_repeats(points)
         return points
 
-    def log_density(self, x: Any, *params: Any) -> float:
+    def log_density(self, x: Data, *params: ArrayLike) -> float:
         """Return log f(x; params), unnormalised. It is minus infinity inside the hard core."""
         value = super().log_density(x := self.checked_data(x), *params)
         return -math.inf if self._breaks_hard_core(x) else value
@@ -142,7 +146,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
             beta = np.where(self.region.tiling(beta.shape).is_used, beta, 0.0)
         return (beta, read_scalar(params[1], "gamma")), ()
 
-    def counted(self, shape: Size, k: int | None) -> np.ndarray | None:
+    def counted(self, shape: Size, k: int | None) -> Array | None:
         return self.region.tiling(shape).is_used if k == 0 and shape else None
 
     def roles(self, shape: Size, k: int | None) -> list[Role | None]:
@@ -172,7 +176,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
             )
         return None
 
-    def why_impossible(self, x: np.ndarray, params: Params) -> str:
+    def why_impossible(self, x: Array, params: Params) -> str:
         if not np.any(beta := params[0]):
             return "beta = 0 allows no points. Check whatever multiplies it."
         if np.ndim(beta) and not (at_points := beta.take(self.summarise(x, params)[0])).all():
@@ -186,7 +190,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
             f"{_closest_pair(x)}. Lower the radius, or let gamma be positive."
         )
 
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> np.ndarray:
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
         births, gamma = self._births(params, effort), params[1]
         effort.add(0, _DRAW_COST)
         n = rng.poisson(births.rate)
@@ -216,7 +220,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
             "the prior, or ask for an approximation: give approximate=20 to the distribution."
         )
 
-    def move(self, rng: Generator, x: np.ndarray, params: Params, effort: Effort) -> np.ndarray:
+    def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
         births = self._births(params, effort)
         # A number of proposals that depended on the pattern would not be reversible.
         proposals = 10 + int(3 * births.rate)
@@ -225,7 +229,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
         arguments = births.source, births.rate, births.grid_points, params[1], self._geometry
         return kernels.birth_death(new_seed(rng), x, proposals, *arguments)
 
-    def summarise(self, x: np.ndarray, params: Params) -> tuple[Any, int]:
+    def summarise(self, x: Array, params: Params) -> tuple[Any, int]:
         """Return the number of points, or for an image their pixels; and the close pairs."""
         pairs = (int(self._neighbours(x, x, self.radius).sum()) - len(x)) // 2
         is_image = len(params) and not isinstance(params[0], float)
@@ -255,7 +259,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
             return (0.0 * params[0], params[1]), 0.0
         return (params[0], 1.0), self._births(params, Effort()).rate
 
-    def log_pseudo_likelihood(self, x: np.ndarray, params: Params) -> float:
+    def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
         """Return Besag's log pseudo-likelihood, with its integral taken on evenly spread sites."""
         (beta, gamma), known = params, self._quadrature
         if known is None or known[1] != np.shape(beta) or not np.array_equal(known[0], x):
@@ -265,7 +269,7 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
         integral = float(areas @ np.ravel(beta) @ gamma ** np.arange(areas.shape[0]))
         return self.score((points, 2 * close_pairs), params) - integral
 
-    def _covered_areas(self, x: np.ndarray, shape: Size) -> Any:
+    def _covered_areas(self, x: Array, shape: Size) -> Array:
         """Return each pixel's areas within the radius of exactly 0, 1, 2, ... points, by column."""
         count = min(128 + 4 * math.isqrt(len(x)), 1024) ** 2
         sites, pixels = spread_over(self.region, shape, count)
@@ -274,10 +278,10 @@ class StraussFamily(ExponentialFamily, HasPseudoLikelihood, HasIndependentCase):
         areas = np.full(count, self.region.area / count) * is_free
         return csr_array((areas, (counts, pixels)), (counts.max() + 1, math.prod(shape)))
 
-    def _neighbours(self, x: np.ndarray, sites: np.ndarray, distance: float) -> np.ndarray:
+    def _neighbours(self, x: Array, sites: Array, distance: float) -> Array:
         return kernels.count_neighbours(x, sites, (*self._geometry[:4], distance, 0.0))
 
-    def _breaks_hard_core(self, x: np.ndarray) -> bool:
+    def _breaks_hard_core(self, x: Array) -> bool:
         return bool(self.hard_core and (self._neighbours(x, x, self.hard_core) > 1).any())
 
     def _births(self, params: Params, effort: Effort) -> Births:
@@ -318,7 +322,7 @@ def _describe(params: Params) -> str:
     return f"beta {'up to' if np.ndim(beta) else '='} {np.max(beta):.4g}, gamma = {gamma:.4g}"
 
 
-def _closest_pair(x: np.ndarray) -> str:
+def _closest_pair(x: Array) -> str:
     distances, nearest = KDTree(x).query(x, 2)
     i, j = sorted(nearest[distances[:, 1].argmin()].tolist())
     return f"the points at the indices {i} and {j} are {distances[:, 1].min():.4g} apart"

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_exchange as px
+from pymc_exchange.families.fields.enumeration import Enumeration
 from tests import oracles
 
 
@@ -17,7 +18,7 @@ def fit(family, beta, h, drawn_beta=None):
 @pytest.mark.parametrize("beta", [-0.6, 0.0, 0.7, 1.8])
 @pytest.mark.parametrize(("q", "graph"), [(3, px.lattice((2, 3), True)), (6, px.complete(4))])
 def test_draws_match_enumeration(q, graph, beta, has_field, monkeypatch):
-    monkeypatch.setattr(px.PottsFamily, "_is_listing_quicker", lambda *_: False)
+    monkeypatch.setattr(Enumeration, "is_quicker", lambda *_: False)
     h = np.random.default_rng(0).normal(0, 0.4, q) if has_field else None
     assert fit(px.PottsFamily(graph, q), beta, h) > oracles.P_LIMIT
 

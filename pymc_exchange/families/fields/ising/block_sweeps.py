@@ -12,13 +12,12 @@ precision. Each sweep's random streams are seeded by its time.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import helper, inline, kernel, lean_kernel
-from pymc_exchange.compiled.random import bits, uniform
+from pymc_exchange.compiled.random import Word, bits, uniform
 from pymc_exchange.compiled.vectors import (
     LANES,
     any_set,
@@ -31,7 +30,8 @@ from pymc_exchange.compiled.vectors import (
     widen,
     zeros,
 )
-from pymc_exchange.families.fields.ising.blocks import MAX_DEGREE, TERM_GROUP, Blocks
+from pymc_exchange.families.fields.ising.blocks import LOAD_GROUP, MAX_DEGREE, Blocks
+from pymc_exchange.types import Array
 
 #: The end of the thresholds serves as scratch space.
 _SCRATCH = 3 * LANES
@@ -42,40 +42,38 @@ def max_coupling(degree: int) -> float:
     return 160.0 / max(degree + 1, 16) if degree <= MAX_DEGREE else -1.0
 
 
-def workspace(blocks: Blocks, fields: int) -> tuple[np.ndarray, np.ndarray]:
+def workspace(blocks: Blocks, fields: int) -> tuple[Array, Array]:
     """Return room for the state, and for the thresholds that `fields` values of h need."""
     sites = len(blocks.pattern) * LANES if fields > 1 else len(blocks.degrees)
     thresholds = np.empty(sites * blocks.levels + _SCRATCH, np.int16)
     return np.zeros(len(blocks.site), np.uint8), thresholds
 
 
-def pack(blocks: Blocks, spins: np.ndarray, state: np.ndarray) -> None:
+def pack(blocks: Blocks, spins: Array, state: Array) -> None:
     """Write the flat spins to both chains."""
     np.multiply((spins > 0).take(blocks.site), np.uint8(17), out=state)
 
 
 @lean_kernel
-def unpack(blocks: Blocks, state: np.ndarray, spins: np.ndarray) -> None:
+def unpack(blocks: Blocks, state: Array, spins: Array) -> None:
     """Write the lower chain to the flat spins."""
     for i in range(len(spins)):
         spins[i] = 2 * (state[blocks.position[i]] & 1) - 1
 
 
 @inline
-def _leading_bits(p: float) -> Any:
+def _leading_bits(p: float) -> np.int32:
     return np.int32(min(p * 65536.0, 65535.0)) - 32768
 
 
 @helper
-def _fill_evenly(blocks: Blocks, J: float, h: float, thresholds: np.ndarray) -> None:
+def _fill_evenly(blocks: Blocks, J: float, h: float, thresholds: Array) -> None:
     """Fill the thresholds for one field, once for each pattern of degrees."""
     levels, scratch = blocks.levels, len(thresholds) - _SCRATCH
     # Entry 2 c - degree + levels belongs to a site with c favourable neighbours.
-    against, step, odds_down = (
-        math.exp(2.0 * abs(J) * levels),
-        math.exp(-2.0 * abs(J)),
-        math.exp(-2.0 * h),
-    )
+    against = math.exp(2.0 * abs(J) * levels)
+    step = math.exp(-2.0 * abs(J))
+    odds_down = math.exp(-2.0 * h)
     for m in range(3 * levels):
         thresholds[scratch + m] = _leading_bits(1.0 / (1.0 + odds_down * against))
         against *= step
@@ -90,7 +88,7 @@ def _fill_evenly(blocks: Blocks, J: float, h: float, thresholds: np.ndarray) -> 
 
 
 @kernel
-def fill_by_site(blocks: Blocks, J: float, h: np.ndarray, thresholds: np.ndarray) -> None:
+def fill_by_site(blocks: Blocks, J: float, h: Array, thresholds: Array) -> None:
     """Fill the thresholds for a field at each site."""
     odds_down, step = np.empty(LANES), math.exp(-4.0 * abs(J))
     for block in range(len(blocks.pattern)):
@@ -110,7 +108,7 @@ def fill_by_site(blocks: Blocks, J: float, h: np.ndarray, thresholds: np.ndarray
 
 @helper
 def _break_ties(
-    blocks: Blocks, block: int, J: float, h: np.ndarray, key: Any, thresholds: np.ndarray
+    blocks: Blocks, block: int, J: float, h: Array, key: Word, thresholds: Array
 ) -> None:
     """Redo each tied lane at full precision.
 
@@ -132,32 +130,26 @@ def _break_ties(
 
 
 @helper
-def _count_neighbours(blocks: Blocks, block: int, state: np.ndarray) -> Any:
+def _count_neighbours(blocks: Blocks, block: int, state: Array) -> tuple[Word, Word]:
     """Return how many neighbours are +1 in the upper chain, and in the lower one."""
     most, least = zeros(state), zeros(state)
-    term = np.uint64(blocks.term_start[np.uint64(block)])
-    end = np.uint64(blocks.term_start[np.uint64(block + 1)])
-    while term < end:
+    entry = np.uint64(blocks.load_start[np.uint64(block)])
+    end = np.uint64(blocks.load_start[np.uint64(block + 1)])
+    while entry < end:
         counts = zeros(state)
-        for k in range(TERM_GROUP):
-            at = term + np.uint64(k)
+        for k in range(LOAD_GROUP):
+            at = entry + np.uint64(k)
             counts = counts + (
-                load(state, blocks.terms[at, 0]) & load(blocks.masks, blocks.terms[at, 1])
+                load(state, blocks.loads[at, 0]) & load(blocks.masks, blocks.loads[at, 1])
             )
         most, least = most + (counts >> 4), least + (counts & 15)
-        term += np.uint64(TERM_GROUP)
+        entry += np.uint64(LOAD_GROUP)
     return most, least
 
 
 @helper
 def _sweep(
-    blocks: Blocks,
-    J: float,
-    h: np.ndarray,
-    state: np.ndarray,
-    thresholds: np.ndarray,
-    key: Any,
-    backward: bool,
+    blocks: Blocks, J: float, h: Array, state: Array, thresholds: Array, key: Word, backward: bool
 ) -> bool:
     """Update every site once, and return whether the two chains still differ."""
     streams = new_streams(key)
@@ -196,9 +188,9 @@ def _sweep(
 def run_bounding_chains(
     blocks: Blocks,
     J: float,
-    h: np.ndarray,
-    state: np.ndarray,
-    thresholds: np.ndarray,
+    h: Array,
+    state: Array,
+    thresholds: Array,
     seed: int,
     start: int,
     stop: int,
@@ -223,13 +215,7 @@ def run_bounding_chains(
 
 @inline
 def _reversible_sweep(
-    blocks: Blocks,
-    J: float,
-    h: np.ndarray,
-    state: np.ndarray,
-    thresholds: np.ndarray,
-    seed: int,
-    turn: int,
+    blocks: Blocks, J: float, h: Array, state: Array, thresholds: Array, seed: int, turn: int
 ) -> None:
     """Sweep in a random direction, which makes the move its own reversal."""
     backward = uniform(seed, 2 * turn) < 0.5
@@ -238,13 +224,7 @@ def _reversible_sweep(
 
 @lean_kernel
 def sweep(
-    blocks: Blocks,
-    J: float,
-    h: np.ndarray,
-    state: np.ndarray,
-    thresholds: np.ndarray,
-    seed: int,
-    sweeps: int,
+    blocks: Blocks, J: float, h: Array, state: Array, thresholds: Array, seed: int, sweeps: int
 ) -> None:
     """Make reversible sweeps in place. A field of plus or minus infinity clamps its site."""
     if len(h) == 1:
@@ -255,7 +235,7 @@ def sweep(
 
 
 @helper
-def _measure(blocks: Blocks, state: np.ndarray) -> tuple[int, int]:
+def _measure(blocks: Blocks, state: Array) -> tuple[int, int]:
     """Return twice the edge sum, and the number of sites at +1."""
     twice_edge_sum = ups = 0
     products, raised = zeros(state), zeros(state)
@@ -274,8 +254,8 @@ def _measure(blocks: Blocks, state: np.ndarray) -> tuple[int, int]:
 @kernel
 def walk(
     blocks: Blocks,
-    state: np.ndarray,
-    thresholds: np.ndarray,
+    state: Array,
+    thresholds: Array,
     J: float,
     h: float,
     J_end: float,

@@ -9,13 +9,13 @@ few updates that it leaves in doubt are made again in double precision.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
 from pymc_exchange.compiled.jit import helper, kernel
-from pymc_exchange.compiled.random import bits, uniform
+from pymc_exchange.compiled.random import Word, bits, uniform
 from pymc_exchange.compiled.vectors import (
     LANES,
     any_set,
@@ -28,6 +28,7 @@ from pymc_exchange.compiled.vectors import (
     zeros,
 )
 from pymc_exchange.families.fields.ising.lanes import Lanes
+from pymc_exchange.types import Array
 
 #: The table has a row for each value of this many bits.
 _BITS = 11
@@ -37,19 +38,19 @@ _FULL_SCALE, _INFINITY = 16_000, 2**15 - 1
 
 
 class Chains(NamedTuple):
-    J: np.ndarray  #: flat, as `Lanes.source` indexes it
-    h: np.ndarray  #: one for each spin
-    couplings: np.ndarray  #: the same two, rounded and laid out in lanes
-    fields: np.ndarray
-    table: np.ndarray  #: each interval's upper end in the high 16 bits, and its lower in the low
-    state: np.ndarray
-    occupied: np.ndarray  #: -1 where there is a spin, and 0 elsewhere
-    random: np.ndarray  #: the first 16 bits of each spin's u
-    noise: np.ndarray  #: each spin's row of the table
+    J: Array  #: flat, as `Lanes.source` indexes it
+    h: Array  #: one for each spin
+    couplings: Array  #: the same two, rounded and laid out in lanes
+    fields: Array
+    table: Array  #: each interval's upper end in the high 16 bits, and its lower in the low
+    state: Array
+    occupied: Array  #: -1 where there is a spin, and 0 elsewhere
+    random: Array  #: the first 16 bits of each spin's u
+    noise: Array  #: each spin's row of the table
 
 
 @kernel
-def _rounded(values: np.ndarray, index: np.ndarray, scale: float, most: float) -> np.ndarray:
+def _rounded(values: Array, index: Array, scale: float, most: float) -> Array:
     """An index of -1 gives 0."""
     whole = np.zeros(len(values) + 1, np.int16)
     for i in range(len(values)):
@@ -60,11 +61,11 @@ def _rounded(values: np.ndarray, index: np.ndarray, scale: float, most: float) -
     return result
 
 
-def prepare(lanes: Lanes, J: np.ndarray, h: np.ndarray, degree: int) -> Chains:
-    pull = degree * float(np.abs(J).max(initial=0.0))
+def prepare(lanes: Lanes, J: Array, h: Array, degree: int) -> Chains:
+    reach = degree * float(np.abs(J).max(initial=0.0))
     # A field beyond this decides all that the table can, so it is cut off there.
-    most = pull + _NOISE_EDGES[-2] + 1
-    scale, error = _FULL_SCALE / (pull + most), degree / 2 + 2
+    most = reach + _NOISE_EDGES[-2] + 1
+    scale, error = _FULL_SCALE / (reach + most), degree / 2 + 2
     lower, upper = (
         np.clip(ends, -_INFINITY, _INFINITY).astype(np.int32)
         for ends in (scale * _NOISE_EDGES[:-1] - error, scale * _NOISE_EDGES[1:] + error)
@@ -76,16 +77,16 @@ def prepare(lanes: Lanes, J: np.ndarray, h: np.ndarray, degree: int) -> Chains:
 
 
 @helper
-def _settle(lanes: Lanes, chains: Chains, block: int, doubts: np.ndarray, key: Any) -> None:
+def _settle(lanes: Lanes, chains: Chains, block: int, doubts: Array, key: Word) -> None:
     for lane in range(LANES):
         if not doubts[lane]:
             continue
         at = (block + 1) * LANES + lane
         field, slack = chains.h[lanes.site[at]], 0.0
-        for term in range(lanes.term_start[block], lanes.term_start[block + 1]):
-            e = lanes.source[np.int64(lanes.terms[term, 1]) + lane]
+        for entry in range(lanes.load_start[block], lanes.load_start[block + 1]):
+            e = lanes.source[np.int64(lanes.loads[entry, 1]) + lane]
             if e >= 0:
-                spin = chains.state[np.int64(lanes.terms[term, 0]) + lane]
+                spin = chains.state[np.int64(lanes.loads[entry, 0]) + lane]
                 field += chains.J[e] * spin
                 slack += abs(chains.J[e]) * (spin == 0)
         u = ((chains.random[at] & 0xFFFF) + uniform(key, LANES + at)) / 65536.0
@@ -94,7 +95,7 @@ def _settle(lanes: Lanes, chains: Chains, block: int, doubts: np.ndarray, key: A
 
 
 @helper
-def _draw_noise(chains: Chains, key: Any) -> None:
+def _draw_noise(chains: Chains, key: Word) -> None:
     streams = new_streams(key)
     random, noise, table = chains.random, chains.noise, chains.table
     for at in range(0, len(random), LANES):
@@ -105,16 +106,16 @@ def _draw_noise(chains: Chains, key: Any) -> None:
 
 
 @helper
-def _sweep(lanes: Lanes, chains: Chains, doubts: np.ndarray, key: Any) -> bool:
+def _sweep(lanes: Lanes, chains: Chains, doubts: Array, key: Word) -> bool:
     """Update every spin once, and return whether any is unknown."""
-    state, starts = chains.state, lanes.term_start
+    state, starts = chains.state, lanes.load_start
     zero = unknown = zeros(state)
     for block in range(len(starts) - 1):
         at = (block + 1) * LANES
         field, slack = load(chains.fields, at), zero
-        for term in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
-            spin = load(state, lanes.terms[term, 0])
-            coupling = load(chains.couplings, lanes.terms[term, 1])
+        for entry in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+            spin = load(state, lanes.loads[entry, 0])
+            coupling = load(chains.couplings, lanes.loads[entry, 1])
             field = field + spin * coupling
             slack = slack + ((spin == 0) & where(zero > coupling, zero - coupling, coupling))
         noise, occupied = load(chains.noise, at), load(chains.occupied, at)
@@ -131,7 +132,7 @@ def _sweep(lanes: Lanes, chains: Chains, doubts: np.ndarray, key: Any) -> bool:
 
 @kernel
 def run_bounding_chains(
-    lanes: Lanes, chains: Chains, spins: np.ndarray, seed: int, start: int, stop: int, fresh: bool
+    lanes: Lanes, chains: Chains, spins: Array, seed: int, start: int, stop: int, fresh: bool
 ) -> tuple[int, int]:
     """Run from time -start to -stop, knowing nothing if `fresh`, into flat `spins` at time 0.
 

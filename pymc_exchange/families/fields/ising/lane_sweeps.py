@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_exchange.compiled.jit import helper, inline, kernel
-from pymc_exchange.compiled.random import bits, uniform
+from pymc_exchange.compiled.random import Word, bits, uniform
 from pymc_exchange.compiled.vectors import (
     LANES,
     any_set,
@@ -29,8 +29,9 @@ from pymc_exchange.compiled.vectors import (
     zeros,
 )
 from pymc_exchange.families.fields.ising.lanes import Lanes
+from pymc_exchange.types import Array
 
-#: Single precision holds whole numbers up to this, which bounds a call's sweeps times its terms.
+#: Single precision holds whole numbers up to this, which bounds a call's sweeps times its loads.
 MOST_SUMMED = 2**24
 #: Adding this rounds a single to a whole number, which it leaves in the lowest bits.
 _ROUNDER = 1.5 * 2**23
@@ -41,7 +42,7 @@ _MARGIN = 2.0**-17 + 6e-6
 
 
 @inline
-def _logistic(field: Any) -> Any:
+def _logistic(field: Word) -> Word:
     """Return 1 / (1 + exp(-2 field)), to within 1e-6."""
     t, zero = field * (-2 / math.log(2)), as_floats(as_ints(field) & 0)
     t = where(t > 40.0, zero + 40.0, where(t > -40.0, t, zero - 40.0))
@@ -56,11 +57,11 @@ def _logistic(field: Any) -> Any:
 def _settle(
     lanes: Lanes,
     block: int,
-    line: tuple[np.ndarray, ...],
+    line: tuple[Array, ...],
     along: float,
-    state: np.ndarray,
-    scratch: np.ndarray,
-    key: Any,
+    state: Array,
+    scratch: Array,
+    key: Word,
 ) -> None:
     """Redo at full precision each lane whose spin in `scratch` is 0. Its random bits follow."""
     J, dJ, h, dh = line
@@ -69,10 +70,10 @@ def _settle(
         if scratch[lane] != 0 or lanes.site[at] < 0:
             continue
         field = h[lanes.site[at]] + along * dh[lanes.site[at]]
-        for term in range(lanes.term_start[block], lanes.term_start[block + 1]):
-            e = lanes.source[np.int64(lanes.terms[term, 1]) + lane]
+        for entry in range(lanes.load_start[block], lanes.load_start[block + 1]):
+            e = lanes.source[np.int64(lanes.loads[entry, 1]) + lane]
             if e >= 0:
-                field += (J[e] + along * dJ[e]) * state[np.int64(lanes.terms[term, 0]) + lane]
+                field += (J[e] + along * dJ[e]) * state[np.int64(lanes.loads[entry, 0]) + lane]
         u = (scratch[LANES + lane] + 32768.0 + uniform(key, LANES + at)) / 65536.0
         p = 1.0 / (1.0 + math.exp(-2.0 * field))
         scale = max(p, 1.0 - p, _LAZINESS)
@@ -83,9 +84,9 @@ def _settle(
 @helper
 def _sweep(
     lanes: Lanes,
-    line: tuple[np.ndarray, ...],
+    line: tuple[Array, ...],
     room: Any,
-    scratch: np.ndarray,
+    scratch: Array,
     margin: float,
     seed: int,
     turns: tuple[int, int, int],
@@ -93,7 +94,7 @@ def _sweep(
     is_smooth: bool,
 ) -> None:
     start, change, couplings, fields, field_changes, state, occupied, pair_totals, totals = room
-    blocks, zero = len(lanes.term_start) - 1, zeros(state)
+    blocks, zero = len(lanes.load_start) - 1, zeros(state)
     for turn in range(turns[0], turns[2]):
         along, key = turn * step, bits(seed, 2 * turn + 1)
         is_backward, is_counted = not is_smooth and uniform(seed, 2 * turn) < 0.5, turn >= turns[1]
@@ -102,12 +103,12 @@ def _sweep(
         streams = new_streams(key)
         for count in range(blocks):
             block = blocks - 1 - count if is_backward else count
-            at, first = (block + 1) * LANES, np.uint64(lanes.term_start[np.uint64(block)])
-            last = np.uint64(lanes.term_start[np.uint64(block + 1)])
+            at, first = (block + 1) * LANES, np.uint64(lanes.load_start[np.uint64(block)])
+            last = np.uint64(lanes.load_start[np.uint64(block + 1)])
             field = load(fields, at) + load(field_changes, at) * along
-            for term in range(first, last):
-                field = field + load(state, lanes.terms[term, 0]) * load(
-                    couplings, lanes.terms[term, 1]
+            for entry in range(first, last):
+                field = field + load(state, lanes.loads[entry, 0]) * load(
+                    couplings, lanes.loads[entry, 1]
                 )
 
             shorts, streams = next_shorts(streams)
@@ -130,8 +131,8 @@ def _sweep(
             if is_counted:
                 value = (p * 2.0 - 1.0 if is_smooth else spin) * load(occupied, at)
                 store(totals, at, load(totals, at) + value)
-                for term in range(first, last):  # An edge counts at the end that is updated last.
-                    offset, row = lanes.terms[term, 0], lanes.terms[term, 1]
+                for entry in range(first, last):  # An edge counts at the end that is updated last.
+                    offset, row = lanes.loads[entry, 0], lanes.loads[entry, 1]
                     if (offset < at) != is_backward:
                         store(
                             pair_totals, row, load(pair_totals, row) + value * load(state, offset)
@@ -139,7 +140,7 @@ def _sweep(
 
 
 @kernel
-def _spread(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+def _spread(values: Array, index: Array) -> Array:
     spread = np.zeros(len(index), np.float32)
     for at, i in enumerate(index):
         if i >= 0:
@@ -150,11 +151,11 @@ def _spread(values: np.ndarray, index: np.ndarray) -> np.ndarray:
 @kernel
 def walk(
     lanes: Lanes,
-    line: tuple[np.ndarray, ...],
+    line: tuple[Array, ...],
     largest_field: float,
-    spins: np.ndarray,
-    products: np.ndarray,
-    sums: np.ndarray,
+    spins: Array,
+    products: Array,
+    sums: Array,
     seed: int,
     turns: tuple[int, int, int],
     step: float,
@@ -177,8 +178,8 @@ def walk(
     pair_totals, totals = np.zeros(len(start), np.float32), np.zeros(len(state), np.float32)
     scratch = np.empty(2 * LANES, np.float32)
     degree = 0
-    for block in range(len(lanes.term_start) - 1):
-        degree = max(degree, lanes.term_start[block + 1] - lanes.term_start[block])
+    for block in range(len(lanes.load_start) - 1):
+        degree = max(degree, lanes.load_start[block + 1] - lanes.load_start[block])
     # Each sum and product rounds by 2^-24 of the largest field, and the gap's slope is at most 1.
     margin = _MARGIN + (degree + 8) * largest_field * 2.0**-23
 

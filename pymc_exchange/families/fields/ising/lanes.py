@@ -1,7 +1,7 @@
 """A layout of spins for vectorised sweeps with a J on each edge, any degrees and any replicates.
 
 As in `blocks`, a block of `LANES` spins holds no two neighbours, and its local fields are a sum of
-terms. Here a term is a load of the state times a row of couplings. With many replicates a block
+loads. Here each load of the state is multiplied by a row of couplings. With many replicates a block
 is one site in `LANES` of them; otherwise it is a block of `blocks`.
 """
 
@@ -12,15 +12,16 @@ import numpy as np
 from pymc_exchange.compiled.vectors import LANES
 from pymc_exchange.data.topology import Neighbours
 from pymc_exchange.families.fields.ising.blocks import Blocks
+from pymc_exchange.types import Array
 
 
 class Lanes(NamedTuple):
     """Block b holds the positions from ``(b + 1) * LANES``."""
 
-    site: np.ndarray  #: the spin at each position, counting through the replicates, or -1
-    term_start: np.ndarray  #: block b's terms start at term_start[b]
-    terms: np.ndarray  #: a row for each term: its offsets into the state and into `source`
-    source: np.ndarray  #: flattened rows of LANES: each coupling's index in a flat J, or -1
+    site: Array  #: the spin at each position, counting through the replicates, or -1
+    load_start: Array  #: block b's loads start at load_start[b]
+    loads: Array  #: a row for each load: its offsets into the state and into `source`
+    source: Array  #: flattened rows of LANES: each coupling's index in a flat J, or -1
 
 
 def across_replicates(graph: Neighbours, replicates: int, J_shape: tuple[int, ...]) -> Lanes:
@@ -44,22 +45,22 @@ def across_replicates(graph: Neighbours, replicates: int, J_shape: tuple[int, ..
     )
 
 
-def across_sites(blocks: Blocks, edges: np.ndarray, m: int, J_shape: tuple[int, ...]) -> Lanes:
+def across_sites(blocks: Blocks, edges: Array, m: int, J_shape: tuple[int, ...]) -> Lanes:
     """`blocks` and `edges` are those of all the replicates together, which have m edges each."""
     masks = blocks.masks.reshape(-1, LANES) > 0
-    block = np.repeat(np.arange(len(blocks.pattern)), np.diff(blocks.term_start))
-    is_used = masks[blocks.terms[:, 1] // LANES].any(axis=1)
-    block, terms = block[is_used], blocks.terms[is_used]
-    term_start = np.searchsorted(block, np.arange(len(blocks.pattern) + 1)).astype(np.uint32)
+    block = np.repeat(np.arange(len(blocks.pattern)), np.diff(blocks.load_start))
+    is_used = masks[blocks.loads[:, 1] // LANES].any(axis=1)
+    block, loads = block[is_used], blocks.loads[is_used]
+    load_start = np.searchsorted(block, np.arange(len(blocks.pattern) + 1)).astype(np.uint32)
     if J_shape == (1, 1):
-        return Lanes(blocks.site, term_start, terms, masks.ravel().astype(np.int32) - 1)
-    term, lane = np.nonzero(masks[terms[:, 1] // LANES])
-    ends = blocks.site[[(block[term] + 1) * LANES + lane, terms[term, 0] + lane]].astype(np.int64)
+        return Lanes(blocks.site, load_start, loads, masks.ravel().astype(np.int32) - 1)
+    entry, lane = np.nonzero(masks[loads[:, 1] // LANES])
+    ends = blocks.site[[(block[entry] + 1) * LANES + lane, loads[entry, 0] + lane]].astype(np.int64)
     keys = edges.astype(np.int64) @ [len(blocks.site), 1]
     order = np.argsort(keys)
     edge = order[np.searchsorted(keys, ends.min(0) * len(blocks.site) + ends.max(0), sorter=order)]
-    source = np.full((len(terms), LANES), -1, np.int32)
+    source = np.full((len(loads), LANES), -1, np.int32)
     (replicate, edge), (rows, columns) = np.divmod(edge, m), J_shape
-    source[term, lane] = replicate * columns * (rows > 1) + edge * (columns > 1)
-    terms[:, 1] = LANES * np.arange(len(terms))
-    return Lanes(blocks.site, term_start, terms, source.ravel())
+    source[entry, lane] = replicate * columns * (rows > 1) + edge * (columns > 1)
+    loads[:, 1] = LANES * np.arange(len(loads))
+    return Lanes(blocks.site, load_start, loads, source.ravel())

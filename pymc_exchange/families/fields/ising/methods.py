@@ -6,22 +6,22 @@ of the draw itself, which would favour the states that one method reaches early.
 
 import math
 from functools import cached_property, partial
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data import topology
-from pymc_exchange.data.graphs import Graph
-from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Params
-from pymc_exchange.families.fields.enumeration import PILOT_SHARE, Listing
-from pymc_exchange.families.fields.from_the_past import ClusterChains, Coupler, Run
-from pymc_exchange.families.fields.ising import block_sweeps, ising_enumeration
+from pymc_exchange.families.base import Effort
+from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.from_the_past import ClusterChains, FromThePast, Run
+from pymc_exchange.families.fields.ising import block_sweeps
 from pymc_exchange.families.fields.ising.sweeper import Sweeper
+from pymc_exchange.types import Array, Generator, Parameter, Params
 
 METHODS = ("auto", "spins", "clusters", "enumeration")
+#: Nominal nanoseconds by which a call of the enumeration costs Python more than the others do.
+_ENUMERATION_CALL = 5000.0
 
 
 class IsingMethods:
@@ -31,19 +31,14 @@ class IsingMethods:
     length 1. Spins are int8, (replicates, sites).
     """
 
-    def __init__(
-        self, listing: Listing, replicates: int, method: str, max_sweeps: int | None
-    ) -> None:
-        self.listing, self.graph, self.replicates = listing, listing.graph, replicates
-        self.method, self.max_sweeps, graph = method, max_sweeps, listing.graph
+    def __init__(self, family: PairwiseField, replicates: int, method: str) -> None:
+        self.family, self.graph, self.replicates = family, family.inside, replicates
+        self.method, self.max_sweeps, graph = method, family.max_sweeps, family.inside
         self.sweeper = Sweeper(graph, replicates)
         self.sites, self.degree = replicates * graph.n, self.sweeper.degree
         #: Below this, disagreements between the chains die out on any graph of this degree.
         self.weak_coupling = math.atanh(0.9 / max(self.degree - 1, 2))
-        self.can_enumerate = listing.row_cost < np.inf
-        self.is_tiny = listing.largest <= ising_enumeration.MAX_SITES
-        sizes = np.diff(graph.components.start).astype(np.int64)
-        self.states = int((2**sizes).sum()) if self.can_enumerate else 0
+        self.can_enumerate = not family.limit_problem()
         #: Nominal nanoseconds to visit every site and its neighbours in scalar code.
         self.scalar_cost = replicates * (5.0 * graph.n + 2.5 * len(graph.edges))
         self.vector_limit = block_sweeps.max_coupling(self.degree)
@@ -53,57 +48,51 @@ class IsingMethods:
     def vector_cost(self) -> float:
         """Nominal nanoseconds for a vectorised sweep."""
         layout = self.sweeper.blocks
-        return 60.0 + len(layout.pattern) * (4.0 + layout.levels) + 1.0 * len(layout.terms)
+        return 60.0 + len(layout.pattern) * (4.0 + layout.levels) + 1.0 * len(layout.loads)
 
     @cached_property
-    def vector_coupler(self) -> Coupler:
-        return Coupler(0.6 * self.vector_cost / self.sites, self.vector_cost, 4096, self.max_sweeps)
+    def vector_past(self) -> FromThePast:
+        return FromThePast(
+            0.6 * self.vector_cost / self.sites, self.vector_cost, 4096, self.max_sweeps
+        )
 
     @cached_property
-    def lane_coupler(self) -> Coupler:
+    def lane_past(self) -> FromThePast:
         cost = self.sweeper.cost
-        return Coupler(cost / self.sites, cost, 2048, self.max_sweeps)
+        return FromThePast(cost / self.sites, cost, 2048, self.max_sweeps)
 
     @cached_property
     def clusters(self) -> ClusterChains:
         return ClusterChains(self.sweeper.union.neighbours, self.max_sweeps)
 
     @cached_property
-    def even_workspace(self) -> tuple[np.ndarray, np.ndarray]:
+    def even_workspace(self) -> tuple[Array, Array]:
         return block_sweeps.workspace(self.sweeper.blocks, 1)
 
-    def is_vectorised(self, J: Any) -> bool:
+    def is_vectorised(self, J: Parameter) -> TypeGuard[float]:
         return isinstance(J, float) and abs(J) <= self.vector_limit
 
-    def draw(self, J: Any, h: Any, seed: int, effort: Effort) -> np.ndarray:
+    def draw(self, J: Parameter, h: Parameter, seed: int, effort: Effort) -> Array:
         """Return an exact draw, flat."""
         spins, method = np.empty(self.sites, np.int8), self.choose(J, h)
         if method == "spins" and self.is_vectorised(J):
             block_sweeps.unpack(self.sweeper.blocks, self._vector_draw(J, h, seed, effort), spins)
         elif method == "spins":
             run = self.sweeper.bounding_chains((J, h), spins)
-            _couple(self.lane_coupler, run, "lanes", J, h, seed, effort)
+            self._from_the_past(self.lane_past, run, "lanes", (J, h), seed, effort)
         elif method == "clusters":
             if (sign := self._gauge(J, h)) is None:
                 raise ValueError(
                     "method='clusters' needs couplings and fields that a change of signs makes all "
                     "positive, and these are frustrated. Use method='auto'."
                 )
-            _couple(
-                self.clusters.coupler, self._cluster_chains(J, h, spins), method, J, h, seed, effort
-            )
+            run = self._cluster_chains(J, h, spins)
+            self._from_the_past(self.clusters.past, run, method, (J, h), seed, effort)
             return (2 * spins - 1) * sign
-        elif not self.is_tiny:
-            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
-            labels = self.listing.draw(*as_potts(self.graph, J, h), self.replicates, seed)
-            return 2 * labels.ravel() - 1
         else:
-            graph, table = self.graph, np.empty(1 << self.listing.largest)
-            arguments = *as_matrices(J, h), spins.reshape(self.replicates, -1)
-            ising_enumeration.draw_by_enumeration(
-                graph.neighbours, graph.components, *arguments, table, seed
-            )
-            effort.add(self.states * _rows(J, h) + self.sites, self._listing_cost(J, h))
+            labels = spins.reshape(self.replicates, -1)
+            self.family.enumeration.draw(self.family.tabulate((J, h)), labels, seed, effort)
+            return 2 * spins - 1
         return spins
 
     def draw_and_walk(
@@ -121,7 +110,7 @@ class IsingMethods:
         effort.bridge_cost += cost
         return block_sweeps.walk(layout, state, thresholds, *start, *end, moves, new_seed(rng))
 
-    def sweep(self, J: Any, h: Any, spins: np.ndarray, seed: int, sweeps: int) -> float:
+    def sweep(self, J: Parameter, h: Parameter, spins: Array, seed: int, sweeps: int) -> float:
         """Make reversible Gibbs sweeps in place, and return their cost."""
         # Thresholds for each site cost more than one sweep in single precision does.
         if not (self.is_vectorised(J) and (isinstance(h, float) or sweeps > 1)):
@@ -133,7 +122,7 @@ class IsingMethods:
         block_sweeps.unpack(layout, state, spins.ravel())
         return 1.5 * self.sites + 10.0 * field.size + sweeps * self.vector_cost
 
-    def choose(self, J: Any, h: Any) -> str:
+    def choose(self, J: Parameter, h: Parameter) -> str:
         """Return the method that was asked for, or else the one that should be quickest."""
         if self.method != "auto":
             return self.method
@@ -141,13 +130,14 @@ class IsingMethods:
         is_weak = strongest <= self.weak_coupling
         if self.can_enumerate:
             sweep_cost = self.vector_cost if self.is_vectorised(J) else self.scalar_cost
-            coupling_cost = 15.0 * sweep_cost if is_weak else 60.0 * self.scalar_cost
-            if self._listing_cost(J, h) <= coupling_cost + 4000.0:
+            past_cost = 15.0 * sweep_cost if is_weak else 60.0 * self.scalar_cost
+            cost = self.family.enumeration.cost(self.family.tabulate((J, h)), self.replicates)
+            if cost + _ENUMERATION_CALL <= past_cost:
                 return "enumeration"
         if is_weak:
             return "spins"
         if not _is_plainly_attractive(J, h) and self._gauge(J, h) is None:
-            return "enumeration" if self.can_enumerate and not self._spins_meet(J, h) else "spins"
+            return "enumeration" if self.can_enumerate and self._is_sum_quicker(J, h) else "spins"
         weakest_field = abs(h) if isinstance(h, float) else float(np.abs(h).min())
         return (
             "spins"
@@ -155,20 +145,22 @@ class IsingMethods:
             else "clusters"
         )
 
-    def _listing_cost(self, J: Any, h: Any) -> float:
-        if self.is_tiny:
-            return 8.0 * self.states * _rows(J, h) + 4.0 * self.sites
-        last_groups = self.replicates * 6.0 * 2 ** (self.listing.largest / 3)
-        return self.listing.cost(*as_potts(self.graph, J, h)) + last_groups
-
-    def _spins_meet(self, J: Any, h: Any) -> bool:
-        """Try the bounding chains with a fixed seed, for a share of what listing would cost."""
+    def _is_sum_quicker(self, J: Parameter, h: Parameter) -> bool:
         run = self.sweeper.bounding_chains((J, h), np.empty(self.sites, np.int8))
-        coupler = self.lane_coupler
-        most = min(
-            PILOT_SHARE * self._listing_cost(J, h), coupler.budget * coupler.sweep_cost / 256
-        )
-        return not self.is_tiny and coupler.cost_to_meet(run, 0, most) <= most
+        model = self.family.tabulate((J, h))
+        return self.family.enumeration.is_quicker(model, 1, self.lane_past, run)
+
+    def _from_the_past(
+        self,
+        past: FromThePast,
+        run: Run,
+        case: int | str,
+        params: Params,
+        seed: int,
+        effort: Effort,
+    ) -> None:
+        if not past.draw(run, case, seed, effort):
+            raise self.family.out_of_reach(past, params)
 
     def _spins_win(self, coupling: float, field: float) -> bool:
         """Race both methods, with fixed seeds, at the nearest harder point of a grid."""
@@ -179,19 +171,19 @@ class IsingMethods:
 
             def meet_within(cost: float) -> bool:
                 seeds = range(4 if self.sites < 5000 else 1)
-                return all(self.vector_coupler.cost_to_meet(run, s, cost) < np.inf for s in seeds)
+                return all(self.vector_past.cost_to_meet(run, s, cost) < np.inf for s in seeds)
 
             def cost_on_clusters() -> float:
-                coupler, run = self.clusters.coupler, self._cluster_chains(coupling, field, spins)
-                budget = coupler.sweep_cost * coupler.budget
-                return min(coupler.cost_to_meet(run, 0, budget), budget)
+                past, run = self.clusters.past, self._cluster_chains(coupling, field, spins)
+                budget = past.sweep_cost * past.budget
+                return min(past.cost_to_meet(run, 0, budget), budget)
 
             least_on_clusters = 12.0 * self.scalar_cost
             wins = meet_within(least_on_clusters) or meet_within(cost_on_clusters())
             self._races[coupling, field] = wins
         return self._races[coupling, field]
 
-    def _flat(self, values: Any, length: int) -> np.ndarray:
+    def _flat(self, values: Parameter, length: int) -> Array:
         """Return one value, or one for each site or edge of `union`."""
         if isinstance(values, float):
             return np.array([values])
@@ -199,7 +191,7 @@ class IsingMethods:
             return values.ravel()
         return np.broadcast_to(values, (self.replicates, length)).flatten()
 
-    def _gauge(self, J: Any, h: Any) -> np.ndarray | None:
+    def _gauge(self, J: Parameter, h: Parameter) -> Array | None:
         """Return signs for the spins that make all couplings and fields positive, if any do."""
         if _is_plainly_attractive(J, h):
             return np.full(self.sites, -1 if h < 0 else 1, np.int8)
@@ -213,62 +205,28 @@ class IsingMethods:
         )
         return sign if found else None
 
-    def _vector_draw(self, J: float, h: Any, seed: int, effort: Effort) -> np.ndarray:
+    def _vector_draw(self, J: float, h: Parameter, seed: int, effort: Effort) -> Array:
         """Return an exact draw as the vectorised kernels store it."""
         run, state = self._vector_chains(J, h)
-        _couple(self.vector_coupler, run, int(8 * J * self.degree), J, h, seed, effort)
+        self._from_the_past(self.vector_past, run, int(8 * J * self.degree), (J, h), seed, effort)
         return state
 
-    def _vector_chains(self, J: float, h: Any) -> tuple[Run, np.ndarray]:
+    def _vector_chains(self, J: float, h: Parameter) -> tuple[Run, Array]:
         layout, field = self.sweeper.blocks, self._flat(h, self.graph.n)
         state, thresholds = self._workspace(J, field)
         return partial(block_sweeps.run_bounding_chains, layout, J, field, state, thresholds), state
 
-    def _workspace(self, J: float, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _workspace(self, J: float, field: Array) -> tuple[Array, Array]:
         if len(field) == 1:
             return self.even_workspace
         state, thresholds = block_sweeps.workspace(self.sweeper.blocks, len(field))
         block_sweeps.fill_by_site(self.sweeper.blocks, J, field, thresholds)
         return state, thresholds
 
-    def _cluster_chains(self, J: Any, h: Any, labels: np.ndarray) -> Run:
+    def _cluster_chains(self, J: Parameter, h: Parameter, labels: Array) -> Run:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
         return self.clusters.at(beta, 2.0 * np.abs(self._flat(h, self.graph.n)), 2, labels)
 
 
-def _couple(
-    coupler: Coupler, run: Run, case: Any, J: Any, h: Any, seed: int, effort: Effort
-) -> None:
-    if coupler.draw(run, case, seed, effort):
-        return
-    raise ExactSamplingError(
-        f"No exact Ising draw within {coupler.budget:,} sweeps at J {_describe(J)} and "
-        f"h {_describe(h)}. Strong couplings are out of reach when they are frustrated or meet "
-        "fields of both signs. Raise max_sweeps, use a prior that keeps J weaker, or ask for an "
-        "approximation: give approximate=50 to the distribution."
-    )
-
-
-def as_matrices(J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
-    return np.array(J, ndmin=2, copy=None), np.array(h, ndmin=2, copy=None)
-
-
-def as_potts(graph: Graph, J: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
-    """J s_i s_j is 2 J [s_i = s_j] - J, and h s_i gives the two labels -h and h."""
-    rows = _rows(J, h)
-    coupling, field = np.empty((rows, len(graph.edges))), np.empty((rows, graph.n, 2))
-    coupling[...], field[..., 0], field[..., 1] = 2 * J, -h, h
-    return coupling, field
-
-
-def _is_plainly_attractive(J: Any, h: Any) -> bool:
+def _is_plainly_attractive(J: Parameter, h: Parameter) -> bool:
     return isinstance(J, float) and isinstance(h, float) and J >= 0
-
-
-def _rows(J: Any, h: Any) -> int:
-    return max(1 if isinstance(value, float) else len(value) for value in (J, h))
-
-
-def _describe(values: Any) -> str:
-    low, high = np.min(values), np.max(values)
-    return f"= {low:.3g}" if low == high else f"from {low:.3g} to {high:.3g}"

@@ -1,19 +1,18 @@
 """Gibbs sweeps of an Ising model with parameters of any shape, and the statistics on the way."""
 
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from pymc_exchange.compiled.vectors import LANES
 from pymc_exchange.data.graphs import Graph, repeat
-from pymc_exchange.families.base import Params
 from pymc_exchange.families.fields.from_the_past import Run
 from pymc_exchange.families.fields.ising import blocks, lane_bounds, lane_sweeps, lanes
-from pymc_exchange.families.protocols import sum_to
+from pymc_exchange.families.reader import like
+from pymc_exchange.types import Array, Params
 
-#: Nominal nanoseconds: for a block, for one of its terms, and to set up a call or a spin.
-_BLOCK_COST, _TERM_COST, _CALL_COST, _SPIN_COST = 20.0, 2.5, 30_000.0, 12.0
+#: Nominal nanoseconds: for a block, for one of its loads, and to set up a call or a spin.
+_BLOCK_COST, _LOAD_COST, _CALL_COST, _SPIN_COST = 20.0, 2.5, 30_000.0, 12.0
 #: The longest stay in compiled code, after which Python can answer Ctrl-C.
 _SLICE = 2e7
 
@@ -36,13 +35,7 @@ class Sweeper:
         return blocks.lay_out(self.union.neighbours, colours, self.union.components.order)
 
     def sweep(
-        self,
-        spins: np.ndarray,
-        start: Params,
-        end: Params | None,
-        sweeps: int,
-        skipped: int,
-        seed: int,
+        self, spins: Array, start: Params, end: Params | None, sweeps: int, skipped: int, seed: int
     ) -> tuple[Params, float]:
         """Sweep in place, and return the total statistics of all but the first few, and the cost.
 
@@ -57,7 +50,7 @@ class Sweeper:
         # An infinite field clamps its spin, and rounds no further.
         largest = self.degree * _reach(J, dJ) + _reach(np.where(np.isinf(h), 0.0, h), dh)
         piece = max(
-            int(min(_SLICE / self.cost, lane_sweeps.MOST_SUMMED / (len(layout.terms) + 1))), 1
+            int(min(_SLICE / self.cost, lane_sweeps.MOST_SUMMED / (len(layout.loads) + 1))), 1
         )
         products, sums, step = np.zeros(len(J)), np.zeros(len(h)), (end is not None) / (sweeps + 1)
         is_smooth = end is None and skipped < sweeps
@@ -68,7 +61,7 @@ class Sweeper:
         parts = products.reshape(J_shape), sums.reshape(spins.shape)
         return like(parts, start), _CALL_COST + _SPIN_COST * spins.size + sweeps * self.cost
 
-    def bounding_chains(self, params: Params, spins: np.ndarray) -> Run:
+    def bounding_chains(self, params: Params, spins: Array) -> Run:
         """Return chains that write their draw to the flat `spins`."""
         layout, (J, h) = self._layout(np.shape(params[0]) or (1, 1)), self._flat(params)
         chains = lane_bounds.prepare(layout, J, h, self.degree)
@@ -78,9 +71,9 @@ class Sweeper:
     def cost(self) -> float:
         """Nominal nanoseconds for one sweep."""
         layout = self._layout((1, 1))
-        return _BLOCK_COST * (len(layout.term_start) - 1) + _TERM_COST * len(layout.terms)
+        return _BLOCK_COST * (len(layout.load_start) - 1) + _LOAD_COST * len(layout.loads)
 
-    def _flat(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+    def _flat(self, params: Params) -> tuple[Array, Array]:
         h = np.empty((self.replicates, self.graph.n))
         h[...] = params[1]
         return np.array(params[0], ndmin=1).ravel(), h.ravel()
@@ -96,13 +89,5 @@ class Sweeper:
         return self._lanes[J_shape]
 
 
-def like(totals: tuple[np.ndarray, ...], params: Params) -> Params:
-    """Sum (replicates, entries) statistics to the shapes of the parameters."""
-    return tuple(
-        float(total.sum()) if isinstance(value, float) else sum_to(total, value.shape)
-        for total, value in zip(totals, params, strict=True)
-    )
-
-
-def _reach(values: np.ndarray, changes: np.ndarray) -> Any:
+def _reach(values: Array, changes: Array) -> float:
     return float(np.abs(values).max(initial=0.0) + np.abs(changes).max(initial=0.0))

@@ -1,0 +1,86 @@
+"""The one rule for the number of bridges, K."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_exchange.types import Array
+
+#: Nominal nanoseconds that Python spends on a move.
+_MOVE_COST = 50_000.0
+#: The variance that a good proposal's own errors give to log a. Less noise than this gains little.
+_OWN_VARIANCE = 0.3
+#: Each estimate is a median of this many errors at most, and of the later half of all.
+_MEMORY = 100
+#: The median of a squared standard Normal.
+_MEDIAN_SQUARE = 0.455
+#: K grows by no more than this at once, since the model may hold only nearby.
+_GROWTH = 20
+
+
+@dataclass
+class Budget:
+    """The noise that K bridges leave in log a has the variance ``plain / (1 + rate * K)``.
+
+    `rate` is 1 if each transition forgets its past, and near 0 if transitions are of no use.
+    """
+
+    plain: float
+    bridges: int
+    rate: float = 1.0
+    #: What single errors suggest: for `plain`; and for the variance, with the K that it had.
+    plains: list[float] = field(default_factory=list)
+    variances: list[tuple[int, float]] = field(default_factory=list)
+    #: Totals of the moves and their bridges, and of what each cost.
+    counts: Array = field(default_factory=lambda: np.zeros(2))
+    costs: Array = field(default_factory=lambda: np.zeros(2))
+
+    @property
+    def draw_cost(self) -> float:
+        """Nominal nanoseconds for a move, without its bridges."""
+        return _MOVE_COST + self.costs[0] / max(self.counts[0], 1)
+
+    def variance(self, bridges: float | Array) -> float | Array:
+        return self.plain / (1 + self.rate * bridges)
+
+    def learn(self, bridges: int, error: float, copies: int = 1) -> None:
+        """Take in the log of a weight whose mean is 1, and which holds so many copies of the noise.
+
+        With a variance v it has the mean -v / 2, so its square is typically v^2 / 4 + 0.455 v.
+        """
+        if not math.isfinite(error):
+            return
+        variance = 2 * (math.hypot(_MEDIAN_SQUARE, error) - _MEDIAN_SQUARE) / copies + 1e-9
+        if bridges:
+            self.variances.append((bridges, variance))
+        else:
+            self.plains.append(variance)
+            self.plain = float(np.median(_later(self.plains)))
+        if self.variances:
+            rates = [(self.plain / v - 1) / K for K, v in _later(self.variances)]
+            self.rate = min(max(float(np.median(rates)), 1e-9), 1.0)
+
+    def spend(self, moves: int, bridges: int, cost: float, bridge_cost: float) -> None:
+        fade = 1 - 1 / _MEMORY
+        self.counts = fade * self.counts + (moves, bridges)
+        self.costs = fade * self.costs + (cost - bridge_cost, bridge_cost)
+
+    def choose(self, most_variance: float, power: int, least: int) -> None:
+        """Take the K that gives most effective samples for its cost."""
+        K = np.unique(np.geomspace(least + 1, _GROWTH * (self.bridges + 1), 40).astype(int) - 1)
+        variances, each = self.variance(K), self.costs[1] / max(self.counts[1], 1)
+        accepted = 2 * ndtr(-np.sqrt(_OWN_VARIANCE + variances) / 2)
+        merits = (accepted / (2 - accepted)) ** power / (self.draw_cost + each * K)
+        is_allowed = variances <= max(most_variance, np.min(variances))
+        self.bridges = int(K[np.argmax(merits * is_allowed)])
+
+    def reach(self, variance: float, most_growth: float = _GROWTH) -> None:
+        """Take the K that leaves this variance."""
+        wanted = math.ceil(max(self.plain / variance - 1, 0) / self.rate)
+        self.bridges = min(wanted, int(min(most_growth, _GROWTH) * (self.bridges + 1)))
+
+
+def _later(values: list) -> list:
+    return values[max(len(values) // 2, len(values) - _MEMORY) if len(values) > 8 else 0 :]

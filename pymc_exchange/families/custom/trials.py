@@ -1,0 +1,154 @@
+"""Trial calls of a user's functions, whose errors name the one at fault."""
+
+import math
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.custom.callables import CallableFamily, is_real
+from pymc_exchange.types import ArrayLike, Data, Params
+
+_ARGUMENTS = {"sampler": "rng, *params", "transition": "rng, x, *params", "proposal": "rng, z"}
+
+
+class BadReturn(TypeError, ValueError):
+    """A user's function returned the wrong kind of thing."""
+
+
+def trial_call(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's function, and put its name on any error."""
+    try:
+        result = function(*args)
+    except ExactSamplingError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{name} raised {type(error).__name__} in a trial call with {len(args)} arguments: "
+            f"{error}. It is called as {name}({_ARGUMENTS.get(name, 'x, *params')})."
+        ) from error
+    if result is None:
+        raise BadReturn(f"{name} returned None. Make it return its result.")
+    return result
+
+
+def try_out(family: CallableFamily, data: ArrayLike, params: Params, uses_sampler: bool) -> None:
+    """Call each callable a few times, and raise an error that names any that misbehaves."""
+    values = [
+        try_log_density(family.user_log_density, data, params, "the observed data")
+        for _ in range(3)
+    ]
+    if not all(math.isclose(value, values[0], rel_tol=1e-6) for value in values):
+        raise ValueError(
+            f"log_density returned {values} for the same data and parameters. It must not be "
+            "random: an estimate in place of log f gives a wrong posterior."
+        )
+    if uses_sampler and family.sampler is not None:
+        try:
+            _try_random(family, "sampler", family.sampler, [], data, params)
+        except ExactSamplingError:
+            return  # Tuning may yet lead the chain to where draws succeed.
+    if family.user_transition is not None:
+        _try_random(family, "transition", family.user_transition, [data], data, params)
+
+
+def try_log_density(log_density: Callable[..., Any], x: Data, params: Params, source: str) -> float:
+    value = trial_call("log_density", log_density, x, *params)
+    if not isinstance(value, float) and (
+        np.ndim(value) or np.asarray(value).dtype.kind not in "iuf"
+    ):
+        found = f"an array of shape {np.shape(value)}" if np.ndim(value) else repr(value)
+        raise BadReturn(
+            f"log_density returned {found} for {source}. It must return one real number: "
+            "sum over the data."
+        )
+    if not value < np.inf:
+        raise ValueError(
+            f"log_density returned {str(value).replace('nan', 'NaN')} for {source}, at the "
+            f"parameters {params}. It must return a finite number, or -inf outside the support."
+        )
+    return float(value)
+
+
+def _try_random(
+    family: CallableFamily,
+    name: str,
+    function: Callable[..., Any],
+    start: list[Any],
+    data: ArrayLike,
+    params: Params,
+) -> None:
+    def run(seed: int) -> tuple[Any, bool]:
+        rng = np.random.default_rng(seed)
+        x = trial_call(name, function, rng, *start, *params)
+        return x, rng.random() != np.random.default_rng(seed).random()
+
+    x, used_rng = run(0)
+    if isinstance(data, np.ndarray) and np.shape(x) != data.shape:
+        # Draws may differ in size among themselves, as point patterns do.
+        others = (run(seed)[0] for seed in range(1, 20))
+        if np.ndim(x) != data.ndim or all(np.shape(y) == np.shape(x) for y in others):
+            raise ValueError(
+                f"{name} returned shape {np.shape(x)}, but the observed data has shape "
+                f"{data.shape}. It must return one whole data set."
+            )
+    if isinstance(x, np.ndarray | float) and np.any(x != x):
+        raise ValueError(f"{name} returned NaN at the parameters {params}.")
+    log_f = try_log_density(family.user_log_density, x, params, f"what {name} returned")
+    if log_f == -np.inf and not start:
+        raise ValueError(
+            f"{name} made a draw at which log_density is -inf, at the parameters {params}. "
+            "The two must describe the same distribution."
+        )
+
+    def is_same(seed: int) -> bool:
+        y = run(seed)[0]
+        if isinstance(x, np.ndarray | float | int):
+            return np.array_equal(x, y)
+        return math.isclose(family.score(y, params), log_f)
+
+    if not all(is_same(0) for _ in range(5)) or (not used_rng and is_same(1)):
+        raise ValueError(
+            f"{name} ignores its rng, or has another source of randomness: one seed must give "
+            "one result. Take all random numbers from the numpy.random.Generator it is given."
+        )
+
+
+def gradient_problem(
+    log_density: Callable[..., float], gradient: Callable[..., Params], x: Data, params: Params
+) -> str | None:
+    """Compare a gradient with finite differences of log f. A malformed one raises."""
+    found, rng = trial_call("gradient", gradient, x, *params), np.random.default_rng(0)
+    if not isinstance(found, tuple | list) or len(found) != len(params):
+        raise ValueError(
+            f"gradient returned {reprlib.repr(found)}. It must return a tuple, with the derivative "
+            f"of log f by each of the {len(params)} parameters."
+        )
+    for k, (derivative, value) in enumerate(zip(found, params, strict=True)):
+        if not is_real(value):
+            continue
+        if np.shape(derivative) != np.shape(value) or np.isnan(derivative).any():
+            raise ValueError(
+                f"gradient returned {reprlib.repr(derivative)} for parameter {k}. It must return "
+                f"numbers in that parameter's shape, {np.shape(value)}."
+            )
+        direction = rng.uniform(0.5, 1, np.shape(value)) * rng.choice([-1, 1], np.shape(value))
+        direction = direction * np.where(value == np.zeros(1), 1.0, np.abs(value)).reshape(
+            np.shape(value)
+        )
+        slope, quotients = float(np.vdot(derivative, direction)), []
+        for step in (1e-3, 1e-5, 1e-7):  # One of these suits the curvature and the rounding.
+            sides = ((*params[:k], value + s * direction, *params[k + 1 :]) for s in (step, -step))
+            up, down = (float(log_density(x, *side)) for side in sides)
+            quotients.append((up - down) / (2 * step))
+            slack = 1e-3 * np.linalg.norm(derivative * direction) + 1e-6 + 1e-14 * abs(up) / step
+            if not abs(quotients[-1] - slope) > slack:
+                break
+        else:
+            return (
+                f"gradient does not match log_density in parameter {k}: along one direction it "
+                f"gives the slope {slope:.4g}, where log f has {quotients[1]:.4g}."
+            )
+    return None
