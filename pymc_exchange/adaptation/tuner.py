@@ -24,7 +24,7 @@ from pymc_exchange.posterior.force import Force
 from pymc_exchange.proposals.base import Path, Proposal, Proposed, UserProposal
 from pymc_exchange.proposals.discrete import Discrete
 from pymc_exchange.proposals.hamiltonian import MOST_LEAPS, Hamiltonian
-from pymc_exchange.proposals.screen import Screen, rough_change
+from pymc_exchange.proposals.screen import Screen, pseudo_change
 from pymc_exchange.proposals.switches import Flips, Switches
 from pymc_exchange.proposals.walks import RandomWalk, StudentT
 from pymc_exchange.types import Array, Generator
@@ -54,8 +54,6 @@ _PROBE_INTERVAL = 4
 _ENOUGH = 20
 #: After this many refits without a surprise, tuning makes half as many moves.
 _WELL_SETTLED = 8
-#: The screen allows this many times the rough log posterior's change over one standard deviation.
-_SCREEN_WIDTH = 12.0
 
 
 class Settings(NamedTuple):
@@ -289,6 +287,5 @@ class Tuner:
             z = state.z.copy()
             z[shape.where] += direction
             if there := posterior.evaluate(z, state.given):
-                changes.append(rough_change(posterior, shape, state, there, False))
-        limit = _SCREEN_WIDTH * max(changes) * math.sqrt(len(inward))
-        self.screen = self.screen._replace(limit=limit)
+                changes.append(pseudo_change(posterior, state, there))
+        self.screen = self.screen._replace(steepness=max(changes))

@@ -122,7 +122,7 @@ def within_reach(
                 posterior.terms[k].draw(rng, state.params[k], state.data[k], effort)
             return state
         except ExactSamplingError as error:
-            failure = error
+            failure, tuner.screen = error, tuner.screen._replace(is_wary=True)
         for _ in range(_MOVES_BETWEEN * len(posterior.layout.continuous)):
             state = _rough_move(rng, posterior, None, scout, state, effort, log_ratio)
     raise ExactSamplingError(f"Exact draws keep failing wherever this chain starts. {failure}")

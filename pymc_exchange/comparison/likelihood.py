@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -19,16 +18,15 @@ from pymc_exchange.comparison.provenance import other_data, refuse_foreign_draws
 from pymc_exchange.data.labels import as_index
 from pymc_exchange.data.traces import posterior_for
 from pymc_exchange.distributions.coords import axis_names
-from pymc_exchange.distributions.ops import shape_of
+from pymc_exchange.distributions.ops import natural, shape_of
 from pymc_exchange.distributions.tractable import FieldRV
 from pymc_exchange.errors import NormaliserError, warn
 from pymc_exchange.guards.routes import as_tensor, refuse_random
 from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
 from pymc_exchange.posterior.terms import (
     Term,
-    compile_function,
+    evaluator,
     find_terms,
-    inputs_of,
     intractable_node,
     refuse_log_densities,
 )
@@ -112,7 +110,7 @@ def _pointwise(model: Model, rv: TensorVariable, start: Point) -> _Pointwise:
         logp = as_tensor(logp)
         refuse_log_densities([logp])
         refuse_random([logp], f"The likelihood of {rv.name!r}")
-        return _summed_over_labels(model, rv, logp, start) or _evaluator(model, logp)
+        return _summed_over_labels(model, rv, logp, start) or evaluator(model, logp)
     read, shape, family = _term_reader(model, term, start), np.shape(term.value(start)), term.family
     if family.log_conditionals(*read(start)) is None:
         raise NormaliserError(
@@ -142,7 +140,7 @@ def _summed_over_labels(
     fields = [field for field in unknown_fields(model) if field.unknown in graph_inputs([logp])]
     if not fields:
         return None
-    field, shape = fields[0], _evaluator(model, logp)(start).shape
+    field, shape = fields[0], evaluator(model, logp)(start).shape
     if not moves_normaliser(model, field.unknown):
         likelihood = SiteLikelihood(model, field, None, first=[rv])
         likelihood.find_sites(start)
@@ -185,20 +183,13 @@ def _warn_of_fixed_labels(rv: TensorVariable, field: Term) -> None:
     )
 
 
-def _evaluator(model: Model, outputs: Any) -> Callable[[Point], Any]:
-    inputs = inputs_of(model, outputs if isinstance(outputs, list) else [outputs])
-    function = compile_function(model, inputs, outputs, None)
-    return lambda point: function(*(point[value.name] for value in inputs))
-
-
 def _term_reader(model: Model, term: Term, start: Point) -> Callable[[Point], tuple[Data, Params]]:
     """Return a function that gives a term's data and parameters at a point."""
-    natural, fixed = _evaluator(model, term.params), term.data(start)
+    evaluate, fixed = evaluator(model, term.params), term.data(start)
 
     def read(point: Point) -> tuple[Data, Params]:
         x = fixed if term.unknown is None else term.data(point)
-        values = tuple(value[()] for value in natural(point))
-        return x, term.family.in_domain(values, term.family.size_of(x))[0]
+        return x, term.family.in_domain(natural(evaluate(point)), term.family.size_of(x))[0]
 
     return read
 

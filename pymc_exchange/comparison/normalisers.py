@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,9 @@ class Normaliser:
         if same_params(self.known[0], self._centre):
             return None
         K = _long_enough(lambda K: sum(self._both_ways(self.known[0], K)), _LONG_NOISE, seconds)
-        return LogRatio(self._pairs(K), self._effort)
+        return LogRatio(
+            (self._both_ways(self.known[0], K) for _ in itertools.count()), self._effort
+        )
 
     def tune(self, draws: list[Params], seconds: float) -> None:
         """Choose the length of the short bridges, by trying them on posterior draws."""
@@ -84,10 +86,6 @@ class Normaliser:
         if self._cost < _EACH_TIME or same_params(theta, self._centre):
             return self.log_ratio(theta)
         return -self._bridge(self._centre, theta, 4 * self._bridges + 8)
-
-    def _pairs(self, K: int) -> Iterator[tuple[float, float]]:
-        while True:
-            yield self._both_ways(self.known[0], K)
 
     def _both_ways(self, theta: Params, K: int) -> tuple[float, float]:
         return self._bridge(self._centre, theta, K), self._bridge(theta, self._centre, K)

@@ -9,13 +9,14 @@ import xarray as xr
 from pymc_exchange.comparison.draws import points_of, spread_evenly
 from pymc_exchange.data.traces import group, statistics
 from pymc_exchange.guards.routes import as_tensor, current_value
-from pymc_exchange.posterior.terms import evaluator, find_terms, inputs_of
+from pymc_exchange.posterior.terms import evaluator, find_terms, inputs_of, variables_of
 from pymc_exchange.types import Point, Trace
 
 #: The draws that are checked. Most must agree, since a transform may round one near its bound.
 _CHECKED = 9
 #: The error allowed: as a share of the record's spread, and of its size, for single precision.
 _OF_SPREAD, _OF_SIZE = 0.01, 1e-6
+_QUICK = {"mode": "FAST_COMPILE"}
 
 
 def other_data(idata: Trace, model: pm.Model) -> str:
@@ -27,9 +28,8 @@ def other_data(idata: Trace, model: pm.Model) -> str:
         for name, stored in group(idata, part, "").items() if part in idata else ():
             if name in held:
                 now = np.ravel(current_value(as_tensor(held[name])))
-                if now.size != stored.size or not np.allclose(
-                    now, stored.values.ravel(), 1e-6, 0, True
-                ):
+                was = stored.values.ravel()
+                if now.size != was.size or not np.allclose(now, was, 1e-6, 0, equal_nan=True):
                     names.append(name)
     return " and ".join(map(repr, names))
 
@@ -44,7 +44,8 @@ def refuse_foreign_draws(idata: Trace, model: pm.Model) -> None:
     if "exchange_checksum" in stats:
         recorded, recompute = stats["exchange_checksum"], _checksum(model)
     elif (name := _record_of_nuts(stats, model)) and not find_terms(model):
-        recorded, recompute = stats[name], evaluator(model, model.logp())
+        logp = model.logp(variables_of(model) + model.potentials)
+        recorded, recompute = stats[name], evaluator(model, logp, _QUICK)
     else:
         return
     places = {dim: posterior[dim].values for dim in ("chain", "draw")}
@@ -71,16 +72,13 @@ def refuse_foreign_draws(idata: Trace, model: pm.Model) -> None:
 
 def _checksum(model: pm.Model) -> Callable[[Point], float]:
     terms = [term for term in find_terms(model) if inputs_of(model, term.params)]
-    naturals = [evaluator(model, term.params) for term in terms]
+    naturals = [evaluator(model, term.params, _QUICK) for term in terms]
 
     def recompute(point: Point) -> float:
         total = 0.0
         for term, natural in zip(terms, naturals, strict=True):
             family, data = term.family, term.data(point)
-            params, _ = family.read_params(
-                tuple(p[()] for p in natural(point)), family.size_of(data)
-            )
-            if family.domain_problem(params):
+            if family.domain_problem(params := term.theta(natural(point), data)):
                 return np.nan
             total += term.checksum(family.summarise(data, params), params)
         return total

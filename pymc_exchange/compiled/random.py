@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_exchange.compiled.jit import helper, inline
-from pymc_exchange.types import Generator
+from pymc_exchange.types import Array, Generator
 
 #: 64 bits, or a vector of them. Only numba can tell which.
 Word: TypeAlias = Any
@@ -39,3 +39,14 @@ def bits(key: Word, counter: Word) -> Word:
 def uniform(key: Word, counter: Word) -> float:
     """Return a uniform number strictly between 0 and 1."""
     return (np.int64(bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@helper
+def choose(totals: Array, u: float) -> int:
+    """Pick an index by its weight, given their running totals. One of weight 0 is never chosen."""
+    wanted, first, length = u * totals[len(totals) - 1], 0, len(totals)
+    while length > 1:  # This bisects without a branch.
+        half = length >> 1
+        first += half * (totals[np.uint64(first + half - 1)] < wanted)
+        length -= half
+    return first

@@ -5,16 +5,17 @@ them to AVX-512, AVX2, SSE or NEON, or to scalar code, and every target gives th
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.types import Array, Integer
 
 from pymc_exchange.compiled.jit import Typed, helper
 from pymc_exchange.compiled.random import STRIDE, Word, mix
@@ -35,33 +36,30 @@ class Vector(types.Type):
         )
 
 
-_FLOATS, _INTS = Vector(32, LANES, is_float=True), Vector(32, LANES)
+_FLOATS, _INTS, _SHORTS = Vector(32, LANES, is_float=True), Vector(32, LANES), Vector(16, LANES)
+_Instruction = Callable[..., Value]
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: object, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm())
 
 
-def _vector_of(array: types.Type) -> Vector:
+def _vector_of(array: Array) -> Vector:
     # Eight 64-bit words hold as many bits as one 16-bit random number for each lane.
     width = array.dtype.bitwidth
     return Vector(width, LANES // 4 if width == 64 else LANES, isinstance(array.dtype, types.Float))
 
 
 def _address(
-    context: BaseContext,
-    builder: ir.IRBuilder,
-    array_type: types.Type,
-    array: types.Type,
-    index: types.Type,
-) -> ir.Value:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _vector_of(array_type).llvm().as_pointer())
+    context: BaseContext, builder: IRBuilder, kind: Array, array: Value, index: Value
+) -> Value:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _vector_of(kind).llvm().as_pointer())
 
 
-def _splat(builder: ir.IRBuilder, scalar: types.Type, vector: Vector) -> ir.Value:
+def _splat(builder: IRBuilder, scalar: Value, vector: Vector) -> Value:
     """Repeat an int64, or a float64, in every lane."""
     if vector.is_float:
         scalar = builder.fptrunc(scalar, ir.FloatType())
@@ -73,179 +71,126 @@ def _splat(builder: ir.IRBuilder, scalar: types.Type, vector: Vector) -> ir.Valu
     return builder.shuffle_vector(first, blank, lane_zero)
 
 
+def _is_set(builder: IRBuilder, value: Value) -> Value:
+    return builder.icmp_unsigned("!=", value, ir.Constant(value.type, None))
+
+
+# An intrinsic is given its arguments' types. The function that it returns writes the code, given
+# numba's context c, LLVM's builder b, the signature, and the arguments' values v.
+
+
 @intrinsic
-def load(_: object, array: types.Type, index: types.Type) -> Typed:
+def load(_: object, array: Array, index: Integer) -> Typed:
     """Read a vector that starts at any index of a flat array. Bounds are not checked."""
-
-    def build(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        return builder.load(_address(context, builder, array, *args), align=1)
-
-    return _vector_of(array)(array, types.int64), build
+    signature = _vector_of(array)(array, types.int64)
+    return signature, lambda c, b, _, v: b.load(_address(c, b, array, *v), align=1)
 
 
 @intrinsic
-def store(_: object, array: types.Type, index: types.Type, vector: types.Type) -> Typed:
+def store(_: object, array: Array, index: Integer, vector: Vector) -> Typed:
     """Write a vector at any index of a flat array. Bounds are not checked."""
 
-    def build(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        builder.store(args[2], _address(context, builder, array, *args[:2]), align=1)
+    def write(c: BaseContext, b: IRBuilder, _: object, v: list[Value]) -> None:
+        b.store(v[2], _address(c, b, array, *v[:2]), align=1)
 
-    return types.void(array, types.int64, vector), build
+    return types.void(array, types.int64, vector), write
 
 
 @intrinsic
-def zeros(_: object, array: types.Type) -> Typed:
+def zeros(_: object, array: Array) -> Typed:
     """Return a zero of the type that `load` gives for this array."""
     vector = _vector_of(array)
     return vector(array), lambda *_: ir.Constant(vector.llvm(), None)
 
 
 @intrinsic
-def any_set(_: object, vector: types.Type) -> Typed:
+def any_set(_: object, vector: Vector) -> Typed:
     """Return whether any lane is not zero."""
-
-    def build(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        flags = builder.icmp_unsigned("!=", args[0], ir.Constant(vector.llvm(), None))
-        packed = ir.IntType(vector.lanes)
-        return builder.icmp_unsigned("!=", builder.bitcast(flags, packed), packed(0))
-
-    return types.boolean(vector), build
+    mask = ir.IntType(vector.lanes)
+    return types.boolean(vector), lambda c, b, _, v: _is_set(b, b.bitcast(_is_set(b, *v), mask))
 
 
 @intrinsic
-def total(_: object, vector: types.Type) -> Typed:
+def total(_: object, vector: Vector) -> Typed:
     """Return the sum of signed 8-bit lanes."""
 
-    def build(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        wide = Vector(16, vector.lanes).llvm()
-        add = builder.module.declare_intrinsic(
-            f"llvm.vector.reduce.add.v{vector.lanes}i16", (), ir.FunctionType(wide.element, [wide])
-        )
-        return builder.sext(builder.call(add, [builder.sext(args[0], wide)]), ir.IntType(64))
+    def write(c: BaseContext, b: IRBuilder, _: object, v: list[Value]) -> Value:
+        wide, name = _SHORTS.llvm(), f"llvm.vector.reduce.add.v{LANES}i16"
+        add = b.module.declare_intrinsic(name, (), ir.FunctionType(wide.element, [wide]))
+        return b.sext(b.call(add, [b.sext(v[0], wide)]), ir.IntType(64))
 
-    return types.int64(vector), build
+    return types.int64(vector), write
 
 
 @intrinsic
-def as_shorts(_: object, words: Any) -> Typed:
-    """Read 64-bit lanes as four times as many 16-bit lanes."""
-    shorts = Vector(16, LANES)
-    return shorts(words), lambda _, builder, __, args: builder.bitcast(args[0], shorts.llvm())
-
-
-@intrinsic
-def narrow(_: object, wide: types.Type) -> Typed:
-    """Keep the low half of each lane's bits."""
-    small = Vector(wide.width // 2, LANES)
-    return small(wide), lambda _, builder, __, args: builder.trunc(args[0], small.llvm())
-
-
-@intrinsic
-def widen(_: object, small: types.Type) -> Typed:
-    """Extend 8-bit lanes to 16 bits."""
-    shorts = Vector(16, LANES)
-    return shorts(small), lambda _, builder, __, args: builder.zext(args[0], shorts.llvm())
-
-
-@intrinsic
-def to_floats(_: object, shorts: types.Type) -> Typed:
-    """Convert signed lanes to singles."""
-    return _FLOATS(shorts), lambda _, builder, __, args: builder.sitofp(args[0], _FLOATS.llvm())
-
-
-@intrinsic
-def as_ints(_: object, floats: types.Type) -> Typed:
-    """Read the bits of singles as integers."""
-    return _INTS(floats), lambda _, builder, __, args: builder.bitcast(args[0], _INTS.llvm())
-
-
-@intrinsic
-def as_floats(_: object, ints: types.Type) -> Typed:
-    """Read the bits of 32-bit integers as singles."""
-    return _FLOATS(ints), lambda _, builder, __, args: builder.bitcast(args[0], _FLOATS.llvm())
-
-
-@intrinsic
-def where(_: object, flags: types.Type, yes: types.Type, no: types.Type) -> Typed:
+def where(_: object, flags: Vector, yes: Vector, no: Vector) -> Typed:
     """Choose lane by lane."""
-
-    def build(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        is_set = builder.icmp_unsigned("!=", args[0], ir.Constant(flags.llvm(), None))
-        return builder.select(is_set, *args[1:])
-
-    return yes(flags, yes, no), build
-
-
-def _define(python_operator: Any, on_ints: Any, on_floats: Any = None) -> None:
-    """Give vectors an operator. Its right side is a vector of the same type, or a number."""
-
-    @type_callable(python_operator)
-    def _(context: BaseContext) -> object:
-        def result(left, right):  # type: ignore[no-untyped-def]  # numba reads this signature
-            if not (
-                isinstance(left, Vector) and (right == left or isinstance(right, types.Number))
-            ):
-                return None
-            return _INTS if left.is_float and python_operator is operator.gt else left
-
-        return result
-
-    @lower_builtin(python_operator, Vector, Vector)
-    @lower_builtin(python_operator, Vector, types.Number)
-    def _(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> object:
-        (left, right), other = signature.args, args[1]
-        if right != left:
-            number = types.float64 if left.is_float else types.int64
-            other = _splat(builder, context.cast(builder, other, right, number), left)
-        return (on_floats if left.is_float else on_ints)(builder, args[0], other)
-
-
-def _comparison(relation: str) -> Callable[[Any, Any, Any], Any]:
-    """Compare signed lanes, giving -1 where true and 0 where false."""
-    return lambda builder, a, b: builder.sext(builder.icmp_signed(relation, a, b), a.type)
-
-
-def _is_greater(builder: ir.IRBuilder, a: types.Type, b: types.Type) -> Typed:
-    return builder.sext(builder.fcmp_ordered(">", a, b), _INTS.llvm())
-
-
-_define(operator.add, ir.IRBuilder.add, partial(ir.IRBuilder.fadd, flags=["contract"]))
-_define(operator.sub, ir.IRBuilder.sub, ir.IRBuilder.fsub)
-_define(operator.mul, ir.IRBuilder.mul, partial(ir.IRBuilder.fmul, flags=["contract"]))
-_define(operator.truediv, None, ir.IRBuilder.fdiv)
-_define(operator.and_, ir.IRBuilder.and_)
-_define(operator.or_, ir.IRBuilder.or_)
-_define(operator.xor, ir.IRBuilder.xor)
-_define(operator.lshift, ir.IRBuilder.shl)
-_define(operator.rshift, ir.IRBuilder.lshr)
-_define(operator.gt, _comparison(">"), _is_greater)
-_define(operator.eq, _comparison("=="))
+    return yes(flags, yes, no), lambda c, b, _, v: b.select(_is_set(b, v[0]), *v[1:])
 
 
 @intrinsic
-def _count_from(_: object, first: types.Type) -> Typed:
+def _count_from(_: object, first: Integer) -> Typed:
     """Return eight 64-bit lanes that count up from a number."""
     words = Vector(64, LANES // 4)
+    steps = ir.Constant(words.llvm(), list(range(words.lanes)))
+    return words(types.int64), lambda c, b, _, v: b.add(_splat(b, v[0], words), steps)
 
-    def build(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        steps = ir.Constant(words.llvm(), list(range(words.lanes)))
-        return builder.add(_splat(builder, args[0], words), steps)
 
-    return words(types.int64), build
+def _conversion(instruction: _Instruction, to: Vector | None) -> Callable[[Word], Word]:
+    """Without a type to convert to, the lanes' width is halved."""
+
+    @intrinsic
+    def convert(_: object, vector: Vector) -> Typed:
+        result = to or Vector(vector.width // 2, LANES)
+        return result(vector), lambda c, b, _, v: instruction(b, v[0], result.llvm())
+
+    return convert
+
+
+#: These keep each lane's value, or its low half.
+widen, to_floats = _conversion(IRBuilder.zext, _SHORTS), _conversion(IRBuilder.sitofp, _FLOATS)
+narrow = _conversion(IRBuilder.trunc, None)
+#: These read the same bits as another type.
+as_shorts, as_ints, as_floats = (
+    _conversion(IRBuilder.bitcast, v) for v in (_SHORTS, _INTS, _FLOATS)
+)
+
+
+def _define(symbol: object, on_ints: _Instruction, on_floats: _Instruction | None = None) -> None:
+    """Give vectors an operator. Its right side is a vector of the same type, or a number."""
+
+    def result(left, right):  # type: ignore[no-untyped-def]  # numba reads this signature
+        if isinstance(left, Vector) and (right == left or isinstance(right, types.Number)):
+            return _INTS if left.is_float and symbol is operator.gt else left
+
+    type_callable(symbol)(lambda context: result)
+
+    @lower_builtin(symbol, Vector, Vector)
+    @lower_builtin(symbol, Vector, types.Number)
+    def write(c: BaseContext, b: IRBuilder, signature: Signature, v: list[Value]) -> Value:
+        (left, right), other = signature.args, v[1]
+        if right != left:
+            number = types.float64 if left.is_float else types.int64
+            other = _splat(b, c.cast(b, other, right, number), left)
+        return (on_floats if left.is_float and on_floats else on_ints)(b, v[0], other)
+
+
+def _comparison(relation: str) -> _Instruction:
+    """Compare signed lanes, giving -1 where true and 0 where false."""
+    return lambda b, x, y: b.sext(b.icmp_signed(relation, x, y), x.type)
+
+
+_define(operator.add, IRBuilder.add, partial(IRBuilder.fadd, flags=["contract"]))
+_define(operator.sub, IRBuilder.sub, IRBuilder.fsub)
+_define(operator.mul, IRBuilder.mul, partial(IRBuilder.fmul, flags=["contract"]))
+_define(operator.truediv, IRBuilder.sdiv, IRBuilder.fdiv)
+_define(operator.and_, IRBuilder.and_)
+_define(operator.or_, IRBuilder.or_)
+_define(operator.xor, IRBuilder.xor)
+_define(operator.lshift, IRBuilder.shl)
+_define(operator.rshift, IRBuilder.lshr)
+_define(operator.gt, _comparison(">"), lambda b, *v: b.sext(b.fcmp_ordered(">", *v), _INTS.llvm()))
+_define(operator.eq, _comparison("=="))
 
 
 @helper

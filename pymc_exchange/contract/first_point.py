@@ -49,8 +49,7 @@ def _misfit(posterior: Posterior, point: Point, all_params: list[Params]) -> str
     """Say which term's parameters or data are impossible, if any are."""
     for term, natural in zip(posterior.terms, all_params, strict=True):
         family, data = term.family, term.data(point)
-        params, _ = family.read_params(natural, family.size_of(data))
-        if problem := family.domain_problem(params):
+        if problem := family.domain_problem(params := term.theta(natural, data)):
             return f"The parameters do not suit {term.name!r}. {problem}"
         if isinstance(family, CallableFamily):
             try_log_density(family.user_log_density, data, params, "the observed data")

@@ -35,8 +35,7 @@ def read_theta_hat(
         values = evaluate_once(model, tensors, initial(0))
     remaining, result = iter(values), []
     for term in terms:
-        natural = tuple(np.asarray(next(remaining))[()] for _ in term.params)
-        params, _ = term.family.read_params(natural, term.family.size_of(term.data(point)))
+        params = term.theta([next(remaining) for _ in term.params], term.data(point))
         if problem := term.family.domain_problem(params):
             raise ValueError(f"theta_hat does not suit {term.name!r}. {problem}")
         result.append(params)

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from pymc_exchange.data.graphs import Graph
 from pymc_exchange.data.inputs import read_numbers
@@ -60,8 +61,6 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def draw_edges(ax: Axes, xy: Array, graph: Graph, **style: Any) -> None:
-    from matplotlib.collections import LineCollection
-
     ax.add_collection(LineCollection(list(xy[graph.edges]), zorder=0, **style))
     ax.update_datalim(xy)
     ax.autoscale_view()

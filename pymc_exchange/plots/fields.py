@@ -7,6 +7,8 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
 
 from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
 from pymc_exchange.data.inputs import read_numbers
@@ -173,9 +175,6 @@ def _is_ruler(labels: Any) -> bool:
 def _draw_image(
     ax: Any, axes: Any, shading: Shading, is_inside: Array, style: dict[str, Any]
 ) -> tuple[Any, list[Any]]:
-    from matplotlib.colors import ListedColormap
-    from matplotlib.patches import Patch
-
     (y_name, y), (x_name, x) = axes
     shape, is_missing = (len(y), len(x)), is_inside & np.isnan(shading.values)
     if shading.certainty is not None:
@@ -211,8 +210,6 @@ def _draw_image(
 def _draw_areas(
     ax: Axes, areas: Any, shading: Shading, is_inside: Array, style: dict[str, Any]
 ) -> tuple[Any, list[Any]]:
-    from matplotlib.patches import Patch
-
     is_missing = is_inside & np.isnan(shading.values)
     is_shown = is_inside & ~is_missing
     outline = {"edgecolor": "0.35", "linewidth": 0.3}
@@ -239,9 +236,8 @@ def _draw_sites(
         style = style | {"alpha": style["alpha"][cells]}
     size, is_missing = float(np.clip(2.5e4 / len(cells), 2, 200)), np.isnan(values)
     colours = ax.scatter(*xy.T, c=values, **{"s": size, "linewidths": 0} | style)
-    return colours, [
-        ax.scatter(*xy[is_missing].T, s=size / 2, **_CROSS)
-    ] if is_missing.any() else []
+    extras = [ax.scatter(*xy[is_missing].T, s=size / 2, **_CROSS)] if is_missing.any() else []
+    return colours, extras
 
 
 def _layout(graph: Graph) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
 from pymc_exchange.data.inputs import read_numbers, refuse_where
@@ -124,8 +125,6 @@ def _by_edge(values: Values, name: str, graph: Graph) -> Array:
 
 
 def _add_legend(ax: Axes, key: dict[str, dict[str, Any]]) -> None:
-    from matplotlib.lines import Line2D
-
     plain: dict[str, Any] = {"color": "0.2", "linewidth": 2.5}
     lines = [Line2D([], [], label=label, **plain | style) for label, style in key.items()]
     ax.legend(handles=lines, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from scipy.spatial import KDTree
 
 from pymc_exchange.data.patterns import Pattern, read_points
@@ -95,8 +96,6 @@ def _draw_envelope(ax: Axes, distances: list[Array]) -> None:
 
 
 def _draw_points(ax: Any, points: Array, region: Window, style: dict[str, Any]) -> Any:
-    from matplotlib.patches import Rectangle
-
     outline: dict[str, Any] = {"facecolor": "0.95", "edgecolor": "0.3"}
     if region.polygon is None:
         ax.add_patch(Rectangle(tuple(region.lower), *region.upper - region.lower, **outline))

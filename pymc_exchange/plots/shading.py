@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import matplotlib as mpl
 import numpy as np
 
 from pymc_exchange.types import Array
@@ -28,8 +29,6 @@ class Shading:
 
     def style(self, given: dict[str, Any]) -> dict[str, Any]:
         """Return the options for Matplotlib, with the user's."""
-        import matplotlib as mpl
-
         if not self.labels:
             return given
         codes = np.array(list(self.labels))
@@ -46,8 +45,6 @@ class Shading:
 
     def explain(self, ax: Any, colours: Any, extras: list[Any]) -> None:
         """Add the keys, given what maps values to colours, and any further entries of a legend."""
-        import matplotlib as mpl
-
         entries = [
             mpl.patches.Patch(facecolor=colours.cmap(colours.norm(code)), label=name)
             for code, name in (self.labels or {}).items()

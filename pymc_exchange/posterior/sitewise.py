@@ -10,13 +10,7 @@ from pymc_exchange.distributions.tractable import FieldRV
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.posterior.imputed import imputed_children
 from pymc_exchange.posterior.locality import sites_of, split_sums
-from pymc_exchange.posterior.terms import (
-    Term,
-    compile_function,
-    find_terms,
-    inputs_of,
-    tractable_factors,
-)
+from pymc_exchange.posterior.terms import Term, evaluator, find_terms, tractable_factors
 from pymc_exchange.types import Array, CompileOptions, Point
 
 
@@ -49,10 +43,7 @@ class SiteLikelihood:
         own = model.values_to_rvs[self._field].owner.outputs  # Its prior may be tractable.
         rest = tractable_factors(model, [self._field], without=[*self.imputed, *own, *first])
         self.factors = (model.logp(vars=first, sum=False) if first else []) + split_sums(rest)
-        self._inputs = inputs_of(model, self.factors)
-        self._function = self.factors and compile_function(
-            model, self._inputs, self.factors, compile_kwargs
-        )
+        self._function = self.factors and evaluator(model, self.factors, compile_kwargs)
         #: For each entry of each factor, its site or -1. None if an entry may involve several.
         self.sites: list[Array] | None = None
 
@@ -61,9 +52,7 @@ class SiteLikelihood:
 
     def at(self, point: Point, field: Array) -> list[Array]:
         """Evaluate the factors with this value of the field."""
-        if not self._function:
-            return []
-        return self._function(*(field if v is self._field else point[v.name] for v in self._inputs))
+        return self._function(point | {self._field.name: field}) if self._function else []
 
     def total(self, point: Point, field: Array) -> float:
         total = sum(float(factor.sum()) for factor in self.at(point, field))

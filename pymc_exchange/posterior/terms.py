@@ -1,6 +1,6 @@
 """Finding a model's intractable terms, and the tractable rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -23,7 +23,7 @@ from pymc_exchange.guards.routes import (
     refuse_masks,
     refuse_random,
 )
-from pymc_exchange.types import Array, CompileOptions, Data, Generator, Params, Point
+from pymc_exchange.types import Array, ArrayLike, CompileOptions, Data, Generator, Params, Point
 
 Outputs: TypeAlias = TensorVariable | list[TensorVariable]
 
@@ -70,6 +70,11 @@ class Term:
         flat = np.nan_to_num(np.concatenate(params, axis=None), posinf=0.0, neginf=0.0)
         return float(flat @ np.cos(np.arange(len(flat))))
 
+    def theta(self, natural: Iterable[ArrayLike], data: Data) -> Params:
+        """Turn values of `params` into the family's form, without a look at its domain."""
+        values = tuple(np.asarray(value)[()] for value in natural)
+        return self.family.read_params(values, self.family.size_of(data))[0]
+
     def parents(self) -> set[TensorVariable]:
         """Return the value variables, and data, on which the parameters depend."""
         return set(graph_inputs(self.params))
@@ -98,10 +103,15 @@ class Term:
         return self.family.read_data(self.value(point), f"The data of {self.name!r}{held}")
 
 
+def variables_of(model: Model) -> list[TensorVariable]:
+    """PyMC 5's ``sample_posterior_predictive`` leaves each observed variable listed twice."""
+    return list(dict.fromkeys(model.basic_RVs))
+
+
 def find_terms(model: Model, kind: type[FamilyRV] = IntractableRV) -> list[Term]:
     """Return the terms of one kind of variable, in the order in which they were added."""
     terms = []
-    for rv in model.basic_RVs:
+    for rv in variables_of(model):
         if (node := intractable_node(rv, kind)) is None:
             continue
         coding, value = node.op.coding, model.rvs_to_values[rv]
@@ -151,7 +161,7 @@ def tractable_factors(
     model: Model, value_vars: list[TensorVariable], without: Sequence[TensorVariable] = ()
 ) -> list[TensorVariable]:
     """Return the elementwise log densities that are tractable and involve these variables."""
-    rvs = [rv for rv in model.basic_RVs if intractable_node(rv) is None and rv not in without]
+    rvs = [rv for rv in variables_of(model) if intractable_node(rv) is None and rv not in without]
     variables = rvs + model.potentials
     factors = [
         as_tensor(factor)
@@ -165,7 +175,7 @@ def tractable_factors(
 
 def constant_factors(model: Model) -> list[TensorVariable]:
     """Return the tractable log densities that involve no free variable."""
-    rvs = [rv for rv in model.observed_RVs if intractable_node(rv) is None]
+    rvs = [rv for rv in dict.fromkeys(model.observed_RVs) if intractable_node(rv) is None]
     factors = model.logp(vars=rvs, sum=False) if rvs else []
     return [as_tensor(factor) for factor in factors if not inputs_of(model, [factor])]
 
@@ -194,14 +204,18 @@ def compile_function(
     return function
 
 
+def evaluator(
+    model: Model, outputs: Outputs, options: CompileOptions = None
+) -> Callable[[Point], Any]:
+    """Compile a function of a point."""
+    inputs = inputs_of(model, outputs if isinstance(outputs, list) else [outputs])
+    function = compile_function(model, inputs, outputs, options)
+    return lambda point: function(*(np.require(point[v.name], v.dtype, "W") for v in inputs))
+
+
 def evaluate_once(model: Model, outputs: Outputs, point: Point) -> Any:
     """Evaluate tensors at a point, without the wait for a compiler."""
-    return evaluator(model, outputs)(point)
-
-
-def evaluator(model: Model, outputs: Outputs) -> Callable[[Point], Any]:
-    options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-    return model.compile_fn(outputs, **options)
+    return evaluator(model, outputs, {"mode": "FAST_COMPILE"})(point)
 
 
 def inputs_of(model: Model, outputs: list[TensorVariable]) -> list[TensorVariable]:

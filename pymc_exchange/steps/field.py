@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc import Model
-from pymc.step_methods.compound import Competence
+from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator
 from pytensor.tensor import TensorVariable
 
@@ -20,8 +21,13 @@ from pymc_exchange.guards.impossible import warn_of_impossible_label
 from pymc_exchange.guards.storage import check_room
 from pymc_exchange.posterior.imputed import Imputer
 from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
-from pymc_exchange.posterior.terms import Term, compile_function, inputs_of
+from pymc_exchange.posterior.terms import Term, evaluator
 from pymc_exchange.types import Array, CompileOptions, Params, Point
+
+
+@dataclass_state
+class FieldStepState(StepMethodState):
+    has_started: bool  #: The field itself is in PyMC's point.
 
 
 class FieldStep(Step):
@@ -41,7 +47,7 @@ class FieldStep(Step):
     """
 
     name = "field"
-    default_blocked = False
+    default_blocked, _state_class = False, FieldStepState
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"field_changed": (np.float64, [])}
 
     def __init__(
@@ -69,12 +75,11 @@ class FieldStep(Step):
         imputed = self._likelihood.imputed
         self._imputer = Imputer(model, imputed, compile_kwargs) if imputed else None
         self.moved_vars = self.vars + [model.rvs_to_values[rv] for rv in imputed]
-        self._inputs = inputs_of(model, term.params)
-        self._params = compile_function(model, self._inputs, term.params, compile_kwargs)
+        self._params = evaluator(model, term.params, compile_kwargs)
         self.set_rng(rng)
 
     def start_chain(self, draws: int | None) -> None:
-        self._has_started = False
+        self.has_started = False
 
     def check_start(self, point: Point) -> None:
         name, outside = self.vars[0].name, self._term.is_outside(point)
@@ -85,10 +90,9 @@ class FieldStep(Step):
             )
         start = np.where(outside, self._family.outside, point[name])
         self._likelihood.refuse_use_of(outside, point, start)
-        natural = self._params(*(np.array(point[v.name]) for v in self._inputs))
         pairs = zip(self._likelihood.factors, self._likelihood.at(point, start), strict=True)
         tensors = [tensor for tensor, value in pairs if np.isnan(value).any()]
-        if problem := bad_parameter(self._term, natural) or bad_covariate(tensors):
+        if problem := bad_parameter(self._term, self._params(point)) or bad_covariate(tensors):
             raise ValueError(f"{self._term.name!r} cannot be sampled. {problem}")
 
     @interruptible
@@ -96,12 +100,11 @@ class FieldStep(Step):
         """Update every unknown site."""
         name, family, mask = self.vars[0].name, self._family, self._term.mask
         old = point[name]
-        if not self._has_started:
+        if not self.has_started:
             self._start(point)
         value = self._term.value(point)
         x = family.decode(value).reshape(family.split_shape(value.shape, name) + family.graph.shape)
-        natural = self._params(*(point[v.name] for v in self._inputs))
-        params, _ = family.in_domain(tuple(natural), family.size_of(x))
+        params, _ = family.in_domain(tuple(self._params(point)), family.size_of(x))
         unknown = slice(None) if mask is None else np.flatnonzero(mask)
 
         table = self._tabulate(point)
@@ -151,7 +154,7 @@ class FieldStep(Step):
         self.check_start(point)
         self._likelihood.find_sites(point)
         self._inside = np.flatnonzero(~self._term.is_outside(point))
-        self._has_started = True
+        self.has_started = True
 
     def _tabulate(self, point: Point) -> Array | None:
         """Return the log likelihood of each label at each unknown site, if it factorises."""

@@ -231,7 +231,7 @@ def screened_chains():
         step = px.ExchangeStep(rng=5, updates_per_draw=20)
     step.stop_tuning()
     step.step(model.initial_point())
-    step.tuner.screen = screen.Screen(0.7, is_wary=True)  # so that it acts on most moves
+    step.tuner.screen = screen.Screen(0.05, is_wary=True)  # so that it acts on most moves
     weights = oracles.ising_grid_posterior(GRID, oracles.is_state(GRID, FIELD), J_GRID, H_GRID)
     cells = np.random.default_rng(5).choice(weights.size, 1000, p=weights.ravel() / weights.sum())
     starts = logit([J_GRID.flat[cells], (H_GRID.flat[cells] + 1) / 2])
@@ -251,10 +251,10 @@ def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact():
 
 @pytest.mark.slow
 def test_a_screen_that_only_looks_downhill_fails_that_test(monkeypatch):
-    def fall(posterior, shape, a, b, is_wary):
+    def fall(posterior, a, b):
         return posterior.log_pseudo_posterior(a) - posterior.log_pseudo_posterior(b)
 
-    monkeypatch.setattr(screen, "rough_change", fall)
+    monkeypatch.setattr(screen, "pseudo_change", fall)
     ends = screened_chains()
     with pytest.raises(AssertionError, match="against"):
         assert_ising_posterior(ends)

@@ -228,3 +228,18 @@ def test_takeover_bids(data_dir):
         mu, nu = b[0] + b[1] * firms.whtknght.values, g[0] + g[1] * firms["size"].values
         px.COMPoisson("y", pt.exp(mu), pt.exp(nu), observed=firms.numbids)
     check(model, -194.508, slack=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_term", [False, True])
+def test_predictive_draws_leave_the_evidence_as_it_was(has_term):
+    """PyMC 5 lists the observed variables twice after them."""
+    with pm.Model():
+        pm.Poisson("n", mu := pm.Gamma("mu", 2, 1), observed=[1, 3])
+        pm.Normal("constant", observed=0.3)
+        if has_term:
+            px.COMPoisson("y", mu, 1.5, observed=[2, 4])
+        idata = oracles.sample(200, nuts_sampler="pymc")
+        before = px.evidence(idata, random_seed=0, progressbar=False)
+        pm.sample_posterior_predictive(idata, progressbar=False)
+        assert px.evidence(idata, random_seed=0, progressbar=False) == before

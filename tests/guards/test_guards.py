@@ -107,8 +107,6 @@ def run():
 
 before = run()
 import pymc_exchange
-
-pytestmark = pytest.mark.pymc6
 assert run() == before
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

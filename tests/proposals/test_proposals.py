@@ -52,11 +52,12 @@ def test_the_screen_withdraws_proposals_and_leaves_the_target_invariant(
     monkeypatch, is_wary, rough
 ):
     monkeypatch.setattr(screen, "_BOLD", 0.5)
-    z, withdrawn = drift(StudentT(POOR_SHAPE, 1.0, Screen(0.5, is_wary)), rough=rough)
+    monkeypatch.setattr(screen, "_FAR", 0.3)
+    z, withdrawn = drift(StudentT(POOR_SHAPE, 1.0, Screen(1.0, is_wary)), rough=rough)
     assert z < oracles.Z_LIMIT
     assert (withdrawn > 0.2) == (is_wary or rough(state_at([0])) is not None)
 
 
 def test_a_screen_that_looks_one_way_fails_that_test(monkeypatch):
-    monkeypatch.setattr(screen, "rough_change", lambda _, __, a, b, ___: b.z[0] ** 4 - a.z[0] ** 4)
-    assert drift(StudentT(POOR_SHAPE, 1.0, Screen(0.5, True)))[0] > oracles.Z_LIMIT
+    monkeypatch.setattr(screen, "pseudo_change", lambda _, a, b: b.z[0] ** 4 - a.z[0] ** 4)
+    assert drift(StudentT(POOR_SHAPE, 1.0, Screen(0.03, True)))[0] > oracles.Z_LIMIT

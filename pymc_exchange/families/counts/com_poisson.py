@@ -19,7 +19,7 @@ from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Family
 from pymc_exchange.families.counts import rejection as kernels
 from pymc_exchange.families.counts import series
-from pymc_exchange.families.reader import replicate_roles
+from pymc_exchange.families.reader import like, replicate_roles
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Parameter, Params, Size
 
 # Nominal nanoseconds.
@@ -30,20 +30,7 @@ _TERM_COST = 8.0
 
 
 def read_counts(data: ArrayLike, name: str) -> Array:
-    """Check counts that may have missing cells.
-
-    Parameters
-    ----------
-    data : array_like
-        Whole numbers from 0 up. NaN, None, ``pd.NA`` and masked cells count as missing.
-    name : str
-        What error messages call the data.
-
-    Returns
-    -------
-    numpy.ndarray
-        A new float64 array of the same shape, with NaN in each missing cell.
-    """
+    """Check counts, and return them as floats, with NaN in each missing cell."""
     cure = "Counts must be whole numbers from 0 to 2**53 - 1. Mark a missing count with NaN."
     counts = read_numbers(data, name, cure)
     bad = (counts < 0) | (counts >= kernels.COUNT_LIMIT) | (counts > np.floor(counts))
@@ -180,7 +167,7 @@ class COMPoissonFamily(Family):
         """Return the gradient of log f, given its two statistics for each count."""
         mu, nu = _flat(params[0]), _flat(params[1])
         mu = np.where(mu > 0, mu, 1.0)  # The count is 0 there.
-        return _like((nu * counts / mu, counts * np.log(mu) - log_factorials), params)
+        return like((nu * counts / mu, counts * np.log(mu) - log_factorials), params)
 
 
 class COMPoissonByRate(COMPoissonFamily):
@@ -199,20 +186,13 @@ class COMPoissonByRate(COMPoissonFamily):
             return np.exp(log_mu := _flat(params[0]) / nu), log_mu, nu
 
     def _chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
-        return _like((counts, -log_factorials), params)
+        return like((counts, -log_factorials), params)
 
 
 class COMPoissonByMean(COMPoissonFamily):
     """Checks a mean, which has mu's domain, before it is turned into a log rate."""
 
     param_names = ("mean", "nu")
-
-
-def _like(parts: tuple[Array, ...], params: Params) -> Params:
-    return tuple(
-        float(part.sum()) if isinstance(value, float) else part.reshape(value.shape)
-        for part, value in zip(parts, params, strict=True)
-    )
 
 
 def _joint_shape(name: str, mu: Parameter, nu: Parameter) -> Size:

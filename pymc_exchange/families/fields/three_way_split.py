@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import inline, kernel, summing_kernel
-from pymc_exchange.compiled.random import uniform
+from pymc_exchange.compiled.random import choose, uniform
 from pymc_exchange.data.topology import Components, Neighbours
 from pymc_exchange.types import Array
 
@@ -262,15 +262,6 @@ def log_normalisers(
     return log_z, means, shares
 
 
-@inline
-def _pick(cumulative: Array, u: float) -> int:
-    low, high, target = 0, len(cumulative) - 1, u * cumulative[-1]
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if cumulative[middle] < target else (low, middle)
-    return low
-
-
 @kernel
 def draw_labels(
     graph: Neighbours,
@@ -301,7 +292,7 @@ def draw_labels(
                     pairs[t] += pairs[t - 1]
                 third = np.empty(len(ca))
             allow_interrupt(c * replicates + turn, 20 * len(ca))
-            a, b = divmod(_pick(pairs, uniform(seed, 2 * (r * n + c))), len(bc))
+            a, b = divmod(choose(pairs, uniform(seed, 2 * (r * n + c))), len(bc))
             top, running = -np.inf, 0.0
             for t in range(len(ca)):
                 third[t] = bc[b, t] + ca[t, a]
@@ -309,9 +300,8 @@ def draw_labels(
             for t in range(len(ca)):
                 running += math.exp(third[t] - top)
                 third[t] = running
-            state = a + ca.shape[1] * (
-                b + len(bc) * _pick(third, uniform(seed, 2 * (r * n + c) + 1))
-            )
+            last = choose(third, uniform(seed, 2 * (r * n + c) + 1))
+            state = a + ca.shape[1] * (b + len(bc) * last)
             for i in sites:
                 labels[r, i] = state % q
                 state //= q

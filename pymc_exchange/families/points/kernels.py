@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import inline, kernel, lean_kernel
-from pymc_exchange.compiled.random import bits, uniform
+from pymc_exchange.compiled.random import bits, choose, uniform
 from pymc_exchange.types import Array
 
 Geometry = tuple[float, float, float, float, float, float]
@@ -65,17 +65,6 @@ def add_up_tiles(areas: Array, pixels: Array, beta: Array) -> tuple[Array, float
 
 
 @lean_kernel
-def _choose_tile(totals: Array, u: float) -> int:
-    """Bisect without branches. A tile whose rate is 0 is never chosen."""
-    target, first, length = u * totals[len(totals) - 1], 0, len(totals)
-    while length > 1:
-        half = length >> 1
-        first += half * (totals[np.uint64(first + half - 1)] < target)
-        length -= half
-    return first
-
-
-@lean_kernel
 def _in_tile(tiles: Array, tile: int, u: float, v: float, box: Geometry) -> tuple[float, float]:
     if tiles[tile, 6] * (u + v) > 1.0:  # Fold a parallelogram onto its triangle.
         u, v = 1.0 - u, 1.0 - v
@@ -90,7 +79,7 @@ def _place(key: int, source: Source | None, box: Geometry) -> tuple[float, float
     u, v, (x0, x1, y0, y1, _, _) = uniform(key, 0), uniform(key, 1), box
     if source is None:
         return min(x0 + u * (x1 - x0), x1), min(y0 + v * (y1 - y0), y1)
-    return _in_tile(source[0], _choose_tile(source[1], uniform(key, 4)), u, v, box)
+    return _in_tile(source[0], choose(source[1], uniform(key, 4)), u, v, box)
 
 
 @kernel
@@ -99,7 +88,7 @@ def place_all(source: Source, box: Geometry, uniforms: Array) -> tuple[Array, Ar
     places, chosen = np.empty((len(uniforms), 2)), np.empty(len(uniforms), np.int64)
     for i in range(len(uniforms)):
         allow_interrupt(i, 128)
-        tile = chosen[i] = _choose_tile(source[1], 1.0 - uniforms[i, 2])
+        tile = chosen[i] = choose(source[1], 1.0 - uniforms[i, 2])
         places[i, 0], places[i, 1] = _in_tile(source[0], tile, uniforms[i, 0], uniforms[i, 1], box)
     return places, chosen
 
