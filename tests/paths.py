@@ -17,7 +17,7 @@ def leapfrog(step, state, momentum, size=0.05):
     where, momentum = step._posterior.layout.continuous, momentum.copy()
     shape = Shape(where, state.z[where], *[np.eye(len(where))] * 2)
     computed = frozenset(step._posterior.normalised)
-    proposal = Hamiltonian(step._force, shape, size, 3 * size, computed, 0, False)
+    proposal = Hamiltonian(step._force, shape, size, computed, 0, False)
     *_, (end, _) = proposal.leapfrog(None, state, momentum, size, 3, Effort())
     return end.state, momentum
 
@@ -34,4 +34,4 @@ def make_move(step, rng, point, last, kind):
     elif kind == "discrete":
         state = Discrete(list(layout.discrete)).propose(rng, posterior, state, Effort()).state
     state = posterior.with_log_z(state, posterior.normalised, Effort())
-    return point | layout.split(state.z), state
+    return posterior.leave(point, state)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import median
 
 import numpy as np
 from scipy.special import ndtr
@@ -18,6 +19,7 @@ _MEMORY = 100
 _MEDIAN_SQUARE = 0.455
 #: K grows by no more than this at once, since the model may hold only nearby.
 _GROWTH = 20
+_CHOICES = np.unique(np.geomspace(1, 1e7, 160).astype(int) - 1)
 
 
 @dataclass
@@ -57,10 +59,10 @@ class Budget:
             self.variances.append((bridges, variance))
         else:
             self.plains.append(variance)
-            self.plain = float(np.median(_later(self.plains)))
+            self.plain = median(_later(self.plains))
         if self.variances:
             rates = [(self.plain / v - 1) / K for K, v in _later(self.variances)]
-            self.rate = min(max(float(np.median(rates)), 1e-9), 1.0)
+            self.rate = min(max(median(rates), 1e-9), 1.0)
 
     def spend(self, moves: int, bridges: int, cost: float, bridge_cost: float) -> None:
         fade = 1 - 1 / _MEMORY
@@ -69,7 +71,7 @@ class Budget:
 
     def choose(self, most_variance: float, power: int, least: int) -> None:
         """Take the K that gives most effective samples for its cost."""
-        K = np.unique(np.geomspace(least + 1, _GROWTH * (self.bridges + 1), 40).astype(int) - 1)
+        K = _CHOICES[(least <= _CHOICES) & (_GROWTH * (self.bridges + 1) > _CHOICES)]
         variances, each = self.variance(K), self.costs[1] / max(self.counts[1], 1)
         accepted = 2 * ndtr(-np.sqrt(_OWN_VARIANCE + variances) / 2)
         merits = (accepted / (2 - accepted)) ** power / (self.draw_cost + each * K)

@@ -3,7 +3,7 @@
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 #: Hoffman and Gelman (2014) have 0.05, 0.75 and 10. They steer by a mean over a whole tree, and one
-#: noisy acceptance needs a firmer hand: "64 regions" and the torus are dearer at 0.05.
+#: noisy acceptance needs a firmer hand: at 0.05 the row of 64 regions is a quarter dearer.
 _GAMMA, _KAPPA, _T0 = 0.25, 0.75, 10
 
 

@@ -33,14 +33,11 @@ Kind = IntEnum("Kind", "WALK STUDENT PATH FLIP DISCRETE USER")
 
 #: A random walk's best step is 2.4 / sqrt(d) with Z known, and shorter under equation 22's noise.
 _WALK_STEP = 1.8
-#: The random walk's share of the short moves. It brings a chain back from where the shape is poor.
-_WALK_SHARE = 0.1
+#: One short move in so many is a random walk, to bring a chain back from where the shape is poor.
+_WALK_EVERY = 17
 #: The acceptance that the leapfrog's own error should leave, as in NUTS; a cautious first step; and
 #: the longest, since a Gaussian's paths blow up at 2.
 _PATH_ACCEPTANCE, _FIRST_LEAP, _LONGEST_LEAP = 0.85, 0.5, 1.5
-#: A quarter turn makes a Gaussian's next draw independent. A posterior that is wider than its shape
-#: needs more, up to this factor, as "64 regions" shows.
-_QUARTER_TURN, _WIDEST = math.pi / 2, 3.0
 #: Without bridges, the variance of a path's log a for each dimension: 2 from the exchange and 2.5
 #: from the forces. With more than the second in all, a chain sticks and spoils its tuning.
 PATH_NOISE, _MOST_PATH_VARIANCE = 4.5, 2.0
@@ -52,8 +49,8 @@ _FEW_BRIDGES, _DISCRETE_BRIDGES = 3, 12
 _PROBE_INTERVAL = 4
 #: Moves that say enough of the noise, or of the mixing.
 _ENOUGH = 20
-#: After this many refits without a surprise, tuning makes half as many moves.
-_WELL_SETTLED = 8
+#: After this many refits without a surprise, tuning makes fewer moves: a tenth off the torus.
+_WELL_SETTLED = 7
 
 
 class Settings(NamedTuple):
@@ -89,12 +86,11 @@ class Tuner:
     computed: Computed = field(default_factory=Computed)
     switches: Switches | None = None
     sizes: dict[Kind, StepSize] = field(default_factory=dict)
-    length: float = _QUARTER_TURN
     flips: Flips | None = None
     screen: Screen = field(default_factory=Screen)
     #: The discrete entries that no flip moves.
     discrete: list[int] = field(default_factory=list)
-    #: The kinds of move in one round, the place of the next, and the moves for a draw once frozen.
+    #: The kinds of move in one round, the moves begun, and the moves for a draw once frozen.
     round: list[Kind] = field(default_factory=list)
     turn: int = 0
     frozen_updates: int | None = None
@@ -129,14 +125,15 @@ class Tuner:
             return fixed
         if self.uses_paths or self.settings.proposal:
             return len(self.round)
-        each = 1 if self.estimate.settled > _WELL_SETTLED else 2
-        wanted = min(each * max(posterior.layout.dimension, 2), updates.MOST_WHILE_TUNING)
+        each = 0.5 if self.estimate.settled > _WELL_SETTLED else 2
+        wanted = min(int(each * max(posterior.layout.dimension, 2)), updates.MOST_WHILE_TUNING)
         return min(wanted, self._most_updates(posterior))
 
-    def next_kind(self, rng: Generator) -> Kind:
-        kind, self.turn = self.round[self.turn], (self.turn + 1) % len(self.round)
-        is_walk = kind is Kind.STUDENT and (not self.estimate.settled or rng.random() < _WALK_SHARE)
-        return Kind.WALK if is_walk else kind
+    def next_kind(self) -> Kind:
+        rounds, place = divmod(self.turn, len(self.round))
+        kind, self.turn = self.round[place], self.turn + 1
+        is_walk = not self.estimate.settled or (rounds + place) % _WALK_EVERY == 0
+        return Kind.WALK if is_walk and kind is Kind.STUDENT else kind
 
     def proposal(self, kind: Kind, posterior: Posterior, force: Force | None) -> Proposal:
         is_tuning, shape = self.frozen_updates is None, self.estimate.shape
@@ -145,9 +142,7 @@ class Tuner:
             if kind is not Kind.PATH or not force:
                 return (RandomWalk if kind is Kind.WALK else StudentT)(shape, size, self.screen)
             mass, sweeps = self.flips.slabs if self.flips else shape, self.budget.bridges
-            return Hamiltonian(
-                force, mass, size, self.length, self.computed.forces, sweeps, is_tuning
-            )
+            return Hamiltonian(force, mass, size, self.computed.forces, sweeps, is_tuning)
         if kind is Kind.FLIP and self.flips:
             return self.flips
         if self.settings.proposal:
@@ -194,9 +189,6 @@ class Tuner:
             self.flips = Flips(slabs_of(force, self.switches, shape, state), self.flips.turn)
         elif not self.uses_paths:
             self._set_screen(posterior, state)
-        elif len(self.estimate.draws) >= 2 * _ENOUGH:
-            widest = math.sqrt((self.estimate.recent().var(axis=0) / shape.variances).max())
-            self.length = _QUARTER_TURN * min(max(widest, 1.0), _WIDEST)
 
     def learn_bridges(
         self,

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort, Family
-from pymc_exchange.types import Array, Generator, Params
+from pymc_exchange.types import Array, Generator, Parameter, Params
 
 #: A parameter that gets this far has a logarithm on its way to underflow, or to the families' limit
 #: of 1e100. No scale of measurement comes near either.
@@ -25,9 +25,7 @@ def rounding_matters(
     family: Family, rng: Generator, data: object, params: Params, effort: Effort
 ) -> bool:
     """Return whether a parameter is huge, or is tiny and yet does not act as 0 would."""
-    if all(_TINY < abs(v) < _HUGE or not v for v in params if isinstance(v, float)) and not any(
-        _is_extreme(value) for value in params if not isinstance(value, float)
-    ):
+    if not any(map(_is_extreme, params)):
         return False
     rounded = tuple(value * (abs(value) > _TINY) for value in params)
     if any(np.any(_is_huge(value)) for value in params) or family.domain_problem(rounded):
@@ -39,7 +37,9 @@ def rounding_matters(
     return not all(abs(family.log_ratio(x, params, rounded)) < 1e-6 for x in samples)
 
 
-def _is_extreme(value: Array) -> bool:
+def _is_extreme(value: Parameter) -> bool:
+    if isinstance(value, float):
+        return bool(value) and not _TINY < abs(value) < _HUGE
     sizes = np.abs(value)
     return bool(np.any(_is_huge(value) | ((sizes <= _TINY) & (sizes > 0))))
 

@@ -6,6 +6,9 @@ It is compiled once and never changes. What is computed at a point travels in th
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +30,8 @@ from pymc_exchange.posterior.terms import (
 )
 from pymc_exchange.types import Array, CompileOptions, Data, Params, Point
 
+_WITHOUT_AXES = itemgetter(())
+
 
 class Given(NamedTuple):
     """What the step's variables are conditioned on."""
@@ -34,7 +39,6 @@ class Given(NamedTuple):
     others: tuple[Array, ...]  #: the other value variables that matter
     data: tuple[Data, ...]  #: y for each term
     summaries: tuple[Data, ...] | None  #: what log f needs of those, once that has been computed
-    key: list[bytes]  #: the variables that other steps move, to tell whether one has
 
 
 class LogZ(NamedTuple):
@@ -52,6 +56,7 @@ class State(NamedTuple):
     natural: list[Params]  #: the same as the model's graph gave it
     given: Given
     log_z: dict[int, LogZ]  #: of the terms for which it was asked
+    key: list[bytes] | None = None  #: all that it depends on, as the step last left it
 
     @property
     def data(self) -> tuple[Data, ...]:
@@ -72,6 +77,8 @@ class Posterior:
     moving: list[int]
     vars: list[TensorVariable]
     others: list[TensorVariable]
+    #: The names of all the value variables that matter.
+    watched: list[str]
     layout: Layout
     #: The entries of the fields that are mostly unknown.
     hidden_size: int
@@ -81,24 +88,27 @@ class Posterior:
     #: The log prior of the integers alone, since one outside its support could break an index.
     support: Callable[..., Array] | None
 
-    @property
+    @cached_property
     def is_exact(self) -> bool:
         return not any(self.terms[k].approximate for k in self.normalised)
 
     def condition(self, point: Point, last: State | None = None) -> State | None:
         """Return a point's state, or None outside the support. `last` is the chain's own."""
-        z, unknowns = self.layout.flatten(point), [term.unknown for term in self.terms]
-        key = [point[v.name].tobytes() for v in (*self.others, *unknowns) if v is not None]
         if last is None:
             refuse_masks([param for term in self.terms for param in term.params])
-        elif key == last.given.key and z.tobytes() == last.z.tobytes():
+        elif last.key == [point[name].tobytes() for name in self.watched]:
             return last
         data = tuple(
             term.data(point) if last is None or term.unknown is not None else last.data[k]
             for k, term in enumerate(self.terms)
         )
         others = tuple(np.array(point[value.name]) for value in self.others)
-        return self.evaluate(z, Given(others, data, None, key))
+        return self.evaluate(self.layout.flatten(point), Given(others, data, None))
+
+    def leave(self, point: Point, state: State) -> tuple[Point, State]:
+        """Put a state in a point, and mark it so that `condition` can tell if anything moves."""
+        point = point | self.layout.split(state.z)
+        return point, State(*state[:-1], [point[name].tobytes() for name in self.watched])
 
     def evaluate(self, z: Array, given: Given) -> State | None:
         """Return the state at z, or None if it is outside the support."""
@@ -112,20 +122,18 @@ class Posterior:
             except ValueError:
                 return None
             given = given._replace(data=tuple(data), summaries=None)
-        (log_prior, naturals), all_params, summaries = found, [], given.summaries
-        for term, natural, y in zip(self.terms, naturals, given.data, strict=True):
-            all_params.append(params := term.family.read_params(natural, term.family.size_of(y))[0])
-            if term.family.domain_problem(params):
-                return None
-        if summaries is None:
-            triples = zip(self.terms, given.data, all_params, strict=True)
-            summaries = tuple(term.family.summarise(y, params) for term, y, params in triples)
-            given = given._replace(summaries=summaries)
+        (log_prior, naturals), all_params, summaries = found, [], []
         log_density = log_prior
-        for term, summary, params in zip(self.terms, summaries, all_params, strict=True):
-            log_density += term.family.score(summary, params)
+        for k, term in enumerate(self.terms):
+            family, y = term.family, given.data[k]
+            all_params.append(params := family.read_params(naturals[k], family.size_of(y))[0])
+            if family.domain_problem(params):
+                return None
+            summaries.append(given.summaries[k] if given.summaries else family.summarise(y, params))
+            log_density += family.score(summaries[k], params)
         if log_density == -np.inf:
             return None
+        given = given if given.summaries else given._replace(summaries=tuple(summaries))
         return State(z, log_prior, log_density, all_params, naturals, given, {})
 
     def prior_and_params(
@@ -135,10 +143,13 @@ class Posterior:
         values = self.arguments(z, others)
         if self.support and not self.support(*values) > -np.inf:
             return None
-        outputs = iter(self.function(*values))
-        if not math.isfinite(log_prior := float(next(outputs))):
+        first, *outputs = self.function(*values)
+        if not math.isfinite(log_prior := float(first)):
             return None
-        return log_prior, [tuple([next(outputs)[()] for _ in term.params]) for term in self.terms]
+        scalars, naturals = map(_WITHOUT_AXES, outputs), []
+        for term in self.terms:
+            naturals.append(tuple(islice(scalars, len(term.params))))
+        return log_prior, naturals
 
     def natural_params(self, point: Point) -> list[Params] | None:
         """Return the unchecked parameters at a point, or None outside the prior's support."""
@@ -182,7 +193,7 @@ class Posterior:
 
     def checksum(self, state: State) -> float:
         """Return what a reader of the trace can recompute, to see that a draw is this model's."""
-        if all(term.unknown is None for term in self.terms):
+        if len(self.watched) == len(self.vars) + len(self.others):  # No data is unknown.
             return state.log_density - state.log_prior
         return sum(
             self.terms[k].checksum(state.summary(k), state.params[k]) for k in self.normalised
@@ -221,6 +232,7 @@ def compile_posterior(
         moving=[k for k, term in enumerate(terms) if term.unknown in value_vars],
         vars=value_vars,
         others=others,
+        watched=[v.name for v in inputs + [t.unknown for t in terms] if v is not None],
         layout=layout,
         hidden_size=sum(
             point[term.unknown.name].size

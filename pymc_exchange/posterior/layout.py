@@ -36,7 +36,10 @@ class Layout:
         return np.concatenate([point[part[0]] for part in self.parts], axis=None, dtype=np.float64)
 
     def split(self, z: Array) -> Point:
-        return {name: z[at].reshape(shape).astype(dtype) for name, at, shape, dtype in self.parts}
+        return {
+            name: np.array(z[at].reshape(shape) if shape else z[at.start], dtype)
+            for name, at, shape, dtype in self.parts
+        }
 
 
 def lay_out(model: Model, value_vars: list[TensorVariable], point: Point) -> Layout:

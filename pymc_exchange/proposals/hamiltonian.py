@@ -22,7 +22,8 @@ from pymc_exchange.types import Array, Generator
 _LEAP_COST = 150_000.0
 #: More leaps than this mean that the shape is poor, and then short paths teach it sooner.
 MOST_LEAPS = 48
-#: Path lengths vary by this share either way, so that no direction comes full circle every time.
+#: A path is a quarter turn, which makes a Gaussian's next draw independent. Its length varies by
+#: this share either way, so that no direction comes full circle every time (Neal 2011).
 _JITTER = 0.3
 #: A run from the data says little before this many sweeps.
 LEAST_SWEEPS = 4
@@ -35,7 +36,6 @@ class Hamiltonian(NamedTuple):
     force: Force
     shape: Shape | Slabs  #: the inverse of the mass matrix
     size: float
-    length: float
     computed: frozenset[int]  #: the terms whose part of the force is
     sweeps: int  #: shared by the path's simulated forces
     #: A path and its reverse are given up alike, but tuning lets a far start fall freely.
@@ -43,7 +43,7 @@ class Hamiltonian(NamedTuple):
 
     def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
         where = posterior.layout.continuous
-        length = self.length * rng.uniform(1 - _JITTER, 1 + _JITTER)
+        length = math.pi / 2 * rng.uniform(1 - _JITTER, 1 + _JITTER)
         leaps = min(math.ceil(length / self.size), MOST_LEAPS)
         momentum = rng.standard_normal(len(where))
         path = self.leapfrog(rng, old, momentum, min(self.size, length / leaps), leaps, effort)

@@ -103,7 +103,7 @@ class NormaliserStep(PosteriorStep):
             for _ in range(updates):
                 state, acceptance = self._move(tuner, state)
                 accepted += acceptance
-            self.state, point = state, point | posterior.layout.split(state.z)
+            point, self.state = posterior.leave(point, state)
             stats = (
                 Incidents.NONE
                 if self.tune
@@ -127,7 +127,7 @@ class NormaliserStep(PosteriorStep):
         rng = self.rng
         posterior = self._posterior
         effort = self.effort
-        kind = tuner.next_kind(self.rng)
+        kind = tuner.next_kind()
         effort.cost = effort.bridge_cost = 0.0
         proposed, new, log_a, failure = None, None, -np.inf, None
         try:

@@ -251,9 +251,10 @@ def _measure(blocks: Blocks, state: Array) -> tuple[int, int]:
     return twice_edge_sum + total(products), ups + total(raised)
 
 
-@kernel
+@lean_kernel
 def walk(
     blocks: Blocks,
+    field: Array,
     state: Array,
     thresholds: Array,
     J: float,
@@ -263,17 +264,23 @@ def walk(
     moves: int,
     seed: int,
 ) -> tuple[float, float]:
-    """Sweep at `moves` points between the ends, and return the mean edge sum and spin sum."""
-    field = np.empty(1)
-    twice_edge_sum = ups = 0
-    for k in range(moves + 1):
-        allow_interrupt(k, len(state))
+    """Sweep between the ends, and return the mean edge sum and spin sum. `field` is room for h.
+
+    New thresholds and statistics cost two sweeps, so a long bridge stays at each point for about
+    three. With an odd number of points, the rounding of their shares is the same from both ends.
+    """
+    points = min(moves, max(moves // 3, 11) | 1)
+    twice_edge_sum = ups = done = 0
+    for k in range(points + 1):
+        allow_interrupt(k, 3 * len(state))
         if k > 0:
-            along = k / (moves + 1)
+            along = k / (points + 1)
             coupling, field[0] = J + along * (J_end - J), h + along * (h_end - h)
             _fill_evenly(blocks, coupling, field[0], thresholds)
-            _reversible_sweep(blocks, coupling, field, state, thresholds, seed, k)
+            while 2 * done * points < 2 * k * moves - points:
+                _reversible_sweep(blocks, coupling, field, state, thresholds, seed, done)
+                done += 1
         products, count = _measure(blocks, state)
         twice_edge_sum += products
         ups += count
-    return 0.5 * twice_edge_sum / (moves + 1), 2.0 * ups / (moves + 1) - len(blocks.position)
+    return 0.5 * twice_edge_sum / (points + 1), 2.0 * ups / (points + 1) - len(blocks.position)

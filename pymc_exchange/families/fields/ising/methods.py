@@ -66,8 +66,8 @@ class IsingMethods:
         return ClusterChains(self.sweeper.union.neighbours, self.max_sweeps)
 
     @cached_property
-    def even_workspace(self) -> tuple[Array, Array]:
-        return block_sweeps.workspace(self.sweeper.blocks, 1)
+    def even_workspace(self) -> tuple[Array, Array, Array]:
+        return np.empty(1), *block_sweeps.workspace(self.sweeper.blocks, 1)
 
     def is_vectorised(self, J: Parameter) -> TypeGuard[float]:
         return isinstance(J, float) and abs(J) <= self.vector_limit
@@ -99,16 +99,20 @@ class IsingMethods:
         self, start: Params, end: Params, moves: int, rng: Generator, effort: Effort
     ) -> Params:
         """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
-        (J, h), layout = start, self.sweeper.blocks
-        state, thresholds = self.even_workspace
+        (J, h), layout, seed = start, self.sweeper.blocks, new_seed(rng)
+        room = field, state, _ = self.even_workspace
         if self.choose(J, h) == "spins":
-            state = self._vector_draw(J, h, new_seed(rng), effort)
+            field[0] = h
+            run = partial(block_sweeps.run_bounding_chains, layout, J, *room)
+            self._from_the_past(
+                self.vector_past, run, int(8 * J * self.degree), start, seed, effort
+            )
         else:
-            block_sweeps.pack(layout, self.draw(J, h, new_seed(rng), effort), state)
-        cost = moves * (50.0 + 1.5 * self.vector_cost)
+            block_sweeps.pack(layout, self.draw(J, h, seed, effort), state)
+        cost = 1.15 * moves * self.vector_cost
         effort.add(moves * self.sites, cost)
         effort.bridge_cost += cost
-        return block_sweeps.walk(layout, state, thresholds, *start, *end, moves, new_seed(rng))
+        return block_sweeps.walk(layout, *room, *start, *end, moves, new_seed(rng))
 
     def sweep(self, J: Parameter, h: Parameter, spins: Array, seed: int, sweeps: int) -> float:
         """Make reversible Gibbs sweeps in place, and return their cost."""
@@ -218,7 +222,7 @@ class IsingMethods:
 
     def _workspace(self, J: float, field: Array) -> tuple[Array, Array]:
         if len(field) == 1:
-            return self.even_workspace
+            return self.even_workspace[1:]
         state, thresholds = block_sweeps.workspace(self.sweeper.blocks, len(field))
         block_sweeps.fill_by_site(self.sweeper.blocks, J, field, thresholds)
         return state, thresholds
