@@ -344,3 +344,20 @@ def test_rounded_bounding_chains_make_the_updates_that_doubles_would(scale):
             run.func(lanes, own, spins, 5, time, time - 1, time == 300)
         assert np.array_equal(chains.state[lanes.site >= 0], doubtful.state[lanes.site >= 0])
     assert np.count_nonzero(chains.state[lanes.site >= 0]) > 20
+
+
+@pytest.mark.parametrize("K", [12, 26, 40])
+def test_a_long_bridge_is_its_own_reverse(K):
+    """Only then is an exchange accepted as often there as back, once the true ratio is known."""
+    graph, ends, rng = px.lattice((3, 4)), [(0.1, -0.8), (0.4, 0.3)], np.random.default_rng(0)
+    family, states = px.IsingFamily(graph), oracles.all_states(12)
+    log_z = [np.logaddexp.reduce(oracles.ising_log_f(graph, states, *end)) for end in ends]
+
+    def accepted(a, b, moves):
+        log_w = [family.log_weight(rng, ends[a], ends[b], moves, (), Effort()) for _ in range(4000)]
+        return np.exp(np.minimum(np.array([log_w]) - log_z[b] + log_z[a], 0))
+
+    there = accepted(0, 1, K)
+    oracles.assert_same_mean(there, accepted(1, 0, K))
+    with pytest.raises(AssertionError):
+        oracles.assert_same_mean(there, accepted(1, 0, 5))

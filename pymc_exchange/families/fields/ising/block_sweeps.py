@@ -266,10 +266,12 @@ def walk(
 ) -> tuple[float, float]:
     """Sweep between the ends, and return the mean edge sum and spin sum. `field` is room for h.
 
-    New thresholds and statistics cost two sweeps, so a long bridge stays at each point for about
-    three. With an odd number of points, the rounding of their shares is the same from both ends.
+    New thresholds and statistics cost two sweeps. So where strong couplings make successive sweeps
+    alike, a long bridge stays at each point for up to three, which takes a tenth off the torus.
+    With an odd number of points, their shares of the sweeps are rounded alike from both ends.
     """
-    points = min(moves, max(moves // 3, 11) | 1)
+    stay = min(1 + int((abs(J) + abs(J_end)) * (blocks.levels - 1)), 3)
+    points = min(moves, max(moves // stay, 11) | 1)
     twice_edge_sum = ups = done = 0
     for k in range(points + 1):
         allow_interrupt(k, 3 * len(state))
