@@ -19,8 +19,9 @@ _FIRST_PATHS, _FIRST_MOVES = 4, 30
 _POINTS = 4
 #: The shape so far counts as one path, plus a share of the rest that outweighs the force's noise.
 _INERTIA = 0.1
-#: A refit that changes a scale by this factor shows that the moves before it were made blind.
-_SURPRISE = 3.0
+#: A refit that changes a scale by the first factor shows that the moves before it were made blind.
+#: A ridge can also be found by many small refits, which only the second tells from none.
+_SURPRISE, _CALM = 3.0, 1.15
 
 
 @dataclass
@@ -32,8 +33,9 @@ class ShapeEstimate:
     paths: list[Array] = field(default_factory=list)
     moves: int = 0
     due: int = 0
-    #: The refits since the last surprise.
+    #: The refits since the last surprise, and since the last that was not calm.
     settled: int = 0
+    calm: int = 0
 
     @classmethod
     def starting_at(cls, where: Array, z: Array, scales: Array) -> "ShapeEstimate":
@@ -47,7 +49,7 @@ class ShapeEstimate:
 
     def forget(self) -> None:
         """Keep the shape, and none of what it was learnt from."""
-        self.draws, self.paths, self.moves, self.due = [], [], 0, 0
+        self.draws, self.paths, self.moves, self.due, self.calm = [], [], 0, 0, 0
 
     def learn(self, z: Array, points: list[tuple[Array, Array]] | None) -> bool:
         """Add where the chain is, and a path's points and forces. Return whether it refitted."""
@@ -62,8 +64,9 @@ class ShapeEstimate:
         self.due = self.moves + max(least, int(_WAIT * self.moves))
         window = max(self.moves // 2, least)
         self.draws, self.paths = self.draws[-window:], self.paths[-window:]
-        self.settled += 1
-        if self._refit() > math.log(_SURPRISE):
+        change = self._refit()
+        self.settled, self.calm = self.settled + 1, (self.calm + 1) * (change < math.log(_CALM))
+        if change > math.log(_SURPRISE):
             self.settled = 0
             self.forget()
         return True

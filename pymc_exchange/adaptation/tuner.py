@@ -49,8 +49,9 @@ _FEW_BRIDGES, _DISCRETE_BRIDGES = 3, 12
 _PROBE_INTERVAL = 4
 #: Moves that say enough of the noise, or of the mixing.
 _ENOUGH = 20
-#: After this many refits without a surprise, tuning makes fewer moves: a tenth off the torus.
-_WELL_SETTLED = 7
+#: After this many calm refits, with independent proposals, tuning has little left to learn and
+#: makes fewer moves, which takes a tenth off the torus.
+_CALM_REFITS = 4
 
 
 class Settings(NamedTuple):
@@ -125,7 +126,8 @@ class Tuner:
             return fixed
         if self.uses_paths or self.settings.proposal:
             return len(self.round)
-        each = 0.5 if self.estimate.settled > _WELL_SETTLED else 2
+        is_done = self.estimate.calm >= _CALM_REFITS and self.sizes[Kind.STUDENT].averaged == 1
+        each = 0.5 if is_done else 2
         wanted = min(int(each * max(posterior.layout.dimension, 2)), updates.MOST_WHILE_TUNING)
         return min(wanted, self._most_updates(posterior))
 

@@ -4,13 +4,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc import Model
+from pymc.backends.base import IBaseTrace
 from pymc.sampling.parallel import Draw
 from pytensor.tensor import TensorVariable
 
 from pymc_exchange.data.labels import as_index
 from pymc_exchange.distributions.coords import axis_names
 from pymc_exchange.posterior.sitewise import unknown_fields
-from pymc_exchange.types import Array, Trace
+from pymc_exchange.types import Array
 
 
 class LabelCounter:
@@ -44,7 +45,7 @@ class LabelCounter:
         self._counts: dict[int, Array] = {}
         self._latest: dict[int, int] = {}
 
-    def __call__(self, trace: Trace, draw: Draw) -> None:
+    def __call__(self, trace: IBaseTrace, draw: Draw) -> None:
         if draw.draw_idx <= self._latest.get(draw.chain, -1):
             raise ValueError("This LabelCounter holds an earlier run. Make a new one for each.")
         self._latest[draw.chain] = draw.draw_idx

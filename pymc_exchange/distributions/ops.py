@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV, _support_point
-from pymc.distributions.shape_utils import Shape
 from pymc.pytensorf import constant_fold
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
@@ -44,7 +43,7 @@ def shape_of(tensor: TensorVariable) -> Size:
     return evaluate_lengths(constant_fold(list(tensor.shape), raise_not_constant=False))
 
 
-def evaluate_lengths(lengths: Shape) -> Size:
+def evaluate_lengths(lengths: Iterable[int | TensorVariable]) -> Size:
     return tuple(
         int(length.eval(mode="FAST_COMPILE") if isinstance(length, Variable) else length)
         for length in lengths

@@ -6,9 +6,8 @@ from typing import Any, cast
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import Shape
 from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
-from pytensor.tensor import TensorLike, TensorVariable
+from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.codings import Coding, CountCoding, FieldCoding, Lengths
 from pymc_exchange.distributions.gaps import with_finite_gradient
@@ -25,7 +24,7 @@ from pymc_exchange.types import Array, Generator, Size
 class CountRV(FamilyRV):
     """One count, given its log rate and nu."""
 
-    def rng_fn(self, rng: Generator, log_rate: TensorLike, nu: TensorLike, size: Shape) -> Array:
+    def rng_fn(self, rng: Generator, log_rate: Array, nu: Array, size: Size | None) -> Array:
         shape = np.broadcast_shapes(np.shape(log_rate), np.shape(nu)) if size is None else size
         return self.coding.draw(rng, (log_rate, nu), tuple(shape), self.name)
 

@@ -8,9 +8,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import Dims, Shape, convert_dims
+from pymc.distributions.shape_utils import Dims, convert_dims
 from pytensor.graph import Constant, Variable, graph_inputs
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_exchange.data.inputs import as_masked, read_numbers
 from pymc_exchange.distributions.codings import Coding, Lengths
@@ -40,13 +40,13 @@ class _Ready(pm.Distribution):
 def add_variable(
     kind: str,
     coding: Coding,
-    params: list[TensorVariable],
+    params: list[TensorLike],
     name: str,
     *,
     observed: Data = None,
     dims: Dims | None = None,
-    shape: Shape | None = None,
-    size: Shape | None = None,
+    shape: Lengths | int | None = None,
+    size: Lengths | int | None = None,
     initval: Data = None,
 ) -> TensorVariable:
     """Add a variable of the distribution called `kind` to the model in context."""
@@ -91,10 +91,10 @@ def add_variable(
 def make_variable(
     kind: str,
     coding: Coding,
-    params: list[TensorVariable],
+    params: list[TensorLike],
     *,
-    shape: Shape | None = None,
-    size: Shape | None = None,
+    shape: Lengths | int | None = None,
+    size: Lengths | int | None = None,
 ) -> TensorVariable:
     """Make a variable that belongs to no model."""
     if shape is not None and size is not None:
@@ -149,7 +149,7 @@ def _read_observed(coding: Coding, observed: Data, name: str) -> tuple[Any, Leng
     return data, coding.stored_shape(values.shape)
 
 
-def _as_tensor(value: TensorVariable, kind: str) -> TensorVariable:
+def _as_tensor(value: TensorLike, kind: str) -> TensorVariable:
     if isinstance(value, Variable):
         return as_tensor(value)
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
@@ -170,6 +170,6 @@ def _as_tensor(value: TensorVariable, kind: str) -> TensorVariable:
     return pt.constant(numbers, dtype=numbers.dtype.name)
 
 
-def _as_tuple(lengths: Shape) -> Lengths:
+def _as_tuple(lengths: Any) -> Lengths:
     is_sequence = isinstance(lengths, list | tuple) or getattr(lengths, "ndim", 0) > 0
     return tuple(lengths) if is_sequence else (lengths,)

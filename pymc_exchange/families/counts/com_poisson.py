@@ -26,7 +26,7 @@ from pymc_exchange.types import Array, ArrayLike, Data, Generator, Parameter, Pa
 _CALL_COST = 4000.0
 _COUNT_COST = 40.0
 _ENVELOPE_COST = 95.0
-_TERM_COST = 8.0
+_SUMMAND_COST = 8.0
 
 
 def read_counts(data: ArrayLike, name: str) -> Array:
@@ -147,7 +147,7 @@ class COMPoissonFamily(Family):
     def normaliser_cost(self, params: Params, size: Size) -> float:
         mu, _, nu = self._centre(params)
         terms = np.minimum(30 + 20 * np.sqrt((mu + 1) / nu), 2000)
-        return _CALL_COST + _TERM_COST * float(terms.sum())
+        return _CALL_COST + _SUMMAND_COST * float(terms.sum())
 
     def log_normaliser(
         self, params: Params, size: Size, with_gradient: bool

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.custom.callables import CallableFamily, is_real
-from pymc_exchange.types import ArrayLike, Data, Params
+from pymc_exchange.types import Data, Params
 
 _ARGUMENTS = {"sampler": "rng, *params", "transition": "rng, x, *params", "proposal": "rng, z"}
 
@@ -34,7 +34,7 @@ def trial_call(name: str, function: Callable[..., Any], *args: Any) -> Any:
     return result
 
 
-def try_out(family: CallableFamily, data: ArrayLike, params: Params, uses_sampler: bool) -> None:
+def try_out(family: CallableFamily, data: Data, params: Params, uses_sampler: bool) -> None:
     """Call each callable a few times, and raise an error that names any that misbehaves."""
     values = [
         try_log_density(family.user_log_density, data, params, "the observed data")
@@ -77,7 +77,7 @@ def _try_random(
     name: str,
     function: Callable[..., Any],
     start: list[Any],
-    data: ArrayLike,
+    data: Data,
     params: Params,
 ) -> None:
     def run(seed: int) -> tuple[Any, bool]:
