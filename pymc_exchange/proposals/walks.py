@@ -14,7 +14,8 @@ from pymc_exchange.types import Array, Generator
 
 #: The Student-t has this many degrees of freedom, and half of one more for each dimension. A chain
 #: sticks in tails that are too light. Heavier ones propose dear draws: at 4 the torus costs more.
-_DEGREES = 9.0
+#: Beside discrete entries it gets the second, since each of their values gives another spread.
+_DEGREES, _MIXTURE_DEGREES = 9.0, 4.0
 
 
 class RandomWalk(NamedTuple):
@@ -42,7 +43,7 @@ class StudentT(NamedTuple):
 
     def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
         z, d = old.z.copy(), len(self.shape.where)
-        degrees = _DEGREES + d / 2
+        degrees = (_DEGREES if d == len(z) else _MIXTURE_DEGREES) + d / 2
         noise = rng.chisquare(degrees + (self.size < 1) * d), rng.standard_normal(d)
         log_q_ratio = _step(z, *self.shape, degrees, self.size, *noise)
         return self.screen(posterior, self.shape, old, arrive(posterior, old, z, log_q_ratio))
