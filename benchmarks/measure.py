@@ -2,6 +2,8 @@
 
 import logging
 import os
+import resource
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -38,6 +40,11 @@ def lattice_model(name, periodic):
         J, h = pm.Uniform("J", 0, 1), pm.Uniform("h", -1, 1)
         px.Ising("y", J, h, graph=px.lattice(y.shape, periodic), observed=y)
     return model
+
+
+def peak_bytes():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def seconds(action, duration=0.3):

@@ -1,6 +1,5 @@
 """The rows of the table. Each runs in a process of its own."""
 
-import resource
 import shutil
 import subprocess
 import sys
@@ -14,13 +13,14 @@ import shapely
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
-from benchmarks import evidence, images, many, scaling
+from benchmarks import evidence, images, many, questionnaires, scaling
 from benchmarks.measure import (
     Result,
     Skip,
     beside_sweep,
     data_file,
     lattice_model,
+    peak_bytes,
     sample,
     sampling_seconds,
     seconds,
@@ -29,12 +29,6 @@ from benchmarks.measure import (
 )
 
 RNG = np.random.default_rng(0)
-
-
-def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
 
 
 def draw_sweeps(graph, J, h=0.0, **options):
@@ -205,6 +199,7 @@ ROWS = (
     | images.ROWS
     | scaling.ROWS
     | many.ROWS
+    | questionnaires.ROWS
 )
 
 

@@ -8,10 +8,18 @@ from pymc_exchange.data.graphs import Graph, as_graph, complete, lattice
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.label_counter import LabelCounter
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
-from pymc_exchange.distributions.public import COMPoisson, Intractable, Ising, Potts, Strauss
+from pymc_exchange.distributions.public import (
+    COMPoisson,
+    Intractable,
+    Ising,
+    OrdinalMRF,
+    Potts,
+    Strauss,
+)
 from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
 from pymc_exchange.families.counts.com_poisson import COMPoissonFamily
 from pymc_exchange.families.fields.ising.family import IsingFamily
+from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.families.points.strauss import StraussFamily
 from pymc_exchange.plots.fields import plot_field
@@ -41,6 +49,8 @@ __all__ = [
     "LabelCounter",
     "MAVMStep",
     "NormaliserError",
+    "OrdinalMRF",
+    "OrdinalMRFFamily",
     "Potts",
     "PottsFamily",
     "SAVMStep",

@@ -26,7 +26,8 @@ _CHOICES = np.unique(np.geomspace(1, 1e7, 160).astype(int) - 1)
 class Budget:
     """The noise that K bridges leave in log a has the variance ``plain / (1 + rate * K)``.
 
-    `rate` is 1 if each transition forgets its past, and near 0 if transitions are of no use.
+    `rate` is 1 if each transition forgets its past, and near 0 if transitions are of no use. Where
+    `plain` is only a guess, a quieter method shows as a rate above 1.
     """
 
     plain: float
@@ -43,6 +44,10 @@ class Budget:
     def draw_cost(self) -> float:
         """Nominal nanoseconds for a move, without its bridges."""
         return _MOVE_COST + self.costs[0] / max(self.counts[0], 1)
+
+    @property
+    def bridge_cost(self) -> float:
+        return self.costs[1] / max(self.counts[1], 1)
 
     def variance(self, bridges: float | Array) -> float | Array:
         return self.plain / (1 + self.rate * bridges)
@@ -62,19 +67,22 @@ class Budget:
             self.plain = median(_later(self.plains))
         if self.variances:
             rates = [(self.plain / v - 1) / K for K, v in _later(self.variances)]
-            self.rate = min(max(median(rates), 1e-9), 1.0)
+            self.rate = min(max(median(rates), 1e-9), 1.0 if self.plains else math.inf)
 
     def spend(self, moves: int, bridges: int, cost: float, bridge_cost: float) -> None:
         fade = 1 - 1 / _MEMORY
         self.counts = fade * self.counts + (moves, bridges)
         self.costs = fade * self.costs + (cost - bridge_cost, bridge_cost)
 
-    def choose(self, most_variance: float, power: int, least: int) -> None:
-        """Take the K that gives most effective samples for its cost."""
+    def choose(self, most_variance: float, least: int) -> None:
+        """Take the K that gives most effective samples for its cost.
+
+        The noise is worst in the tails, where a chain then sticks. So acceptance counts twice.
+        """
         K = _CHOICES[(least <= _CHOICES) & (_GROWTH * (self.bridges + 1) > _CHOICES)]
-        variances, each = self.variance(K), self.costs[1] / max(self.counts[1], 1)
+        variances = self.variance(K)
         accepted = 2 * ndtr(-np.sqrt(_OWN_VARIANCE + variances) / 2)
-        merits = (accepted / (2 - accepted)) ** power / (self.draw_cost + each * K)
+        merits = (accepted / (2 - accepted)) ** 2 / (self.draw_cost + self.bridge_cost * K)
         is_allowed = variances <= max(most_variance, np.min(variances))
         self.bridges = int(K[np.argmax(merits * is_allowed)])
 

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from pymc_exchange.families.base import Effort
-from pymc_exchange.posterior.compiled import Posterior, State
+from pymc_exchange.posterior.compiled import State
+from pymc_exchange.posterior.force import Force
 from pymc_exchange.proposals.hamiltonian import LEAST_SWEEPS
 from pymc_exchange.types import Generator
 
@@ -18,18 +19,22 @@ class Computed(NamedTuple):
     ratios: frozenset[int] = frozenset()
 
 
-def choose_computed(rng: Generator, posterior: Posterior, state: State, sweeps: int) -> Computed:
-    prices = {k: _price(rng, posterior, state, k, sweeps) for k in posterior.normalised}
+def choose_computed(
+    rng: Generator, force: Force, state: State, sweeps: int, effort: Effort
+) -> Computed:
+    prices = {k: _price(rng, force, state, k, sweeps, effort) for k in force.posterior.normalised}
     return Computed(*(frozenset(k for k in prices if prices[k] > n) for n in (_FORCES, _ENDS)))
 
 
-def _price(rng: Generator, posterior: Posterior, state: State, k: int, sweeps: int) -> float:
+def _price(
+    rng: Generator, force: Force, state: State, k: int, sweeps: int, effort: Effort
+) -> float:
     """Return how many times Z could be computed for the cost of simulating one whole move."""
-    family, data, params = posterior.terms[k].family, state.data[k], state.params[k]
+    family, data, params = force.posterior.terms[k].family, state.data[k], state.params[k]
     if family.limit_problem():
         return 0.0
-    short, long = Effort(), Effort()
-    family.mean_gradient(rng, data, params, LEAST_SWEEPS, short)
-    family.mean_gradient(rng, data, params, 2 * LEAST_SWEEPS, long)
+    short, long = Effort(controls=effort.controls), Effort(controls=effort.controls)
+    force.simulate(rng, state, k, LEAST_SWEEPS, short)
+    force.simulate(rng, state, k, 2 * LEAST_SWEEPS, long)
     simulated = _FORCES * short.cost + 2 * sweeps * (long.cost - short.cost) / LEAST_SWEEPS
     return simulated / family.normaliser_cost(params, family.size_of(data))

@@ -73,4 +73,11 @@ def slabs_of(force: Force, switches: Switches, shape: Shape, state: State) -> Sl
     for _ in range(_PASSES):
         below, above = prior_force(-scale), prior_force(scale)
         scale = np.sqrt(2 * scale / np.maximum(below - above, 0.1 / scale))
-    return Slabs(shape, switches, (below + above) / 2 * scale**2, scale)
+
+    def log_prior(flag: int, value: int) -> float:
+        z = np.where(np.arange(len(state.z)) == flag, value, state.z)
+        found = force.posterior.prior_and_params(z, state.given.others)
+        return -1e3 if found is None else found[0]
+
+    log_odds = {flag: log_prior(flag, 1) - log_prior(flag, 0) for flag in switches.flags.tolist()}
+    return Slabs(shape, switches, (below + above) / 2 * scale**2, scale, log_odds)

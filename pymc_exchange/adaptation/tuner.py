@@ -216,7 +216,7 @@ class Tuner:
             budget.learn(K, move.log_a - proposed.path.log_guess)
             budget.spend(1, K, effort.cost, effort.bridge_cost)
             if len(budget.variances) >= _ENOUGH // 2:
-                budget.choose(_MOST_PATH_VARIANCE, 1, _FEW_BRIDGES)
+                budget.choose(_MOST_PATH_VARIANCE, _FEW_BRIDGES)
         elif not self.uses_paths and self.settings.allows_bridges and self.moves >= self.next_probe:
             self.next_probe = self.moves + _PROBE_INTERVAL * math.isqrt(1 + len(budget.plains))
             effort.cost, effort.bridge_cost, K = 0.0, 0.0, max(K, _FEW_BRIDGES)
@@ -224,8 +224,7 @@ class Tuner:
                 there = exchange(move.old, proposed.state, bridges)
                 budget.learn(bridges, there + exchange(proposed.state, move.old, bridges), copies=2)
             budget.spend(4, 2 * K, effort.cost, effort.bridge_cost)
-            # The noise is worst in the tails, where short moves stick. So acceptance counts twice.
-            budget.choose(math.inf, 2, _FEW_BRIDGES * self.settings.keeps_weight)
+            budget.choose(math.inf, _FEW_BRIDGES * self.settings.keeps_weight)
 
     def paths_fail(self) -> bool:
         """Return whether a whole path goes less far than a walk's step, or is drowned in noise."""
@@ -253,7 +252,8 @@ class Tuner:
     def _most_updates(self, posterior: Posterior) -> int:
         each = updates.MOST_EACH_IF_HIDDEN if posterior.hidden_size else updates.MOST_EACH
         if self.uses_paths:
-            return each * len(self.round)
+            cost = self.budget.draw_cost + self.budget.bridge_cost * self.budget.bridges
+            return min(each, max(int(updates.MOST_COST / cost), 1)) * len(self.round)
         field_cost = updates.FIELD_COST + updates.SITE_COST * posterior.hidden_size
         if (
             posterior.hidden_size

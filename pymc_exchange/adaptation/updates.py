@@ -22,6 +22,9 @@ TRIES = 3
 MOST_EACH, MOST_EACH_IF_HIDDEN = 16, 3
 #: Caps on all the short moves for a draw: while tuning, and after it.
 MOST_WHILE_TUNING, MOST = 48, 256
+#: A draw gets no second path if that takes it past this many nominal nanoseconds. The same work
+#: buys as much in further draws, if the user wants them.
+MOST_COST = 2e8
 #: How many more moves a method needs if it keeps its weight, and so sticks.
 STICKINESS = 4
 #: Nominal nanoseconds that other steps spend on a hidden field: in all, and for each site. Where

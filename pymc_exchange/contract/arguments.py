@@ -158,17 +158,12 @@ def read_settings(
     # a transition only MAVM has bridges, and only a built-in family, whose draws are cheap, paths.
     is_stuck = [not term.has_transition for term in terms]
     is_dear = any(isinstance(t.family, CallableFamily) for t in itertools.compress(terms, is_stuck))
-    if bridges is None and (posterior.integer_params() or not posterior.is_exact):
+    if bridges is None and posterior.integer_params():
         bridges = 0
-    allows_paths = (
-        posterior.is_exact
-        and not keeps_weight
-        and bool(not is_dear if bridges is None else bridges)
-    )
+    allows_paths = not keeps_weight and bool(not is_dear if bridges is None else bridges)
+    allows_bridges = posterior.is_exact and (keeps_weight or not all(is_stuck))
     updates = _optional_count(updates_per_draw, "updates_per_draw")
-    return Settings(
-        proposal, bridges, updates, keeps_weight, allows_paths, keeps_weight or not all(is_stuck)
-    )
+    return Settings(proposal, bridges, updates, keeps_weight, allows_paths, allows_bridges)
 
 
 def _optional_count(value: object, name: str, least: int = 1) -> int | None:

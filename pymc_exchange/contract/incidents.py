@@ -61,6 +61,7 @@ class Incidents:
 
     on_failure: str
     draws_left: int | None  #: if PyMC has said
+    looks_left: int = 20
     #: Since the last stored draw:
     has_overflowed: bool = False
     divergences: int = 0
@@ -83,6 +84,23 @@ class Incidents:
                 f"A log density was NaN on the way to the parameters {state.params}. log_density "
                 "must return a finite number, or -inf outside the support."
             )
+
+    def note_tuning(self, failure: ExactSamplingError | None, effort: Effort) -> None:
+        """Take in a path's exact draw. Paths keep to the posterior, so theirs should not fail."""
+        self.in_a_row = self.in_a_row + 1 if failure else 0
+        if self.in_a_row == _SEVERAL and effort.budget_share < 1:
+            self.in_a_row, effort.budget_share = 0, 1.0
+        if self.in_a_row == 2 * _SEVERAL:
+            raise ExactSamplingError(f"Exact draws keep failing in the posterior. {failure}")
+
+    def while_tuning(self, posterior: Posterior, state: State) -> dict[str, object]:
+        """End a draw that is thrown away. The first few show whether the run will be hard."""
+        self.looks_left -= 1
+        if self.looks_left < 0 or not (hardships := posterior.hardships(state)):
+            return self.NONE
+        self.looks_left = 0
+        message = " ".join(["Exact draws are slow in this posterior, and may fail.", *hardships])
+        return self.NONE | {"warning": _announce(message)}
 
     def note(
         self,

@@ -20,14 +20,27 @@ def recoding(data: ArrayLike, q: int, counted: Array | None) -> str:
         odd = cells.data[is_seen & is_odd]
         if not set(values.tolist()) <= set(odd.tolist()) and len(set(odd.tolist())) == q:
             values, target = odd, f"y[{data.columns[is_odd].tolist()}]"
-    if (codes := _codes(pd.Series(values.tolist(), dtype=object).value_counts(), q)) is None:
-        return "Recode it, and keep each missing cell as NaN."
+    counts = pd.Series(values.tolist(), dtype=object).value_counts()
+    if (codes := _codes(counts, q)) is None:
+        return f"{_scale(counts.index.tolist())}Recode it, and keep each missing cell as NaN."
     if isinstance(data, pd.Series | pd.DataFrame):
         line = f"{target}.astype(object).map({codes}.get).astype(float)"
     else:
         line = f"np.vectorize({codes}.get, otypes=[float])(y)"
         line = f"y.copy(data={line})" if hasattr(data, "coords") else line
-    return f"Recode it, if this is what its values mean and any other is missing: {target} = {line}"
+    return (
+        f"{_scale(counts.index.tolist())}Recode it, if this is what its values mean and any other "
+        f"is missing: {target} = {line}"
+    )
+
+
+def _scale(found: list[Any]) -> str:
+    """Point to the ordinal family, if there are three words or three whole numbers in a row."""
+    words = sum(isinstance(value, str) for value in found)
+    numbers = {value for value in found if isinstance(value, int | float)}
+    if words < 3 and not any({value + 1, value + 2} <= numbers for value in numbers):
+        return ""
+    return "If these are answers on an ordered scale, px.OrdinalMRF takes them as they are. "
 
 
 def _codes(counts: pd.Series, q: int) -> dict[Any, int] | None:

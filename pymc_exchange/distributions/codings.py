@@ -28,6 +28,7 @@ from pymc_exchange.families.counts.com_poisson import (
     read_counts,
 )
 from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.guards.routes import current_value
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
@@ -105,7 +106,7 @@ class Coding:
 
     def blank(self, rng: Generator, shape: Size) -> Array:
         """Return where transitions start, if there is no data."""
-        return np.zeros(shape) if self.states is None else rng.choice(self.states, shape)
+        return np.zeros(shape)
 
     def observe(self, data: ArrayLike, name: str) -> Array:
         """Check observed data and adopt its coding. Missing cells come back as NaN."""
@@ -158,6 +159,9 @@ class FieldCoding(Coding):
     def size_of(self, shape: Size, name: str) -> Size:
         return self.family.split_shape(shape, name)
 
+    def blank(self, rng: Generator, shape: Size) -> Array:
+        return self.encode(self.family.any_field(rng, self.size_of(shape, "x")), shape)
+
     def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         # Every label is in use, so that the first update of each label's parameters has data.
         return self.within_mask(
@@ -165,8 +169,22 @@ class FieldCoding(Coding):
         )
 
     def states_of(self, x: TensorVariable, is_sampled: bool) -> TensorVariable:
-        """Return the value that stands for each label in x."""
+        """Return the value that stands for each label in x, for all sites or for each inside."""
         return pt.as_tensor(self.states)
+
+    def _warn_of_constant_items(self, values: Array, data: ArrayLike, name: str) -> None:
+        n = self.family.graph.n
+        if values.ndim == 2 and len(values) > max(n, _FEW_REPLICATES) and values.shape[1] == n:
+            is_constant = np.fmax.reduce(values) == np.fmin.reduce(values)
+            is_constant &= np.isin(np.arange(n), self.family.graph.cells)
+            if is_constant.any():
+                where = in_columns(data, is_constant[None])
+                warn(
+                    f"The {name} never varies"
+                    f"{where or f' in the columns {np.flatnonzero(is_constant).tolist()}'}. Check "
+                    "the coding. The data cannot tell such an item's couplings from its "
+                    "neighbours' fields, so they will follow their priors."
+                )
 
     def within_mask(self, labels: TensorVariable, shape: Lengths) -> TensorVariable:
         if (mask := self.family.graph.mask) is not None:
@@ -193,18 +211,7 @@ class BinaryCoding(FieldCoding):
     def observe(self, data: ArrayLike, name: str) -> Array:
         values = super().observe(data, name)
         self.states = np.array([-1 if (values == -1).any() else 0, 1])
-        n = self.family.graph.n
-        if values.ndim == 2 and len(values) > max(n, _FEW_REPLICATES) and values.shape[1] == n:
-            is_constant = np.fmax.reduce(values) == np.fmin.reduce(values)
-            is_constant &= np.isin(np.arange(n), self.family.graph.cells)
-            if is_constant.any():
-                where = in_columns(data, is_constant[None])
-                warn(
-                    f"The {name} never varies"
-                    f"{where or f' in the columns {np.flatnonzero(is_constant).tolist()}'}. Check "
-                    "the coding. The data cannot tell such an item's couplings from its "
-                    "neighbours' fields, so they will follow their priors."
-                )
+        self._warn_of_constant_items(values, data, name)
         return values
 
     def states_of(self, x: TensorVariable, is_sampled: bool) -> TensorVariable:
@@ -225,6 +232,31 @@ class BinaryCoding(FieldCoding):
     def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         # "Present" everywhere is possible under imperfect detection, whatever was seen.
         return self.within_mask(pt.ones(shape, dtype=self.dtype), shape)
+
+
+class OrdinalCoding(FieldCoding):
+    """Answers in the data's own numbers, or counted from 0 for text."""
+
+    family: OrdinalMRFFamily
+
+    def observe(self, data: ArrayLike, name: str) -> Array:
+        values = super().observe(data, name)
+        self._warn_of_constant_items(values, data, name)
+        return values
+
+    def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
+        categories, entries = self.family.categories, pt.arange(pt.prod(shape))
+        sites = entries % len(categories.counts)
+        labels = entries % pt.as_tensor(categories.counts)[sites]
+        return self.within_mask(
+            pt.as_tensor(categories.numbers.astype(self.dtype))[sites, labels], shape
+        )
+
+    def states_of(self, x: TensorVariable, is_sampled: bool) -> TensorVariable:
+        family = self.family
+        return pt.as_tensor(
+            family.inside_of(np.where(family.is_used, family.categories.numbers, np.nan))
+        )
 
 
 class CountCoding(Coding):

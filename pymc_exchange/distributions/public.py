@@ -9,7 +9,8 @@ import pymc as pm
 from numpy.typing import DTypeLike
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_exchange.data.graphs import GraphLike
+from pymc_exchange.data.categories import Categories, CategoriesLike
+from pymc_exchange.data.graphs import GraphLike, as_graph
 from pymc_exchange.data.inputs import read_count, refuse_unknown
 from pymc_exchange.data.windows import WindowLike
 from pymc_exchange.distributions.codings import (
@@ -18,6 +19,7 @@ from pymc_exchange.distributions.codings import (
     Coding,
     CountCoding,
     FieldCoding,
+    OrdinalCoding,
     PatternCoding,
 )
 from pymc_exchange.distributions.variables import add_variable, make_variable
@@ -28,8 +30,10 @@ from pymc_exchange.families.counts.com_poisson import (
 )
 from pymc_exchange.families.custom.callables import CallableFamily, check_sampling
 from pymc_exchange.families.fields.ising.family import IsingFamily
+from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.types import Data
 
 _Parts = tuple[Coding, list[TensorLike]]
 _MODEL_OPTIONS = ("observed", "dims", "shape", "size", "initval")
@@ -43,10 +47,10 @@ class _Distribution(pm.Distribution):
 
     def __init_subclass__(cls) -> None:
         """Show the real arguments in ``help``, in editors and in the manual."""
-        parameter = inspect.Parameter
+        parameter, own = inspect.Parameter, inspect.signature(cls._parts).parameters
         parameters = [
             parameter("name", parameter.POSITIONAL_OR_KEYWORD),
-            *inspect.signature(cls._parts).parameters.values(),
+            *(own[name] for name in own if name not in _SHOWN_OPTIONS),
             *(parameter(n, parameter.KEYWORD_ONLY, default=None) for n in _SHOWN_OPTIONS),
         ]
         cls.__signature__ = inspect.Signature(parameters)
@@ -68,8 +72,10 @@ class _Distribution(pm.Distribution):
         cls, args: tuple[Any, ...], kwargs: dict[str, Any], names: tuple[str, ...]
     ) -> tuple[Coding, list[TensorLike], dict[str, Any]]:
         signature = inspect.signature(cls._parts)
-        refuse_unknown(kwargs, [*signature.parameters, "approximate", *names], cls.__name__)
+        own = [name for name in signature.parameters if name not in _MODEL_OPTIONS]
+        refuse_unknown(kwargs, [*own, "approximate", *names], cls.__name__)
         options = {name: kwargs.pop(name) for name in names if name in kwargs}
+        kwargs |= {name: options[name] for name in options.keys() & signature.parameters}
         approximate = kwargs.pop("approximate", None)
         try:
             signature.bind(*args, **kwargs)
@@ -185,6 +191,67 @@ class Potts(_Distribution):
     ) -> _Parts:
         family = PottsFamily(graph, q, max_sweeps=max_sweeps)
         return _with_z(FieldCoding(family), tractable), [beta] if h is None else [beta, h]
+
+
+class OrdinalMRF(_Distribution):
+    r"""A network of ordinal items: ``OrdinalMRF(name, J, thresholds, graph=..., categories=...)``.
+
+    .. math:: \log f(y) = \sum_i \mu_{i, y_i} + \sum_{(i, j)} J_{ij} s_i(y_i) s_j(y_j)
+
+    Each edge counts once, and rows are independent.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    J : tensor_like
+        The coupling, of either sign: a scalar, or one value for each of ``graph.edges``.
+    thresholds : tensor_like
+        The :math:`\mu` of each category but the lowest, whose own is 0: sites by q - 1, for the
+        largest q, or one such row for all sites. Entries past an item's last category count for
+        nothing. Leading axes of ``J`` and ``thresholds`` give each row its own values.
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
+        The items and edges.
+    categories : sequence or mapping
+        The answers in order, as the data spell them: whole numbers such as ``range(1, 6)``, or
+        words; or a mapping from each item to such a list. Only ordered categorical columns need
+        none. Draws come back in the same numbers, or counted from 0 for words.
+    scores : array_like, optional
+        s: one increasing number for each category, or a row of them for each item. By default 0
+        to q - 1.
+    observed : array_like, optional
+        The answers, with items on the last axis or in the graph's shape. Missing ones are sampled
+        as unknowns.
+    method, max_sweeps : optional
+        As for `OrdinalMRFFamily`.
+    tractable : bool, optional
+        Compute Z, which makes this an ordinary distribution with one logp for each row.
+        The graph's components may have up to 2^30 states, such as 12 items of 5 categories.
+    approximate : int, optional
+        Let this many transitions, started at any data, stand in for each exact draw, in steps and
+        in predictive draws. The results are then not exact, and say so.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution.
+    """
+
+    @staticmethod
+    def _parts(
+        J: TensorLike,
+        thresholds: TensorLike,
+        *,
+        graph: GraphLike,
+        categories: "CategoriesLike | None" = None,
+        scores: Data = None,
+        method: str = "auto",
+        max_sweeps: int | None = None,
+        tractable: bool = False,
+        observed: Data = None,
+    ) -> _Parts:
+        answers = Categories.beside(categories, graph := as_graph(graph), observed)
+        family = OrdinalMRFFamily(
+            graph, scores=scores, categories=answers, method=method, max_sweeps=max_sweeps
+        )
+        return _with_z(OrdinalCoding(family), tractable), [J, thresholds]
 
 
 class COMPoisson(_Distribution):

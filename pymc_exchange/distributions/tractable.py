@@ -124,7 +124,7 @@ def _field_logp(
     """Return one value for each replicate."""
     coding = cast(FieldCoding, op.coding)
     family, (coupling, *weights) = coding.family, op.family_params(inputs)
-    graph, cells, q = family.inside, family.graph.cells, len(family.states)
+    graph, cells, q = family.inside, family.graph.cells, len(family.match)
     value = _checked_data(op, values[0], inputs)
     x = value.flatten(value.ndim - len(op.event) + 1)[..., cells]
     is_label = pt.eq(
@@ -137,6 +137,8 @@ def _field_logp(
     table = pt.zeros((graph.n, q))
     for weight, features in zip(weights, family.features, strict=False):  # Potts may lack its h.
         weight = with_finite_gradient(weight, family.graph.mask)
+        if len(family.counts) > 1:  # What lies past a site's last label may be anything.
+            weight = pt.switch(family.counted((family.graph.n, q - 1), 1), weight, 0.0)
         table += (weight @ features if features.ndim > 1 else weight[..., None] * features)[
             ..., cells, :
         ]

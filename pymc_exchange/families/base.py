@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 BURN_IN = 4
 #: Nominal nanoseconds that Python spends around a transition and its statistics.
 LEVEL_COST = 12_000.0
+#: What a family has fitted to lessen the noise of its force. Only the family reads it.
+Controls = dict[int, tuple[bool, Array]]
 
 
 @dataclass
@@ -34,6 +37,8 @@ class Effort:
     memory
         What earlier draws taught about how far back to start. It may change a draw's work, but
         never its result.
+    controls
+        What tuning fitted for each term's force, by the term's number.
     """
 
     draws: int = 0
@@ -42,10 +47,17 @@ class Effort:
     bridge_cost: float = 0.0
     budget_share: float = 1.0
     memory: dict[Hashable, tuple[float, float]] = field(default_factory=dict)
+    controls: dict[int, Controls] = field(default_factory=dict)
 
     def add(self, work: int, cost: float) -> None:
         self.work += work
         self.cost += cost
+
+
+class Information(NamedTuple):
+    covariance: Array
+    controls: Controls
+    is_sound: bool  #: or else the controls give only a rough force
 
 
 class Family(Reader, ABC):
@@ -144,10 +156,49 @@ class Family(Reader, ABC):
         effort.add(0, moves * LEVEL_COST)
         return tuple(total / (moves - skipped) for total in totals)
 
+    def hardship(self, params: Params, size: Size) -> str | None:
+        """Say why exact draws are barely within reach at these parameters, if they are."""
+        return None
+
+    def has_controls(self, params: Params, size: Size) -> bool:
+        """Return whether the next two methods serve such parameters, where they are not extreme."""
+        return False
+
+    def information(
+        self, rng: Generator, params: Params, size: Size, nearby: Iterable[Params], each: int
+    ) -> Information | None:
+        """Estimate the covariance of the changes in log f from `params` to each of `nearby`.
+
+        It takes `each` draws of one replicate for each of that replicate's statistics.
+        """
+        return None
+
+    def controlled_gradient(
+        self,
+        rng: Generator,
+        params: Params,
+        size: Size,
+        moves: int,
+        fitted: Controls,
+        effort: Effort,
+    ) -> Params | None:
+        """Do as `mean_gradient` with less noise, by what `information` fitted not far away."""
+        return None
+
     def log_weight(
-        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
+        self,
+        rng: Generator,
+        start: Params,
+        end: Params,
+        moves: int,
+        size: Size,
+        effort: Effort,
+        stand_in: Data = None,
     ) -> float | None:
-        """Return what `steps.bridge.log_weight` does, if the family has a quicker way."""
+        """Return what `steps.bridge.log_weight` does, if the family has a quicker way.
+
+        An approximate run gives a `stand_in` for the exact draw.
+        """
         return None
 
     def limit_problem(self) -> str | None:

@@ -177,6 +177,14 @@ class Posterior:
                 effort.add(0, family.normaliser_cost(params, size))
         return state
 
+    def hardships(self, state: State) -> list[str]:
+        """Say which terms' exact draws are barely within reach at a state, and what to do."""
+        drawn = [(k, t) for k in self.normalised if not (t := self.terms[k]).approximate]
+        found = [
+            t.family.hardship(state.params[k], t.family.size_of(state.data[k])) for k, t in drawn
+        ]
+        return list(filter(None, found))
+
     def overflows_at(self, z: Array, given: Given) -> bool:
         """Return whether a parameter is infinite there, or as good as."""
         found = self.prior_and_params(z, given.others)

@@ -41,18 +41,29 @@ class Force:
     ) -> Slopes:
         """The gradient of a log likelihood is that of log f at the data, less its mean.
 
-        Unless it is `computed`, the mean comes from a run that starts at the data. So it depends
-        on the state and on fresh random numbers alone, which is what keeps a leapfrog path valid.
+        Unless it is `computed`, the mean is simulated. That depends on the state and on fresh
+        random numbers alone, which is what keeps a leapfrog path valid.
         """
         state = self.posterior.with_log_z(state, computed, effort, with_gradient=True)
         means, own = {}, {}
         for k in self.posterior.normalised:
-            family, params, cost = self.posterior.terms[k].family, state.params[k], effort.cost
             exact = state.log_z[k].gradient if k in computed else None
-            means[k] = exact or family.mean_gradient(rng, state.data[k], params, sweeps, effort)
-            own[k] = family.gradient(state.summary(k), params)
-            effort.bridge_cost += effort.cost - cost
+            means[k] = exact or self.simulate(rng, state, k, sweeps, effort)
+            own[k] = self.posterior.terms[k].family.gradient(state.summary(k), state.params[k])
         return Slopes(state, self.back(state, lambda k, j: own[k][j] - means[k][j]), means)
+
+    def simulate(self, rng: Generator, state: State, k: int, sweeps: int, effort: Effort) -> Params:
+        """Estimate the gradient of term k's log Z: by its controls, or by a run from the data."""
+        family, y, params = self.posterior.terms[k].family, state.data[k], state.params[k]
+        if fitted := effort.controls.get(k):
+            mean = family.controlled_gradient(
+                rng, params, family.size_of(y), sweeps, fitted, effort
+            )
+            if mean is not None:
+                return mean
+        cost, mean = effort.cost, family.mean_gradient(rng, y, params, sweeps, effort)
+        effort.bridge_cost += effort.cost - cost
+        return mean
 
     def of_prior(self, state: State) -> Array:
         return self.back(state, lambda k, j: np.zeros_like(state.params[k][j]))

@@ -15,6 +15,9 @@ from pymc_exchange.posterior.compiled import Posterior, State
 from pymc_exchange.proposals.base import Proposed, Shape, arrive
 from pymc_exchange.types import Array, Generator
 
+#: The guess at a flip's log odds is rough, so it is shrunk by the first and cut off at the second.
+_UNLIKELY, _RARE = 1.0, 3.0
+
 
 class Switches(NamedTuple):
     """Slab k, a continuous entry, counts as 0 while the entry ``flags[k]`` of z is."""
@@ -32,11 +35,23 @@ class Slabs:
     """A Gaussian for the continuous entries under each setting of the indicators.
 
     `shape` is the posterior's with all on. A slab that is off has its prior's mean and scale, and
-    the rest are conditioned on its being 0.
+    the rest are conditioned on its being 0. `log_odds` are each indicator's under the prior.
     """
 
-    def __init__(self, shape: Shape, switches: Switches, mean: Array, scale: Array) -> None:
-        self.switches, self.off_mean, self.off_scale = switches, mean, scale
+    def __init__(
+        self,
+        shape: Shape,
+        switches: Switches,
+        mean: Array,
+        scale: Array,
+        log_odds: dict[int, float],
+    ) -> None:
+        self.switches, self.off_mean, self.off_scale, self.log_odds = (
+            switches,
+            mean,
+            scale,
+            log_odds,
+        )
         self.curvature = shape.inverse.T @ shape.inverse
         self.linear = self.curvature @ shape.mean
 
@@ -51,7 +66,8 @@ class Flips:
     """Flips each indicator in turn, and shifts the entries that are on by their regression on it.
 
     The shift keeps volume, so the log q ratio holds only the densities of the slab's new and old
-    values.
+    values. Most flips are hopeless, so they must first pass the Gaussian's own guess at their
+    acceptance, which the ratio then undoes (Christen and Fox 2005).
     """
 
     def __init__(self, slabs: Slabs, turn: int = 0) -> None:
@@ -67,7 +83,7 @@ class Flips:
         if not self.turn or before not in self._covariances:  # Each round clears their rounding.
             basis = model.basis_at(z)
             self._covariances = {before: (basis * is_on) @ basis.T}
-        covariance = self._covariances[before]
+        covariance, log_odds = self._covariances[before], model.log_odds[flag]
         for j in model.switches.slabs[model.switches.flags == flag][:: -1 if z[flag] else 1]:
             # With j on, the others' mean moves by `shift` for each unit of it.
             if z[flag]:
@@ -79,6 +95,7 @@ class Flips:
             on = variance * (shift @ model.linear), math.sqrt(variance)
             off = model.off_mean[j], model.off_scale[j]
             (was, becomes), value = (on, off) if z[flag] else (off, on), values[j]
+            log_odds += _log_normal(0.0, *off) - _log_normal(0.0, *on)  # Savage and Dickey's ratio
             new = float(rng.normal(*becomes))
             log_q_ratio += _log_normal(value, *was) - _log_normal(new, *becomes)
             values += shift * (-value if z[flag] else new)
@@ -88,7 +105,11 @@ class Flips:
                 covariance[j] = covariance[:, j] = 0.0
         self._covariances = {before: self._covariances[before], is_on.tobytes(): covariance}
         z[where], z[flag] = values, 1 - z[flag]
-        return arrive(posterior, old, z, log_q_ratio)
+        guess = math.copysign(max(abs(log_odds) - _UNLIKELY, 0.0), log_odds) * (
+            1 if z[flag] else -1
+        )
+        is_tried = -rng.exponential() < (guess := min(max(guess, -_RARE), _RARE))
+        return arrive(posterior, old, z, log_q_ratio - guess if is_tried else -np.inf)
 
 
 def _log_normal(value: float, mean: float, sd: float) -> float:

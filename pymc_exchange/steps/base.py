@@ -105,7 +105,7 @@ class NormaliserStep(PosteriorStep):
                 accepted += acceptance
             point, self.state = posterior.leave(point, state)
             stats = (
-                Incidents.NONE
+                self.incidents.while_tuning(posterior, state)
                 if self.tune
                 else self.incidents.report(self.rng, posterior, state, point, effort)
             )
@@ -153,6 +153,8 @@ class NormaliserStep(PosteriorStep):
             self._accept()
 
         if self.tune:
+            if kind is Kind.PATH and (new or failure):
+                self.incidents.note_tuning(failure, effort)
             self._learn(tuner, Move(kind, old, proposed, state, log_a, failure is not None))
         else:
             self.incidents.note(posterior, old, proposed, failure, effort.cost)
@@ -181,7 +183,7 @@ class NormaliserStep(PosteriorStep):
             state = self.check_start(point)
             tuner, near = warm_up(rng, posterior, self._force, self._settings, state, self.effort)
             if self.tune:  # Otherwise the chain starts where it was put.
-                state = within_reach(rng, posterior, tuner, near, self.effort)
+                state = within_reach(rng, posterior, self._force, tuner, near, self.effort)
             self.tuner = tuner
         if not self.tune and tuner.frozen_updates is None:
             tuner.freeze(posterior)

@@ -49,11 +49,12 @@ def log_weight(
     equation 14 wherever log f is linear in them.
     """
     family = term.family
-    if not (term.approximate or term.transition):
-        log_w = family.log_weight(rng, start, end, bridges, family.size_of(y), effort)
+    x = term.draw(rng, start, y, effort) if term.approximate else None
+    if not term.transition:
+        log_w = family.log_weight(rng, start, end, bridges, family.size_of(y), effort, x)
         if log_w is not None:
             return log_w
-    x, here = term.draw(rng, start, y, effort), start
+    x, here = x if term.approximate else term.draw(rng, start, y, effort), start
     log_w, cost = 0.0, effort.cost
     for k in range(1, bridges + 2):
         there = end if k > bridges else _between(start, end, k / (bridges + 1))

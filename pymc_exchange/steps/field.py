@@ -31,7 +31,7 @@ class FieldStepState(StepMethodState):
 
 
 class FieldStep(Step):
-    """Gibbs sweeps for an unobserved `Ising` or `Potts` field, or for its missing cells.
+    """Gibbs sweeps for an unobserved `Ising`, `Potts` or `OrdinalMRF` field, or its missing cells.
 
     Plain ``pm.sample()`` chooses this step. Where each observation depends on one site, an update
     evaluates the likelihood once for each label and then sweeps in compiled code. Any other
@@ -66,7 +66,7 @@ class FieldStep(Step):
         if term is None or len(self.vars) > 1:
             raise ValueError(
                 f"FieldStep cannot update {[value.name for value in self.vars]}. It takes one "
-                "unobserved Ising or Potts field at a time, on which no normaliser depends. Leave "
+                "unobserved field at a time, on which no normaliser depends. Leave "
                 "the choice of steps to pm.sample()."
             )
         assert isinstance(term.family, PairwiseField) and term.states is not None
@@ -111,10 +111,7 @@ class FieldStep(Step):
         if table is None:
             new = self._update_site_by_site(point, x, params, np.arange(x.size)[unknown])
         else:
-            if mask is not None:
-                clamped = np.where(family.states[:, None] == x.ravel(), 0.0, -np.inf)
-                clamped[:, unknown], table = table, clamped
-            labels = family.resample(self.rng, x, params, table).ravel()[unknown]
+            labels = family.resample(self.rng, x, params, table, unknown).ravel()[unknown]
             new = labels.astype(old.dtype).reshape(old.shape)
             new[new == family.states[0]] = self._states[0]  # A spin of -1 may be coded as 0.
         moved = {**point, name: new}
@@ -177,7 +174,7 @@ class FieldStep(Step):
         flat_x, flat_field = x.reshape(-1), field.reshape(-1)
 
         prior, likelihood = family.log_f(x, params), self._likelihood.total(point, field)
-        labels = self.rng.integers(len(self._states), size=field.size)
+        labels = family.places(family.any_field(self.rng, family.size_of(x)).ravel()[positions])
         margins = -self.rng.standard_exponential((field.size, 2))
         for i in self.rng.permutation(self._inside):
             before = flat_x[positions[i]], flat_field[i]

@@ -33,7 +33,10 @@ def rows(n, count):
 
 def sweeps(family, x, *params):
     return lambda n: family.resample(
-        np.random.default_rng(0), x[:n], params, np.zeros((len(family.states), x[:n].size))
+        np.random.default_rng(0),
+        x[:n],
+        params,
+        np.zeros((len(family.states), x[:n].size)),
     )
 
 
@@ -48,6 +51,12 @@ LONG_CALLS = {
     "Z": (
         lambda n: px.IsingFamily(px.complete(20)).log_normaliser((0.1, rows(20, n)), (n,), True),
         10**5,
+    ),
+    "rejection": (
+        lambda n: px.IsingFamily(px.complete(200), method="rejection").sample(
+            np.random.default_rng(0), 0.001, rows(200, 1)[0], size=n
+        ),
+        4 * 10**6,
     ),
     "series": (counts(lambda mu: {"mu": mu}), 10**7),
     "means": (counts(lambda mean: {"mean": mean}), 10**6),

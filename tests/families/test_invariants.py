@@ -23,6 +23,12 @@ CASES = {
     "ising, changing sign": (px.IsingFamily(GRAPH), (-0.06, 0.1), (0.06, 0.1)),
     "autologistic": (px.IsingFamily(GRAPH), (0.2, FIELDS), (0.28, 0.6 * FIELDS)),
     "potts": (px.PottsFamily(GRAPH, 3), (0.6, [0.1, 0, 0]), (0.78, [0, 0, 0.1])),
+    "ordinal": (px.OrdinalMRFFamily(GRAPH, 3), (0.1, [-0.4, -0.9]), (0.15, [-0.4, -0.9])),
+    "ordinal, masked and mixed": (
+        px.OrdinalMRFFamily(RASTER, 2 + np.arange(35) % 2),
+        (0.1, [-0.4, -0.9]),
+        (0.14, [-0.5, -1.1]),
+    ),
     "com-poisson": (px.COMPoissonFamily(), ([2.0, 9.0, 30.0], 0.7), ([2.6, 10.0, 28.0], 1.0)),
     "ising, masked": (px.IsingFamily(RASTER), (0.1, GAPPY), (0.15, 0.6 * GAPPY)),
     "potts, masked": (px.PottsFamily(RASTER, 3), (0.3, [0.1, 0, 0]), (0.42, [0, 0, 0.1])),

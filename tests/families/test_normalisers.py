@@ -92,7 +92,7 @@ SWEPT = {
 
 def swept(case, seed):
     graph, J_shape, size = SWEPT[case]
-    family, rng = px.IsingFamily(graph), np.random.default_rng(seed)
+    family, rng = px.IsingFamily(graph, method="enumeration"), np.random.default_rng(seed)
     return family, *family.in_domain(
         (rng.normal(0, 0.3, J_shape), rng.normal(0, 0.3, graph.n)), size
     )

@@ -254,3 +254,18 @@ def test_regional_effects(data_dir):
         px.Ising("y", pm.Uniform("J", 0, 1), h, graph=px.lattice(y.shape), observed=y)
         idata = oracles.sample(400, tune=400)
     check(idata, {"J": right[0], "b": right[1:3], "sd": right[3], "u": right[4:]}, slack=0.1)
+
+
+def test_wenchuan(data_dir):
+    """The reference is that of a separate exchange sampler, good to 0.05 sd."""
+    y = pd.read_csv(data_dir / "wenchuan.csv").dropna()
+    right = reference(data_dir, "wenchuan_network.csv")
+    with pm.Model():
+        J, thresholds = pm.Normal("J", shape=136), pm.Normal("t", 0, 10, shape=(17, 4))
+        px.OrdinalMRF(
+            "y", J, thresholds, graph=px.complete(y.columns), categories=range(1, 6), observed=y
+        )
+        posterior = oracles.sample(400, 300)["posterior"]
+    draws = np.concatenate([posterior["t"].values.reshape(2, -1, 68), posterior["J"]], axis=-1)
+    for k, (mean, sd) in enumerate(right):
+        oracles.assert_posterior(draws[..., k], mean, sd, slack=0.05)

@@ -36,6 +36,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
     obstacle = "Strong couplings are beyond every exact method here."
     #: A hidden field's likelihood, and the steps for its parameters, cost about this many sweeps.
     hidden_sweeps = 24
+    method = "auto"
 
     def __init__(self, graph: GraphLike, max_sweeps: int | None = None) -> None:
         super().__init__()
@@ -52,7 +53,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
     @cached_property
     def match(self) -> Array:
         """m, a symmetric matrix over the states."""
-        return np.ones((len(self.states),) * 2)
+        return np.ones((self.scores.shape[1],) * 2)
 
     @cached_property
     def scores(self) -> Array:
@@ -60,25 +61,47 @@ class PairwiseField(FieldReader, ExponentialFamily):
         return np.ones((1, len(self.states)))
 
     @cached_property
+    def counts(self) -> Array:
+        """The number of labels, for all sites or for each one inside."""
+        return np.array([len(self.match)])
+
+    @cached_property
+    def _pair_terms(self) -> tuple[Array, Array, bool]:
+        return self.match, self.scores, bool((self.match == 1).all())
+
+    @cached_property
     def enumeration(self) -> Enumeration:
-        return Enumeration(self.inside, self.match, self.scores)
+        return Enumeration(self.inside, self.match, self.scores, self.counts)
 
     def tabulate(self, params: Params) -> Pairwise:
         """Return the model as the kernels take it."""
-        table = np.zeros((1, 1, len(self.states)))
+        table = np.zeros((1, 1, len(self.match)))
         for value, features in zip(params[1:], self.features, strict=True):
             table = table + (
                 value @ features if features.ndim > 1 else np.multiply.outer(value, features)
             )
-        return Pairwise(np.array(params[0], ndmin=2, copy=None), table, self.match, self.scores)
+        return Pairwise(np.array(params[0], ndmin=2, copy=None), table, *self._pair_terms)
 
     def by_parameter(self, pairs: Array, counts: Array, params: Params) -> Params:
         """Turn the coefficients of the couplings and of the table into those of the parameters."""
         return like((pairs, *(counts @ features.T for features in self.features)), params)
 
+    def places(self, x: Array) -> Array:
+        """Return each value's place in `states`."""
+        return self._ranks.take(x)
+
     def labels_of(self, x: Array) -> Array:
         """Return (replicates, sites inside) labels, counted from 0."""
-        return self._ranks.take(self.graph.gather(x))
+        return self.places(self.graph.gather(x))
+
+    def values_of(self, labels: Array) -> Array:
+        """Return the states that such labels stand for."""
+        return self.states.take(labels)
+
+    def any_field(self, rng: Generator, size: Size) -> Array:
+        """Give each site one of its states, all equally likely."""
+        labels = rng.integers(self.counts, size=(math.prod(size), self.inside.n))
+        return self.as_field(self.values_of(labels), size)
 
     def as_field(self, values: Array, size: Size) -> Array:
         """Lay out states of the sites inside in the graph's shape."""
@@ -86,7 +109,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
 
     @cached_property
     def _ranks(self) -> Array:
-        ranks = np.zeros(256, np.int8)
+        ranks = np.zeros(256, np.int8 if len(self.states) < 128 else np.int16)
         ranks[self.states] = np.arange(len(self.states))
         return ranks
 
@@ -96,20 +119,20 @@ class PairwiseField(FieldReader, ExponentialFamily):
     def summarise(self, x: Array, params: Params) -> Params:
         axes = [np.shape(value)[:2] if np.ndim(value) > 1 else (1, 1) for value in params]
         pairs = np.zeros(axes[0])
-        counts = np.zeros((*map(max, zip(*axes[1:], (1, 1), strict=True)), len(self.states)))
-        totals = Pairwise(pairs, counts, self.match, self.scores)
+        counts = np.zeros((*map(max, zip(*axes[1:], (1, 1), strict=True)), len(self.match)))
+        totals = Pairwise(pairs, counts, *self._pair_terms)
         site_by_site.add_statistics(self.inside.edges, self.labels_of(x), totals)
         return self.by_parameter(pairs, counts, params)
 
     def label_scores(self, x: Array, params: Params) -> Array:
-        """Return log p(label given the neighbours), as (labels, entries of x)."""
+        """Return log p(state given the neighbours), as (states, entries of x)."""
         labels = self.labels_of(x)
-        scores = np.empty((len(self.states), labels.size))
+        scores = np.empty((len(self.match), labels.size))
         site_by_site.log_conditionals(self.inside.neighbours, self.tabulate(params), labels, scores)
         return self.graph.scatter(scores, 0.0).reshape(len(scores), -1)
 
     def log_conditionals(self, x: Array, params: Params) -> Array:
-        return self.label_scores(x, params)[self._ranks.take(x.ravel()), np.arange(x.size)]
+        return self.label_scores(x, params)[self.places(x.ravel()), np.arange(x.size)]
 
     def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
         arguments = self.tabulate(params), self.labels_of(x), np.empty((0, 0))
@@ -117,23 +140,34 @@ class PairwiseField(FieldReader, ExponentialFamily):
 
     def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
         sites = x.size // self.graph.n * self.inside.n
-        effort.add(sites, sites * site_by_site.update_cost(self.inside, len(self.states)))
-        return self._sweep(rng, x, self.tabulate(params), 1)
+        effort.add(sites, sites * site_by_site.update_cost(self.inside, len(self.match)))
+        return self._sweep(rng, x, self.tabulate(params), np.ones((1, 1), bool), 1)
 
-    def resample(self, rng: Generator, x: Array, params: Params, log_likelihood: Array) -> Array:
-        """Return x after Gibbs sweeps for f times a likelihood that factorises over the sites.
+    def resample(
+        self,
+        rng: Generator,
+        x: Array,
+        params: Params,
+        log_likelihood: Array,
+        unknown: Array | slice = np.s_[:],
+    ) -> Array:
+        """Return x after Gibbs sweeps of its `unknown` flat entries, for f times a likelihood.
 
-        `log_likelihood` has a row for each of `states`, and a column for each entry of x.
+        `log_likelihood` has a row for each of `states`, and a column for each of those entries.
         """
-        model, q = self.tabulate(params), len(self.states)
-        extra = self.graph.gather(log_likelihood).reshape(q, -1, self.inside.n).transpose(1, 2, 0)
-        table = np.add(extra, model.table, order="C")
-        return self._sweep(rng, x, model._replace(table=table), self.hidden_sweeps)
+        model, q = self.tabulate(params), len(self.match)
+        extra, is_free = np.zeros((q, x.size)), np.zeros(x.size, bool)
+        extra[:, unknown], is_free[unknown] = log_likelihood, True
+        by_site = self.graph.gather(extra).reshape(q, -1, self.inside.n).transpose(1, 2, 0)
+        model = model._replace(table=np.add(by_site, model.table, order="C"))
+        return self._sweep(rng, x, model, self.graph.gather(is_free), self.hidden_sweeps)
 
-    def _sweep(self, rng: Generator, x: Array, model: Pairwise, sweeps: int) -> Array:
+    def _sweep(
+        self, rng: Generator, x: Array, model: Pairwise, is_free: Array, sweeps: int
+    ) -> Array:
         labels = self.labels_of(x)
-        site_by_site.sweep(self.inside.neighbours, model, labels, new_seed(rng), sweeps)
-        return self.as_field(self.states.take(labels), self.size_of(x))
+        site_by_site.sweep(self.inside.neighbours, model, labels, is_free, new_seed(rng), sweeps)
+        return self.as_field(self.values_of(labels), self.size_of(x))
 
     def limit_problem(self) -> str | None:
         return self.enumeration.limit_problem()
@@ -159,16 +193,18 @@ class PairwiseField(FieldReader, ExponentialFamily):
         model, latest = self.tabulate(params), np.empty(self.inside.n, np.int8)
         labels = np.empty((math.prod(size), self.inside.n), np.int8)
         past, run = self.bounding_chains(model.row(0), latest)
-        if self.enumeration.is_quicker(model, len(labels), past, run):
+        if self.method == "enumeration" or (
+            self.method == "auto" and self.enumeration.is_quicker(model, len(labels), past, run)
+        ):
             self.enumeration.draw(model, labels, new_seed(rng), effort)
-            return self.as_field(self.states.take(labels), size)
+            return self.as_field(self.values_of(labels), size)
         for r, replicate in enumerate(labels):
             if r and model.rows > 1:
                 past, run = self.bounding_chains(model.row(r), latest)
             if not past.draw(run, int(8 * model.coupling.max(initial=0)), new_seed(rng), effort):
-                raise self.out_of_reach(past, params)
+                raise self.out_of_reach(past.budget, params)
             replicate[:] = latest
-        return self.as_field(self.states.take(labels), size)
+        return self.as_field(self.values_of(labels), size)
 
     def bounding_chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
         """Return chains for one row of parameters, which write their draw to `labels`."""
@@ -177,7 +213,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
         run = partial(site_by_site.run_bounding_chains, graph, model, possible, labels)
         return FromThePast(unit_cost, unit_cost * n, 256, self.max_sweeps), run
 
-    def out_of_reach(self, past: FromThePast, params: Params) -> ExactSamplingError:
+    def out_of_reach(self, sweeps: int, params: Params) -> ExactSamplingError:
         ranges = (
             f"{name} = {low:.3g}" if low == high else f"{name} from {low:.3g} to {high:.3g}"
             for name, low, high in zip(
@@ -185,7 +221,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
             )
         )
         return ExactSamplingError(
-            f"No exact {type(self).__name__.removesuffix('Family')} draw within {past.budget:,} "
+            f"No exact {type(self).__name__.removesuffix('Family')} draw within {sweeps:,} "
             f"sweeps at {' and '.join(ranges)}. {self.obstacle} Raise max_sweeps, use a prior that "
             f"keeps {self.param_names[0]} weaker, or ask for an approximation: give approximate=50 "
             "to the distribution."

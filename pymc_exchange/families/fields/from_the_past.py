@@ -76,6 +76,15 @@ class FromThePast:
                 return False
             start, may_shorten = min(2 * start, limit), False
 
+    def meets_soon(self, run: Run, rival: float) -> bool:
+        """Try a fixed seed, so that the choice of a method never sees the draw itself.
+
+        The chains get a share of a `rival` method's cost. A trial that came near the budget would
+        leave some draws to fail.
+        """
+        most = min(rival / 4, self.budget * self.sweep_cost / 256)
+        return self.cost_to_meet(run, 0, most) <= most
+
     def cost_to_meet(self, run: Run, seed: int, most: float) -> float:
         """Run forward until the chains meet and return the cost, or infinity past `most`."""
         origin = time = 2**40

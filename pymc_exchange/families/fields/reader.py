@@ -24,7 +24,7 @@ from pymc_exchange.types import Array, ArrayLike, Params, Size
 
 
 class FieldReader(Reader):
-    """Fields are int8 arrays in the graph's shape, with replicates on leading axes.
+    """Fields are arrays of `states` in the graph's shape, with replicates on leading axes.
 
     The first parameter is the coupling, and each other one multiplies a feature of the label. Once
     read, a parameter is (replicates, edges or sites), where either length may be 1, and both are
@@ -50,6 +50,14 @@ class FieldReader(Reader):
     def recoding(self, data: ArrayLike) -> str:
         return recoding(data, len(self.states), self.counted(np.shape(data), None))
 
+    def read_cells(self, cells: np.ma.MaskedArray, name: str, data: ArrayLike) -> Array:
+        """Return cells, read from `data`, as floats that are each a label or NaN."""
+        if (is_text := not_numbers(cells)).any():
+            found = f"{list_values(cells.data[is_text])}{in_columns(data, is_text)}"
+            raise ValueError(f"{name} holds {found}, not numbers. {self.cure(data)}")
+        self.check_values(values := read_numbers(cells, name, ""), name, data)
+        return values
+
     def check_values(self, values: Array, name: str, data: ArrayLike) -> None:
         """Refuse values, read from `data`, that are neither labels nor NaN."""
         if (is_bad := ~np.isin(values, self.states) & ~np.isnan(values)).any():
@@ -57,7 +65,7 @@ class FieldReader(Reader):
 
     def decode(self, values: Array) -> Array:
         """Turn complete values, in any coding that `read_values` allows, into `states`."""
-        return np.ascontiguousarray(values, dtype=np.int8)
+        return np.ascontiguousarray(values, dtype=self.states.dtype)
 
     def read_values(self, data: ArrayLike, name: str) -> Array:
         """Check the values in data, and return them as floats, with NaN for missing cells."""
@@ -65,11 +73,7 @@ class FieldReader(Reader):
         self.split_shape(cells.shape, name)
         if (counted := self.counted(cells.shape, None)) is not None:
             cells = np.ma.masked_where(~counted, cells)
-        if (is_text := not_numbers(cells)).any():
-            found = f"{list_values(cells.data[is_text])}{in_columns(data, is_text)}"
-            raise ValueError(f"{name} holds {found}, not numbers. {self.cure(data)}")
-        values = read_numbers(cells, name, "")
-        self.check_values(values, name, data)
+        values = self.read_cells(cells, name, data)
         return values if counted is None else np.where(counted, values, self.outside)
 
     def read_data(self, x: ArrayLike, name: str = "x") -> Array:

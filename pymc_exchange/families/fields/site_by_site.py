@@ -17,12 +17,13 @@ _SAFE_EXPONENT = 300.0
 
 
 class Pairwise(NamedTuple):
-    """The four parts of `PairwiseField`'s log f. Axes of replicates, edges or sites may be 1."""
+    """The parts of `PairwiseField`'s log f. Axes of replicates, edges or sites may be 1."""
 
     coupling: Array  #: (replicates, edges)
     table: Array  #: (replicates, sites, labels)
     match: Array  #: (labels, labels)
     scores: Array  #: (sites, labels)
+    is_product: bool  #: whether `match` is 1 throughout
 
     @property
     def rows(self) -> int:
@@ -33,13 +34,50 @@ class Pairwise(NamedTuple):
         return self._replace(coupling=coupling, table=table)
 
 
+@kernel
+def alike_rows(coupling: Array, tables: Array) -> Array:
+    """For each row of a model's parameters, give the first that has the same values."""
+    table = tables.reshape(len(tables), tables.shape[1] * tables.shape[2])
+    first = np.arange(max(len(coupling), len(table)))
+    slots, factors = (
+        np.full(2 * len(first), -1),
+        np.cos(np.arange(coupling.shape[1] + table.shape[1])),
+    )
+    for r in range(len(first)):
+        J, own, key = coupling[at(coupling, 0, r)], table[at(table, 0, r)], 0.0
+        for t in range(len(J)):
+            key += J[t] * factors[t]
+        for t in range(len(own)):
+            key += max(own[t], -1e3) * factors[len(J) + t]
+        if not math.isfinite(key):
+            continue
+        slot = int(1e9 * abs(math.sin(1e3 * key))) % len(slots)
+        while slots[slot] >= 0:
+            s = slots[slot]
+            other = coupling[at(coupling, 0, s)], table[at(table, 0, s)]
+            if _are_equal(J, other[0]) and _are_equal(own, other[1]):
+                first[r] = s
+                break
+            slot = (slot + 1) % len(slots)
+        slots[slot] = first[r]
+    return first
+
+
+@helper
+def _are_equal(a: Array, b: Array) -> bool:
+    is_same = True
+    for t in range(len(a)):
+        is_same &= a[t] == b[t]
+    return is_same
+
+
 def update_cost(graph: Graph, q: int) -> float:
     """Return nominal nanoseconds for one site of a sweep."""
     return 10.0 + q * (1.0 + len(graph.edges) / graph.n / 2)
 
 
 @inline
-def _at(array: Array, axis: int, index: int | np.integer) -> np.uint64:
+def at(array: Array, axis: int, index: int | np.integer) -> np.uint64:
     """Return an index, or 0 along an axis of length 1."""
     return np.uint64(np.int64(index) * (array.shape[axis] > 1))
 
@@ -47,7 +85,7 @@ def _at(array: Array, axis: int, index: int | np.integer) -> np.uint64:
 @inline
 def _pair(model: Pairwise, i: int | np.integer, a: int, j: int | np.integer, b: int) -> float:
     scores, x, y = model.scores, np.uint8(a), np.uint8(b)
-    return model.match[x, y] * scores[_at(scores, 0, i), x] * scores[_at(scores, 0, j), y]
+    return model.match[x, y] * scores[at(scores, 0, i), x] * scores[at(scores, 0, j), y]
 
 
 @helper
@@ -55,13 +93,18 @@ def _log_odds(
     graph: Neighbours, model: Pairwise, labels: Array, r: int, i: int, odds: Array
 ) -> None:
     """Fill in log p(label given the neighbours) at one site, less that of the likeliest."""
-    coupling, table = model.coupling, model.table
+    coupling, table, scores, field = model.coupling, model.table, model.scores, 0.0
     for a in range(len(odds)):
-        odds[a] = table[_at(table, 0, r), _at(table, 1, i), a]
+        odds[a] = table[at(table, 0, r), at(table, 1, i), a]
     for slot in range(graph.start[i], graph.start[i + 1]):
-        j, J = graph.site[slot], coupling[_at(coupling, 0, r), _at(coupling, 1, graph.edge[slot])]
-        for a in range(len(odds)):
-            odds[a] += J * _pair(model, j, labels[r, j], i, a)
+        j, J = graph.site[slot], coupling[at(coupling, 0, r), at(coupling, 1, graph.edge[slot])]
+        if model.is_product:
+            field += J * scores[at(scores, 0, j), np.uint8(labels[r, j])]
+        else:
+            for a in range(len(odds)):
+                odds[a] += J * _pair(model, j, labels[r, j], i, a)
+    for a in range(len(odds) * model.is_product):
+        odds[a] += field * scores[at(scores, 0, i), a]
     top = -np.inf
     for value in odds:
         top = max(top, value)
@@ -93,7 +136,7 @@ def add_statistics(edges: Array, labels: Array, totals: Pairwise) -> None:
     pairs, counts = totals.coupling, totals.table
     for r in range(len(labels)):
         allow_interrupt(r, len(edges))
-        x, row, total = labels[r], pairs[_at(pairs, 0, r)], 0.0
+        x, row, total = labels[r], pairs[at(pairs, 0, r)], 0.0
         for e in range(len(edges)):
             i, j = np.uint32(edges[e, 0]), np.uint32(edges[e, 1])
             if len(row) == 1:
@@ -103,12 +146,14 @@ def add_statistics(edges: Array, labels: Array, totals: Pairwise) -> None:
         if len(row) == 1:
             row[0] += total
         for site in range(len(x)):
-            counts[_at(counts, 0, r), _at(counts, 1, site), np.uint8(x[site])] += 1
+            counts[at(counts, 0, r), at(counts, 1, site), np.uint8(x[site])] += 1
 
 
 @kernel
-def sweep(graph: Neighbours, model: Pairwise, labels: Array, seed: int, sweeps: int) -> None:
-    """Make Gibbs sweeps in place, each in a random direction so that it is reversible."""
+def sweep(
+    graph: Neighbours, model: Pairwise, labels: Array, is_free: Array, seed: int, sweeps: int
+) -> None:
+    """Make Gibbs sweeps of the free cells, each in a random direction so that it is reversible."""
     q, table = len(model.match), model.table.reshape(-1, len(model.match))
     # Where all edges are alike, a site's weights are a product of tabulated factors.
     is_even = model.coupling.size == len(model.scores) == 1
@@ -127,7 +172,7 @@ def sweep(graph: Neighbours, model: Pairwise, labels: Array, seed: int, sweeps: 
     for turn in range(sweeps):
         allow_interrupt(turn, 20 * labels.size + len(labels) * len(graph.site))
         is_backward, key = uniform(seed, 2 * turn) < 0.5, bits(seed, 2 * turn + 1)
-        _sweep(graph, model, tabulated, labels, odds, key, is_backward)
+        _sweep(graph, model, tabulated, labels, is_free, odds, key, is_backward)
 
 
 @helper
@@ -136,6 +181,7 @@ def _sweep(
     model: Pairwise,
     tabulated: tuple[Array, Array, float],
     labels: Array,
+    is_free: Array,
     odds: Array,
     key: int,
     is_backward: bool,
@@ -145,11 +191,13 @@ def _sweep(
         for k in range(n):
             allow_interrupt(r * n + k, 64)
             i = n - 1 - k if is_backward else k
+            if not is_free[at(is_free, 0, r), at(is_free, 1, i)]:
+                continue
             first = np.uint64(graph.start[np.uint64(i)])
             last = np.uint64(graph.start[np.uint64(i + 1)])
             if last - first < most_neighbours:
                 for a in range(q):
-                    odds[a] = weights[_at(weights, 0, r), _at(weights, 1, i), a]
+                    odds[a] = weights[at(weights, 0, r), at(weights, 1, i), a]
                 for slot in range(first, last):
                     b = np.uint8(labels[r, graph.site[slot]])
                     for a in range(q):
@@ -197,9 +245,9 @@ def run_bounding_chains(
             allow_interrupt(i, 30 * q)
             for a in range(q):
                 noise = -math.log(-math.log(uniform(key, i * q + a)))
-                worst[a] = best[a] = model.table[0, _at(model.table, 1, i), a] + noise
+                worst[a] = best[a] = model.table[0, at(model.table, 1, i), a] + noise
             for slot in range(graph.start[i], graph.start[i + 1]):
-                j, J = graph.site[slot], model.coupling[0, _at(model.coupling, 1, graph.edge[slot])]
+                j, J = graph.site[slot], model.coupling[0, at(model.coupling, 1, graph.edge[slot])]
                 for a in range(q):
                     low, high = np.inf, -np.inf
                     for b in range(max(labels[j], 0), labels[j] + 1 if labels[j] >= 0 else q):

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_exchange.compiled.interrupts import allow_interrupt
-from pymc_exchange.compiled.jit import inline, kernel, summing_kernel
+from pymc_exchange.compiled.jit import helper, inline, kernel, summing_kernel
 from pymc_exchange.compiled.random import choose, uniform
 from pymc_exchange.data.topology import Components, Neighbours
 from pymc_exchange.types import Array
 
-MAX_STATES = 2**30
+#: The base-2 log of the most states.
+MOST_BITS = 30
 #: Entries below this share of their matrix's largest become 0, which keeps denormal numbers out.
 _NEGLIGIBLE = 1e-100
 #: A scaled Z below this may have lost digits to that, and is summed again in logarithms.
@@ -32,27 +33,40 @@ class _Part(NamedTuple):
     table: Array
     match: Array
     scores: Array
+    counts: Array  #: the labels that each site has
+    cuts: Array  #: where each group starts, and the last one stops
+
+
+@helper
+def _group(part: _Part, g: int) -> tuple[int, int, int]:
+    """Return where group g starts and stops, and its number of states. Group 3 is group 0."""
+    first, last, states = part.cuts[g % 3], part.cuts[g % 3 + 1], 1
+    for i in range(first, last):
+        states *= part.counts[i]
+    return first, last, states
 
 
 @inline
-def _group(k: int, g: int) -> tuple[int, int]:
-    """Return where group g starts and stops among k sites. Group 3 is group 0."""
-    return g % 3 * k // 3, (g % 3 + 1) * k // 3
-
-
-@inline
-def _advance(labels: Array, first: int, last: int, q: int) -> None:
+def _advance(labels: Array, first: int, last: int, counts: Array) -> None:
     """Move to a group's next state, in which the first site counts fastest."""
     for i in range(first, last):
         labels[i] += 1
-        if labels[i] < q:
+        if labels[i] < counts[i]:
             return
         labels[i] = 0
 
 
 @kernel
 def _gather(graph: Neighbours, sites: Array, rank: Array, whole: tuple[Array, ...]) -> _Part:
-    coupling, table, match, scores = whole
+    coupling, table, match, scores, all_counts = whole
+    counts, cuts, states, so_far = np.empty(len(sites), np.int64), np.zeros(4, np.int64), 1.0, 1.0
+    for k, i in enumerate(sites):
+        counts[k] = all_counts[i if len(all_counts) > 1 else 0]
+        states *= counts[k]
+    for k in range(len(sites)):
+        so_far *= counts[k]
+        for g in range(1, 4):
+            cuts[g] += so_far**3 < 1.001 * states**g
     W, own = np.zeros((len(sites), len(sites))), np.empty((2, len(sites), len(match)))
     for k, i in enumerate(sites):
         for label in range(len(match)):
@@ -60,15 +74,15 @@ def _gather(graph: Neighbours, sites: Array, rank: Array, whole: tuple[Array, ..
             own[1, k, label] = scores[i if len(scores) > 1 else 0, label]
         for slot in range(graph.start[i], graph.start[i + 1]):
             W[k, rank[graph.site[slot]]] = coupling[graph.edge[slot]]
-    return _Part(W, own[0], match, own[1])
+    return _Part(W, own[0], match, own[1], counts, cuts)
 
 
 @kernel
 def _matrix(part: _Part, g: int, in_logs: bool) -> tuple[Array, float]:
     """Return the matrix from group g to the next, and the log of the factor taken out of it."""
-    (W, table, match, scores), (k, q) = part, part.table.shape
-    (first, last), (start, stop) = _group(k, g), _group(k, g + 1)
-    matrix = np.empty((q ** (last - first), q ** (stop - start)))
+    (W, table, match, scores, counts, _), (k, q) = part, part.table.shape
+    (first, last, height), (start, stop, width) = _group(part, g), _group(part, g + 1)
+    matrix = np.empty((height, width))
     labels, energy, peaks = np.zeros(k, np.int64), np.empty(q), np.empty(len(matrix))
     top = -np.inf
     for state in range(len(matrix)):
@@ -82,21 +96,21 @@ def _matrix(part: _Part, g: int, in_logs: bool) -> tuple[Array, float]:
         row[0] = peak if in_logs else 1.0
         for j in range(start, stop):
             best = -np.inf
-            for label in range(q):
+            for label in range(counts[j]):
                 total = 0.0
                 for i in range(first, last):
                     total += W[j, i] * match[label, labels[i]] * scores[i, labels[i]]
                 energy[label] = total * scores[j, label]
                 best = max(best, energy[label])
             peak += best
-            for label in range(q - 1, -1, -1):
+            for label in range(counts[j] - 1, -1, -1):
                 shift, at = energy[label], np.uint64(label * filled)
                 factor = 1.0 if in_logs or shift == best else math.exp(shift - best)
                 for t in range(np.uint64(filled)):
                     row[at + t] = row[t] + shift if in_logs else row[t] * factor
-            filled *= q
+            filled *= counts[j]
         peaks[state], top = peak, max(top, peak)
-        _advance(labels, first, last, q)
+        _advance(labels, first, last, counts)
     if in_logs:
         return matrix, 0.0
     for state in range(len(matrix)):
@@ -160,14 +174,14 @@ def _weights(part: _Part, wanted: int) -> tuple[list[Array], float, float]:
 @summing_kernel
 def _add_marginals(part: _Part, weights: Array, g: int, pairs: Array, marginals: Array) -> None:
     """Add up the weights of group g's labels, and its pair terms with itself and the next group."""
-    (k, q), match, scores = marginals.shape, part.match, part.scores
-    (first, last), (start, stop) = _group(k, g), _group(k, g + 1)
+    (k, q), match, scores, counts = marginals.shape, part.match, part.scores, part.counts
+    (first, last, _), (start, stop, _) = _group(part, g), _group(part, g + 1)
     labels, masses = np.zeros(k, np.int64), np.empty(q)
     for row in weights:
         length = len(row)
         for j in range(stop - 1, start - 1, -1):  # Fold the row, one site at a time.
-            length //= q
-            for label in range(q):
+            length //= counts[j]
+            for label in range(counts[j]):
                 at, mass = np.uint64(label * length), 0.0
                 for t in range(np.uint64(length)):
                     mass += row[at + t]
@@ -175,14 +189,14 @@ def _add_marginals(part: _Part, weights: Array, g: int, pairs: Array, marginals:
                 for t in range(np.uint64(length if label else 0)):
                     row[t] += row[at + t]
             for i in range(first, last):
-                for label in range(q):
+                for label in range(counts[j]):
                     pairs[j, i] += masses[label] * match[labels[i], label] * scores[i, labels[i]]
         for i in range(first, last):
             a = labels[i]
             marginals[i, a] += row[0]
             for j in range(first, i):
                 pairs[i, j] += row[0] * match[a, labels[j]] * scores[i, a] * scores[j, labels[j]]
-        _advance(labels, first, last, q)
+        _advance(labels, first, last, counts)
 
 
 @kernel
@@ -195,44 +209,22 @@ def _ranks(components: Components) -> Array:
 
 
 @kernel
-def first_alike(coupling: Array, table: Array) -> Array:
-    """For each row of parameters, find an earlier or the same row that has the same values."""
-    slots = np.full(2 * len(table), -1)
-    first = np.arange(len(table))
-    for r in range(len(table) if len(table) > 1 else 0):
-        key = 0.0
-        for values in (coupling[r], table[r].ravel()):
-            for t in range(len(values)):
-                key += values[t] * uniform(0, t)
-        slot = int(1e9 * abs(math.sin(1e3 * key))) % len(slots) if math.isfinite(key) else 0
-        s = slots[slot]
-        is_same = s >= 0
-        if is_same:
-            for t in range(coupling.shape[1]):
-                is_same &= coupling[r, t] == coupling[s, t]
-            own, other = table[r].ravel(), table[s].ravel()
-            for t in range(len(own)):
-                is_same &= own[t] == other[t]
-        first[r] = slots[slot] = s if is_same else r
-    return first
-
-
-@kernel
 def log_normalisers(
     graph: Neighbours,
     components: Components,
-    match: Array,
-    scores: Array,
+    kinds: tuple[Array, ...],
     coupling: Array,
     table: Array,
+    first: Array,
     with_gradient: bool,
 ) -> tuple[Array, Array, Array]:
     """Return log Z for each row of (rows, edges) couplings and (rows, sites, labels) tables.
 
     Its derivatives by both are the mean of an edge's pair term and the chance of a site's label.
+    `kinds` is the match, the scores and the counts; and row r is the same as row ``first[r]``.
     """
     log_z, means, shares = np.zeros(len(table)), np.zeros(coupling.shape), np.zeros(table.shape)
-    rank, first, q = _ranks(components), first_alike(coupling, table), table.shape[2]
+    rank, q = _ranks(components), table.shape[2]
     for r in range(len(table)):
         if first[r] < r:
             log_z[r] = log_z[first[r]]
@@ -245,8 +237,8 @@ def log_normalisers(
             continue
         for c in range(len(components.start) - 1):
             sites = components.order[components.start[c] : components.start[c + 1]]
-            allow_interrupt(r * len(components.start) + c, 3000 + q ** len(sites))
-            part = _gather(graph, sites, rank, (coupling[r], table[r], match, scores))
+            part = _gather(graph, sites, rank, (coupling[r], table[r], *kinds))
+            allow_interrupt(r * len(components.start) + c, 3000 + part.counts.prod())
             weights, total, log_part = _weights(part, 3 if with_gradient else 1)
             log_z[r] += log_part
             if not with_gradient:
@@ -266,8 +258,7 @@ def log_normalisers(
 def draw_labels(
     graph: Neighbours,
     components: Components,
-    match: Array,
-    scores: Array,
+    kinds: tuple[Array, ...],
     coupling: Array,
     table: Array,
     rows: Array,
@@ -276,16 +267,16 @@ def draw_labels(
     seed: int,
 ) -> None:
     """Fill (replicates, sites) labels: A and B, then C. `order` keeps equal `rows` together."""
-    rank, (replicates, n), q = _ranks(components), labels.shape, len(match)
+    rank, (replicates, n), counts = _ranks(components), labels.shape, kinds[2]
     pairs = third = np.empty(0)
     bc = ca = np.empty((0, 0))
     for c in range(len(components.start) - 1):
         sites, row = components.order[components.start[c] : components.start[c + 1]], -1
         for turn, r in enumerate(order):
             if rows[r] != row:
-                allow_interrupt(c * replicates + turn, 3000 + q ** len(sites))
                 row = rows[r]
-                part = _gather(graph, sites, rank, (coupling[row], table[row], match, scores))
+                part = _gather(graph, sites, rank, (coupling[row], table[row], *kinds))
+                allow_interrupt(c * replicates + turn, 3000 + part.counts.prod())
                 pairs = _weights(part, 1)[0][0].ravel()
                 bc, ca = _matrix(part, 1, True)[0], _matrix(part, 2, True)[0]
                 for t in range(1, len(pairs)):
@@ -303,5 +294,5 @@ def draw_labels(
             last = choose(third, uniform(seed, 2 * (r * n + c) + 1))
             state = a + ca.shape[1] * (b + len(bc) * last)
             for i in sites:
-                labels[r, i] = state % q
-                state //= q
+                count = counts[min(i, len(counts) - 1)]
+                labels[r, i], state = state % count, state // count

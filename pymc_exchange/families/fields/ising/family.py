@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data.graphs import GraphLike
 from pymc_exchange.data.inputs import in_columns, list_values
 from pymc_exchange.families.base import BURN_IN, Effort
-from pymc_exchange.families.fields.base import PairwiseField
-from pymc_exchange.families.fields.ising.methods import METHODS, IsingMethods
+from pymc_exchange.families.fields.ising.methods import IsingMethods
+from pymc_exchange.families.fields.network import NetworkField
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
 
-class IsingFamily(PairwiseField):
+class IsingFamily(NetworkField):
     r"""Spins of -1 and +1 on a graph, with parameters ``(J, h)``.
 
     .. math:: \log f(y) = \sum_{(i, j)} J_{ij} y_i y_j + \sum_i h_i y_i
@@ -29,11 +30,13 @@ class IsingFamily(PairwiseField):
     ----------
     graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
         The sites and edges.
-    method : {"auto", "spins", "clusters", "enumeration"}
-        The exact sampler: coupling from the past on spins or on random clusters, or enumeration
-        of components of up to 30 sites. By default the quickest for the parameters.
+    method : {"auto", "spins", "clusters", "rejection", "enumeration"}
+        The exact sampler: coupling from the past on spins or on random clusters, rejection under a
+        bound that looks ahead, or enumeration of components of up to 30 sites. By default the
+        quickest for the parameters.
     max_sweeps : int, optional
-        How far back coupling from the past may start. The default is a few seconds' work.
+        How far back coupling from the past may start, and the trials that rejection may take for
+        each replicate. The default is a few seconds' work.
     """
 
     states, outside = np.array([-1, 1], np.int8), 0
@@ -42,18 +45,14 @@ class IsingFamily(PairwiseField):
     obstacle = (
         "Strong couplings are out of reach when they are frustrated or meet fields of both signs."
     )
-    hidden_sweeps = 32
+    hidden_sweeps, methods = 32, ("auto", "spins", "clusters", "rejection", "enumeration")
 
     def __init__(
         self, graph: GraphLike, *, method: str = "auto", max_sweeps: int | None = None
     ) -> None:
-        super().__init__(graph, max_sweeps)
-        if method not in METHODS:
-            raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
-        self.method = method
+        super().__init__(graph, method, max_sweeps)
         self._cache: dict[tuple[int, int], IsingMethods] = {}
-        if method == "enumeration" and (problem := self.limit_problem()):
-            raise ValueError(f"method='enumeration' {problem}. Use method='auto'.")
+        self.check_method()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": {}}
@@ -98,7 +97,10 @@ class IsingFamily(PairwiseField):
             return (float(params[0]), float(params[1])), size or ()
         return super().read_params(params, size)
 
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
+    def rival_costs(self, params: Params, replicates: int) -> Iterator[float]:
+        return self._methods(replicates).costs(*params)
+
+    def draw_otherwise(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
         spins = self._methods(math.prod(size)).draw(params[0], params[1], new_seed(rng), effort)
         return self.as_field(spins, size)
 
@@ -108,34 +110,58 @@ class IsingFamily(PairwiseField):
         effort.add(spins.size, cost)
         return self.as_field(spins, self.size_of(x))
 
-    def resample(self, rng: Generator, x: Array, params: Params, log_likelihood: Array) -> Array:
-        spins = self.graph.gather(x).copy()
-        methods = self._methods(len(spins))
+    def resample(
+        self,
+        rng: Generator,
+        x: Array,
+        params: Params,
+        log_likelihood: Array,
+        unknown: Array | slice = np.s_[:],
+    ) -> Array:
+        spins, extra = self.graph.gather(x).copy(), np.where(x.ravel() > 0, np.inf, -np.inf)
+        methods, extra[unknown] = self._methods(len(spins)), log_likelihood[1] - log_likelihood[0]
         J, h = params
-        h = h + 0.5 * self.graph.gather(log_likelihood[1] - log_likelihood[0])
+        h = h + 0.5 * self.graph.gather(extra)
         methods.sweep(J, h, spins, new_seed(rng), self.hidden_sweeps)
         return self.as_field(spins, self.size_of(x))
 
     def log_weight(
-        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
+        self,
+        rng: Generator,
+        start: Params,
+        end: Params,
+        moves: int,
+        size: Size,
+        effort: Effort,
+        stand_in: Array | None = None,
     ) -> float:
-        """log f is linear, so every level takes the same step in the parameters."""
-        effort.draws += 1
-        mean = self.mean_along(rng, start, end, moves, size, effort)
-        return self.score(mean, (end[0] - start[0], end[1] - start[1]))
+        """On a bridge log f is linear, so every level takes the same step in the parameters."""
+        arguments = rng, start, end, moves, size, effort, stand_in
+        if (log_w := super().log_weight(*arguments)) is not None:
+            return log_w
+        effort.draws += stand_in is None
+        return self.score(self.mean_along(*arguments), (end[0] - start[0], end[1] - start[1]))
 
     def mean_along(
-        self, rng: Generator, start: Params, end: Params, moves: int, size: Size, effort: Effort
+        self,
+        rng: Generator,
+        start: Params,
+        end: Params,
+        moves: int,
+        size: Size,
+        effort: Effort,
+        stand_in: Array | None = None,
     ) -> Params:
         """Return the mean statistics of an exact draw, and of the states on a bridge from it."""
         methods = self._methods(math.prod(size))
         if (
-            isinstance(start[1], float)
+            stand_in is None
+            and isinstance(start[1], float)
             and methods.is_vectorised(start[0])
             and methods.is_vectorised(end[0])
         ):
             return methods.draw_and_walk(start, end, moves, rng, effort)
-        x = self.draw(rng, start, size, effort)
+        x = self.draw(rng, start, size, effort) if stand_in is None else stand_in
         first = self.summarise(x, start)
         if not moves:
             return first

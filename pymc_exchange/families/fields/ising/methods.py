@@ -5,6 +5,7 @@ of the draw itself, which would favour the states that one method reaches early.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TypeGuard
 
@@ -13,13 +14,12 @@ import numpy as np
 from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data import topology
 from pymc_exchange.families.base import Effort
-from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.families.fields.from_the_past import ClusterChains, FromThePast, Run
 from pymc_exchange.families.fields.ising import block_sweeps
 from pymc_exchange.families.fields.ising.sweeper import Sweeper
+from pymc_exchange.families.fields.network import NetworkField
 from pymc_exchange.types import Array, Generator, Parameter, Params
 
-METHODS = ("auto", "spins", "clusters", "enumeration")
 #: Nominal nanoseconds by which a call of the enumeration costs Python more than the others do.
 _ENUMERATION_CALL = 5000.0
 
@@ -31,7 +31,7 @@ class IsingMethods:
     length 1. Spins are int8, (replicates, sites).
     """
 
-    def __init__(self, family: PairwiseField, replicates: int, method: str) -> None:
+    def __init__(self, family: NetworkField, replicates: int, method: str) -> None:
         self.family, self.graph, self.replicates = family, family.inside, replicates
         self.method, self.max_sweeps, graph = method, family.max_sweeps, family.inside
         self.sweeper = Sweeper(graph, replicates)
@@ -99,16 +99,17 @@ class IsingMethods:
         self, start: Params, end: Params, moves: int, rng: Generator, effort: Effort
     ) -> Params:
         """Draw at `start`, walk toward `end`, and return the mean edge sum and spin sum."""
-        (J, h), layout, seed = start, self.sweeper.blocks, new_seed(rng)
+        (J, h), layout, family = start, self.sweeper.blocks, self.family
         room = field, state, _ = self.even_workspace
-        if self.choose(J, h) == "spins":
+        if self.choose(J, h) == "spins" and not (self.weak_coupling < -J and family.look_ahead):
             field[0] = h
             run = partial(block_sweeps.run_bounding_chains, layout, J, *room)
             self._from_the_past(
-                self.vector_past, run, int(8 * J * self.degree), start, seed, effort
+                self.vector_past, run, int(8 * J * self.degree), start, new_seed(rng), effort
             )
         else:
-            block_sweeps.pack(layout, self.draw(J, h, seed, effort), state)
+            x = family.draw(rng, start, (self.replicates,), effort)
+            block_sweeps.pack(layout, family.graph.gather(x).ravel(), state)
         cost = 1.15 * moves * self.vector_cost
         effort.add(moves * self.sites, cost)
         effort.bridge_cost += cost
@@ -130,17 +131,12 @@ class IsingMethods:
         """Return the method that was asked for, or else the one that should be quickest."""
         if self.method != "auto":
             return self.method
-        strongest = abs(J) if isinstance(J, float) else float(np.abs(J).max(initial=0.0))
-        is_weak = strongest <= self.weak_coupling
-        if self.can_enumerate:
-            sweep_cost = self.vector_cost if self.is_vectorised(J) else self.scalar_cost
-            past_cost = 15.0 * sweep_cost if is_weak else 60.0 * self.scalar_cost
-            cost = self.family.enumeration.cost(self.family.tabulate((J, h)), self.replicates)
-            if cost + _ENUMERATION_CALL <= past_cost:
-                return "enumeration"
-        if is_weak:
+        strongest = _strongest(J)
+        if self.can_enumerate and self._sum_cost(J, h) <= self._past_cost(J):
+            return "enumeration"
+        if strongest <= self.weak_coupling:
             return "spins"
-        if not _is_plainly_attractive(J, h) and self._gauge(J, h) is None:
+        if self._is_frustrated(J, h):
             return "enumeration" if self.can_enumerate and self._is_sum_quicker(J, h) else "spins"
         weakest_field = abs(h) if isinstance(h, float) else float(np.abs(h).min())
         return (
@@ -148,6 +144,28 @@ class IsingMethods:
             if self.is_vectorised(strongest) and self._spins_win(strongest, weakest_field)
             else "clusters"
         )
+
+    def costs(self, J: Parameter, h: Parameter) -> Iterator[float]:
+        """Yield what `NetworkField.rival_costs` does."""
+        summed = self._sum_cost(J, h) if self.can_enumerate else math.inf
+        yield min(summed, past := self._past_cost(J))
+        if summed > past and _strongest(J) > self.weak_coupling and self._is_frustrated(J, h):
+            run = self.sweeper.bounding_chains((J, h), np.empty(self.sites, np.int8))
+            if not self.lane_past.meets_soon(run, summed):
+                yield summed
+
+    def _sum_cost(self, J: Parameter, h: Parameter) -> float:
+        model = self.family.tabulate((J, h))
+        return self.family.enumeration.cost(model, self.replicates) + _ENUMERATION_CALL
+
+    def _past_cost(self, J: Parameter) -> float:
+        """Return what coupling from the past typically costs, where it works."""
+        if _strongest(J) > self.weak_coupling:
+            return 60.0 * self.scalar_cost
+        return 15.0 * (self.vector_cost if self.is_vectorised(J) else self.scalar_cost)
+
+    def _is_frustrated(self, J: Parameter, h: Parameter) -> bool:
+        return not _is_plainly_attractive(J, h) and self._gauge(J, h) is None
 
     def _is_sum_quicker(self, J: Parameter, h: Parameter) -> bool:
         run = self.sweeper.bounding_chains((J, h), np.empty(self.sites, np.int8))
@@ -164,7 +182,7 @@ class IsingMethods:
         effort: Effort,
     ) -> None:
         if not past.draw(run, case, seed, effort):
-            raise self.family.out_of_reach(past, params)
+            raise self.family.out_of_reach(past.budget, params)
 
     def _spins_win(self, coupling: float, field: float) -> bool:
         """Race both methods, with fixed seeds, at the nearest harder point of a grid."""
@@ -230,6 +248,10 @@ class IsingMethods:
     def _cluster_chains(self, J: Parameter, h: Parameter, labels: Array) -> Run:
         beta = 2.0 * np.abs(self._flat(J, len(self.graph.edges)))
         return self.clusters.at(beta, 2.0 * np.abs(self._flat(h, self.graph.n)), 2, labels)
+
+
+def _strongest(J: Parameter) -> float:
+    return abs(J) if isinstance(J, float) else float(np.abs(J).max(initial=0.0))
 
 
 def _is_plainly_attractive(J: Parameter, h: Parameter) -> bool:

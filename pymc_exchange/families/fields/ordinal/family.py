@@ -1,0 +1,191 @@
+"""The ordinal family."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from pymc_exchange.data.categories import Categories, CategoriesLike
+from pymc_exchange.data.graphs import GraphLike
+from pymc_exchange.families.fields.from_the_past import FromThePast, Run
+from pymc_exchange.families.fields.network import NetworkField
+from pymc_exchange.families.fields.ordinal import intervals
+from pymc_exchange.families.fields.site_by_site import Pairwise
+from pymc_exchange.types import Array, ArrayLike, Generator, Params, Size
+
+#: The sweeps in which bounding chains meet, where the couplings are weak.
+_FEW_SWEEPS = 10
+
+
+class OrdinalMRFFamily(NetworkField):
+    r"""Ordered categories on a graph, with parameters ``(J, thresholds)``.
+
+    .. math:: \log f(y) = \sum_i \mu_{i, y_i} + \sum_{(i, j)} J_{ij} s_i(y_i) s_j(y_j)
+
+    Each edge counts once. ``J`` is a scalar or has one entry for each of ``graph.edges``.
+    ``thresholds`` holds the :math:`\mu` of each category but the lowest, whose own is 0. It is
+    sites by q - 1, for the largest q, or one such row for all sites; entries past a site's last
+    category count for nothing. Leading axes give each replicate its own values.
+
+    Parameters
+    ----------
+    graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
+        The sites and edges.
+    q : int or array_like
+        The number of categories, from 2 to 127: for all sites, or for each.
+    scores : array_like, optional
+        One increasing number for each category, or a row of them for each site. By default 0 to
+        q - 1.
+    categories : sequence or mapping, optional
+        In place of ``q``, as for `OrdinalMRF`. Otherwise data and draws count from 0.
+    method : {"auto", "rejection", "intervals", "enumeration"}
+        The exact sampler: rejection under a bound that looks ahead, coupling from the past, or
+        enumeration of components of up to 2^30 states. By default the quickest for the parameters.
+    max_sweeps : int, optional
+        The trials that rejection may take for each replicate, and how far back coupling from the
+        past may start. The default is a few seconds' work.
+    """
+
+    methods = ("auto", "rejection", "intervals", "enumeration")
+    param_names = ("J", "thresholds")
+    obstacle = "Couplings that are strong and of both signs are beyond every exact method here."
+
+    def __init__(
+        self,
+        graph: GraphLike,
+        q: ArrayLike | None = None,
+        *,
+        scores: ArrayLike | None = None,
+        categories: "CategoriesLike | None" = None,
+        method: str = "auto",
+        max_sweeps: int | None = None,
+    ) -> None:
+        super().__init__(graph, method, max_sweeps)
+        if (q is None) == (categories is None):
+            raise TypeError("OrdinalMRFFamily takes either q or categories.")
+        self.categories = (
+            Categories.counting(q, self.graph)
+            if categories is None
+            else Categories.read(categories, self.graph)
+        )
+        self._scores = self.categories.read_scores(scores, self.graph)
+        self.states = self.categories.states
+        self.outside = min(int(self.states[0]), 0) - 1
+        self.check_method()
+
+    def inside_of(self, rows: Array) -> Array:
+        return rows[self.graph.cells] if len(rows) > 1 else rows
+
+    @cached_property
+    def scores(self) -> Array:
+        return self.inside_of(self._scores)
+
+    @cached_property
+    def counts(self) -> Array:
+        return self.inside_of(self.categories.counts)
+
+    @cached_property
+    def features(self) -> tuple[Array, ...]:  # type: ignore[override]
+        return (np.eye(self.scores.shape[1])[1:],)
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return "edge_sum", *(f"count_{k}" for k in range(1, self.scores.shape[1]))
+
+    @cached_property
+    def is_used(self) -> Array:
+        """Which labels each site has, as one row or one for each site of the whole graph."""
+        return np.arange(self.scores.shape[1]) < self.categories.counts[:, None]
+
+    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        (J, thresholds), size = super().read_params(params, size)
+        if len(self.counts) > 1 and np.shape(thresholds)[1:2] == self.counts.shape:
+            thresholds = np.where(self.inside_of(self.is_used)[:, 1:], thresholds, 0.0)
+        return (J, thresholds), size
+
+    def counted(self, shape: Size, k: int | None) -> Array | None:
+        counted = super().counted(shape, k)
+        if k == 1 and len(self.counts) > 1 and math.prod(self.split_parameter(shape, 1)[1]) > 1:
+            return np.resize(self.is_used[:, 1:], shape) & (True if counted is None else counted)
+        return counted
+
+    def tabulate(self, params: Params) -> Pairwise:
+        model = super().tabulate(params)
+        if len(self.counts) == 1:
+            return model
+        return model._replace(table=np.where(self.inside_of(self.is_used), model.table, -np.inf))
+
+    def read_cells(self, cells: np.ma.MaskedArray, name: str, data: ArrayLike) -> Array:
+        return self.categories.numbers_of(cells, self.graph, name, data)
+
+    def places(self, x: Array) -> Array:
+        return super().places(x) if self.states.itemsize == 1 else np.searchsorted(self.states, x)
+
+    @cached_property
+    def _labels(self) -> Array:
+        """The label of each state, as (sites inside or 1, states)."""
+        places = self.places(self.inside_of(self.categories.numbers))
+        labels = np.zeros((len(places), len(self.states)), np.int8)
+        for label in range(places.shape[1])[::-1]:
+            labels[np.arange(len(labels)), places[:, label]] = label
+        return labels
+
+    def labels_of(self, x: Array) -> Array:
+        return _by_site(self._labels, self.places(self.graph.gather(x)))
+
+    def values_of(self, labels: Array) -> Array:
+        return _by_site(self.inside_of(self.categories.numbers), labels)
+
+    def _places_at(self, entries: Array) -> Array:
+        """Return each label's place at some flat entries of a field, as (labels, entries)."""
+        rows = self.places(self.categories.numbers)
+        return rows[entries % len(rows)].T
+
+    def label_scores(self, x: Array, params: Params) -> Array:
+        by_label, entries = super().label_scores(x, params), np.arange(x.size)
+        scores, places = np.full((len(self.states), x.size), -np.inf), self._places_at(entries)
+        for label in range(len(places))[::-1]:  # A site with fewer labels repeats its last place.
+            scores[places[label], entries] = by_label[label]
+        return scores
+
+    def log_conditionals(self, x: Array, params: Params) -> Array:
+        labels = self.graph.scatter(self.labels_of(x), 0).ravel()
+        return super().label_scores(x, params)[labels, np.arange(x.size)]
+
+    def resample(
+        self,
+        rng: Generator,
+        x: Array,
+        params: Params,
+        log_likelihood: Array,
+        unknown: Array | slice = np.s_[:],
+    ) -> Array:
+        places = self._places_at(np.arange(x.size)[unknown])
+        return super().resample(
+            rng, x, params, np.take_along_axis(log_likelihood, places, 0), unknown
+        )
+
+    def bounding_chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
+        room = labels, np.empty_like(labels), np.empty(self.scores.shape[1])
+        return self._past, partial(
+            intervals.run_bounding_chains, self.inside.neighbours, model, room
+        )
+
+    @cached_property
+    def _past(self) -> FromThePast:
+        cost = 16.0 * self.scores.shape[1] + 4.0 * len(self.inside.edges) / self.inside.n
+        return FromThePast(cost, cost * self.inside.n, 256, self.max_sweeps)
+
+    def rival_costs(self, params: Params, replicates: int) -> Iterator[float]:
+        model = self.tabulate(params)
+        summed = self.enumeration.cost(model, replicates)
+        yield min(summed, replicates * _FEW_SWEEPS * self._past.sweep_cost)
+        past, run = self.bounding_chains(model.row(0), np.empty(self.inside.n, np.int8))
+        if not past.meets_soon(run, summed / replicates):
+            yield summed
+
+
+def _by_site(table: Array, columns: Array) -> Array:
+    """Look up (replicates, sites) columns in a table with one row, or one for each site."""
+    return table.take(columns + np.arange(0, table.size, table.shape[1]))
