@@ -22,6 +22,7 @@ from pymc_exchange.families.fields.ising.family import IsingFamily
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.plots.answers import plot_answers
 from pymc_exchange.plots.fields import plot_field
 from pymc_exchange.plots.networks import plot_network
 from pymc_exchange.plots.patterns import plot_pattern
@@ -30,6 +31,7 @@ from pymc_exchange.steps.auxiliary import MAVMStep, SAVMStep
 from pymc_exchange.steps.exchange import ExchangeStep
 from pymc_exchange.steps.field import FieldStep
 from pymc_exchange.stored import answer_to_old_names as _answer_to_old_names
+from pymc_exchange.summaries.tables import centrality, edge_table
 
 __version__ = "0.1.0"
 
@@ -58,12 +60,15 @@ __all__ = [
     "Strauss",
     "StraussFamily",
     "as_graph",
+    "centrality",
     "check_sampler",
     "complete",
     "compute_log_likelihood",
     "diagnose",
+    "edge_table",
     "evidence",
     "lattice",
+    "plot_answers",
     "plot_field",
     "plot_network",
     "plot_pattern",

@@ -40,6 +40,7 @@ def compute_log_likelihood(
     model: Model | None = None,
     *,
     var_names: list[str] | None = None,
+    pool: str | None = None,
     progressbar: bool = True,
 ) -> Trace:
     """Add the ``log_likelihood`` group to a trace, for ``az.loo`` and ``az.compare``.
@@ -58,6 +59,9 @@ def compute_log_likelihood(
         By default the model in context.
     var_names : list of str, optional
         The observed variables to score. By default all.
+    pool : str, optional
+        Join their scores, flat and in that order, into one variable of this name. ``az.compare``
+        needs that where each group has a variable of its own.
     progressbar : bool
         Whether to show progress.
 
@@ -90,6 +94,10 @@ def compute_log_likelihood(
         for name, score in scores.items():
             values[name][index] = score(point)
     found = xr.Dataset({name: _with_dims(model, name, values[name]) for name in values})
+    if pool is not None:
+        joined = np.concatenate([part.reshape(*samples, -1) for part in values.values()], axis=2)
+        coords = {f"{pool}_cell": np.arange(joined.shape[2])}
+        found = xr.Dataset({pool: (("chain", "draw", *coords), joined)}, coords)
     found = found.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     if hasattr(idata, "add_groups"):
         if "log_likelihood" in idata.groups():

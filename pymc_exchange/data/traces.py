@@ -18,14 +18,16 @@ def group(idata: Trace, name: str, cure: str) -> Any:
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 
-def variable(idata: Trace, name: str, var_name: str | None, cure: str) -> xr.DataArray:
+def variable(
+    idata: Trace, name: str, var_name: str | None, cure: str, argument: str = "var_name"
+) -> xr.DataArray:
     """Return a variable of a group. It need not be named if it is the only one."""
     dataset = group(idata, name, cure)
     names = list(dataset.data_vars)
     if var_name is None and len(names) == 1:
         return dataset[names[0]]
     if var_name not in names:
-        raise ValueError(f"var_name must be one of {names}, in {name}, not {var_name!r}.")
+        raise ValueError(f"{argument} must be one of {names}, in {name}, not {var_name!r}.")
     return dataset[var_name]
 
 

@@ -16,7 +16,7 @@ from pymc_exchange.types import Array, Trace
 _R_HAT, _ESS_PER_CHAIN, _ACCEPTANCE = 1.01, 100, 0.05
 #: A chain is stuck if its acceptance stays below the first for as many stored draws as the second.
 _STUCK_BELOW, _STUCK_FOR = 0.02, 40
-#: An integer variable with more entries than this is taken to be a field.
+#: An integer variable with more entries than this is taken to be a field, unless it is indicators.
 _FIELD_SIZE = 50
 #: ArviZ takes about a millisecond for an entry, so past the first it gets only the slowest few.
 _MANY_ENTRIES, _SLOWEST = 2000, 100
@@ -86,7 +86,7 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
     idata : InferenceData or DataTree
         What ``pm.sample`` returned.
     var_names : list of str, optional
-        The variables to check. By default all but large fields of integers.
+        The variables to check. By default all but large fields and their missing cells.
 
     Returns
     -------
@@ -111,7 +111,7 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
         is_still = (draws == draws[:, :1]).all(axis=1)
         if is_still.size and (is_still.all() or (draws.dtype.kind == "f" and is_still.any())):
             unmoved.append((name, bool(is_still.all())))
-        if not var_names and draws.dtype.kind != "f" and draws[0, 0].size > _FIELD_SIZE:
+        if not var_names and _is_field(str(name), posterior, stats):
             skipped.append(name)
         elif varying := _convergence(draws):
             ess[name], r_hat[name] = varying
@@ -152,6 +152,20 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
     return Diagnosis(
         tuple(problems), ess, r_hat, float(accept.mean()), failed, efficiency, exact, tuple(skipped)
     )
+
+
+def _is_field(name: str, posterior: xr.Dataset, stats: dict[str, xr.DataArray]) -> bool:
+    """Tell a large field, or its missing cells, from indicators, which are checked."""
+    draws = posterior[name]
+    if draws.dtype.kind == "f" or draws[0, 0].size <= _FIELD_SIZE:
+        return False
+    imputed = [str(n) for n in posterior if str(n).endswith("_unobserved")]
+    if name in imputed or f"{name}_unobserved" in imputed or draws.min() < 0 or draws.max() > 1:
+        return True
+    cells = sum(posterior[n].dtype.kind != "f" for n in imputed)
+    has_hidden_field = "field_changed" in stats and stats["field_changed"].sizes["step"] > cells
+    has_slab = any(v.dtype.kind == "f" and v.shape == draws.shape for v in posterior.values())
+    return has_hidden_field and not has_slab
 
 
 def _convergence(draws: Array) -> tuple[float, float] | None:

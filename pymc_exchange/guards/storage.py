@@ -9,7 +9,7 @@ from pymc_exchange.errors import warn
 _LARGE = 2e9
 
 
-def check_room(traces: list[IBaseTrace], name: str) -> None:
+def check_room(traces: list[IBaseTrace], name: str, is_hidden: bool) -> None:
     """Given the chains' empty traces, warn if a field's draws are large, and refuse if too large.
 
     PyMC has made its arrays by now, but they take no memory until they are written to.
@@ -17,10 +17,16 @@ def check_room(traces: list[IBaseTrace], name: str) -> None:
     arrays = (getattr(trace, "samples", {}).get(name) for trace in traces)
     size = sum(getattr(array, "nbytes", 0) for array in arrays)
     if size > _LARGE:
+        cure = (
+            "To keep only each site's label probabilities, leave it out of var_names, and give "
+            f"callback=px.LabelCounter({name!r})."
+            if is_hidden
+            else f"Its missing cells are in '{name}_unobserved' too, so leave it out: "
+            f"var_names=[v.name for v in model.unobserved_RVs if v.name != {name!r}]"
+        )
         message = (
             f"The draws of {name!r} would take {size / 1e9:.1f} GB, and as much again when "
-            "handed to ArviZ. To keep only each site's label probabilities, leave it out of "
-            f"var_names, and give callback=px.LabelCounter({name!r})."
+            f"handed to ArviZ. {cure}"
         )
         if size > _installed_memory():
             raise ValueError(message)

@@ -130,8 +130,9 @@ class FieldStep(Step):
 
     def _look_over(self, run: Run) -> None:
         super()._look_over(run)
-        if self._term.mask is None:
-            check_room(run.traces, self._term.name)
+        is_hidden, name = self._term.mask is None, self._term.name
+        check_room(run.traces, name if is_hidden else name.removesuffix("_observed"), is_hidden)
+        if is_hidden:
             self._warn_of_slips(run.initial_points[0])
 
     def _warn_of_slips(self, point: Point) -> None:

@@ -86,6 +86,22 @@ def test_two_steps_and_a_hidden_field():
     assert report.skipped == ("x",)
 
 
+@pytest.mark.parametrize("is_stuck", [False, True])
+def test_many_indicators_are_checked_and_missing_cells_are_not(healthy, is_stuck):
+    rng = np.random.default_rng(0)
+    on, cells = rng.integers(2, size=(2, 2, 1000, 120))
+    on[..., 7] = [[0], [1]] if is_stuck else on[..., 7]
+    variables = {"on": on, "y_unobserved": cells, "y": cells}
+    posterior = xarray.Dataset(
+        {k: (("chain", "draw", f"{k}_dim"), v) for k, v in variables.items()}
+    )
+    stats = xarray.Dataset(dict(healthy["sample_stats"].data_vars))
+    stats["field_changed"] = stats["exchange_accept"]
+    report = px.diagnose(xarray.DataTree.from_dict({"posterior": posterior, "sample_stats": stats}))
+    assert report.skipped == ("y_unobserved", "y") and report.ok != is_stuck
+    assert (report.ess["on"] < 10) == is_stuck
+
+
 def test_forgetting_the_step_in_the_callable_form_is_caught():
     with gaussian_model():
         px.ExchangeStep(**GAUSSIAN)

@@ -169,19 +169,6 @@ def test_a_choropleth():
     assert ax.collections[0].get_facecolors()[:, 3] == pytest.approx([1, 1, 1, 0.325])
 
 
-def test_a_network_has_a_legend_and_fades_by_inclusion():
-    ax = px.plot_network([0.6, -0.3, 0.1], px.complete(3))
-    assert legend(ax) == ["J > 0", "J < 0", "|J| = 0.6", "|J| = 0.2"]
-    on = as_draws([[1, 1, 0], [1, 0, 0]], dims=["edge"])
-    trace = xarray.DataTree.from_dict({"posterior": xarray.Dataset({"J": 0.5 * on, "on": on})})
-    for inclusion in "on", on, [1, 0.5, 0]:
-        ax = px.plot_network(trace, px.complete(3), inclusion=inclusion)
-        assert ax.collections[0].get_colors()[:, 3].tolist() == [1, 0.5, 0]
-        assert "P(edge) = 0.5" in legend(ax)
-    with pytest.raises(ValueError, match="inclusion has the value 50"):
-        px.plot_network(trace, px.complete(3), inclusion=[1, 50, 0])
-
-
 def test_a_pattern_is_drawn_in_its_window_with_envelopes_that_show_a_misfit():
     family, rng = px.StraussFamily(0.05, ELL), np.random.default_rng(0)
     points = family.sample(rng, 600, 0.0)

@@ -1,0 +1,149 @@
+"""A network's edge table and centrality."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pymc import Model
+
+from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
+from pymc_exchange.data.inputs import refuse_where
+from pymc_exchange.data.labels import as_index
+from pymc_exchange.data.traces import variable
+from pymc_exchange.errors import warn
+from pymc_exchange.summaries import inclusion as evidence
+from pymc_exchange.summaries.edges import beside, by_edge
+from pymc_exchange.types import Array, ArrayLike, Trace
+
+_SAMPLE = "Pass what pm.sample returned."
+
+
+def edge_table(
+    idata: Trace,
+    graph: GraphLike,
+    *,
+    var_name: str = "J",
+    inclusion: str | None = None,
+    prior: ArrayLike | None = None,
+    prob: float = 0.95,
+    model: Model | None = None,
+) -> pd.DataFrame:
+    """Summarise each edge of a network, and weigh the evidence that it is there.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What ``pm.sample`` returned.
+    graph : Graph, networkx.Graph or adjacency matrix
+        The graph that was fitted. The trace's names for its edges are checked against it.
+    var_name : str
+        The couplings, or anything else with a value for each edge, such as a difference between
+        groups. Under edge selection, name a ``pm.Deterministic`` of indicator times slab.
+    inclusion : str, optional
+        The name of the edges' indicators.
+    prior : float or array_like, optional
+        An edge's prior probability. By default it is read from the model, and averaged over any
+        prior of its own, such as a Beta.
+    prob : float
+        The probability of the central interval from ``lower`` to ``upper``.
+    model : pymc.Model, optional
+        The model that was sampled. By default the one in context.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by ``graph.edge_names``, and then by any further dimensions, with ``mean``, ``sd``,
+        ``lower`` and ``upper``. With indicators it adds their mean, ``inclusion``; its Monte Carlo
+        standard error, ``inclusion_error``; the ``bayes_factor``; and a ``verdict``, which is
+        "present" above 10, "absent" below 1/10, and otherwise "undecided". An indicator that never
+        changed gets a bound: posterior odds of its effective draws to one.
+
+    Warns
+    -----
+    ExchangeWarning
+        If two Monte Carlo standard errors could change a verdict.
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
+    J = _couplings(idata, var_name, graph := as_graph(graph))
+    draws = J.values.reshape(-1, *J.shape[2:]).astype(float)
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    columns = {
+        "mean": draws.mean(axis=0),
+        "sd": draws.std(axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+    }
+    levels = [as_index(J[dim].values).rename(dim) for dim in J.dims[2:]]
+    index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
+    if inclusion is not None:
+        stored = variable(idata, "posterior", inclusion, _SAMPLE, "inclusion")
+        on = _indicators(stored, J, var_name, graph)
+        share, size = on.mean(axis=(0, 1)), evidence.effective_draws(on)
+        chance = evidence.read_prior(prior, model, stored, J, graph)
+        factors = evidence.bayes_factors(share, size, chance)
+        columns |= {
+            "inclusion": share,
+            "inclusion_error": np.sqrt(np.where(share % 1, share * (1 - share), 1 / size) / size),
+            "bayes_factor": factors,
+            "verdict": evidence.verdicts(factors),
+        }
+        if len(doubtful := index[evidence.is_in_doubt(share, size, chance).ravel()]):
+            warn(
+                f"Monte Carlo error could change the verdict on {len(doubtful)} of {len(index)} "
+                f"edges: {doubtful[:10].tolist()}{'...' * (len(doubtful) > 10)}. Report their "
+                "Bayes factors, or raise draws: four times as many halve the error."
+            )
+    elif prior is not None:
+        raise ValueError("prior is that of the indicators. Name those as inclusion=.")
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dataset:
+    """Return how strongly each site of a network is tied to the others, at each draw.
+
+    Parameters
+    ----------
+    idata, graph, var_name
+        As for `edge_table`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over chain, draw, any further dimensions, and site: ``strength``, the sum of a site's
+        absolute couplings; and ``expected_influence``, their signed sum. ``az.summary`` takes it.
+    """
+    J = _couplings(idata, var_name, graph := as_graph(graph)).transpose(..., "edge")
+
+    def by_site(values: Array) -> tuple[tuple[object, ...], Array]:
+        totals = np.zeros((graph.n, *J.shape[:-1]))
+        for ends in graph.edges.T:
+            np.add.at(totals, ends, np.moveaxis(values, -1, 0))
+        return (*J.dims[:-1], "site"), np.moveaxis(totals, 0, -1)
+
+    coords = {dim: J[dim].values for dim in J.dims[:-1]} | {"site": graph.sites}
+    sums = {"strength": by_site(np.abs(J.values)), "expected_influence": by_site(J.values)}
+    return xr.Dataset(sums, coords)
+
+
+def _couplings(idata: Trace, var_name: str, graph: Graph) -> xr.DataArray:
+    values = variable(idata, "posterior", var_name, _SAMPLE)
+    J = by_edge(values, var_name, graph)
+    labels = {str(label) for index in values.indexes.values() for label in index}
+    if any(" -- " in label for label in labels) and labels.isdisjoint(graph.edge_names):
+        raise ValueError(
+            f"{var_name} has names for its edges, and the graph has none. Give the graph that was "
+            "fitted, such as px.complete(table.columns)."
+        )
+    return J
+
+
+def _indicators(stored: xr.DataArray, J: xr.DataArray, var_name: str, graph: Graph) -> Array:
+    name = str(stored.name)
+    on = beside(by_edge(stored, name, graph), J, name).values.astype(float)
+    refuse_where((on != 0) & (on != 1), on, name, "inclusion must name indicators of 0 and 1.")
+    if J.values[on == 0].any():
+        warn(
+            f"{var_name} is not 0 where {name} is. If it is a slab, its summary mixes in draws "
+            f"from its prior: store {name} * {var_name} as a pm.Deterministic, and name that."
+        )
+    return on
