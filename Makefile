@@ -35,7 +35,7 @@ docs: $(VENV)/.has-docs
 # A warning names the file that gave it, and the saved outputs should hold no folder of yours.
 notebooks: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace examples/*.ipynb
-	perl -pi -e 's|/[^ "]*/site-packages/||g' examples/*.ipynb
+	perl -pi -e 's,/[^ "]*/(site-packages|ipykernel_\d+)/,,g' examples/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
