@@ -13,7 +13,7 @@ import shapely
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
-from benchmarks import evidence, images, many, questionnaires, scaling
+from benchmarks import evidence, images, many, own_models, questionnaires, scaling
 from benchmarks.measure import (
     Result,
     Skip,
@@ -200,6 +200,7 @@ ROWS = (
     | scaling.ROWS
     | many.ROWS
     | questionnaires.ROWS
+    | own_models.ROWS
 )
 
 

@@ -30,6 +30,7 @@ from pymc_exchange.plots.statistics import plot_statistics
 from pymc_exchange.steps.auxiliary import MAVMStep, SAVMStep
 from pymc_exchange.steps.exchange import ExchangeStep
 from pymc_exchange.steps.field import FieldStep
+from pymc_exchange.steps.rows import RowStep as _RowStep
 from pymc_exchange.stored import answer_to_old_names as _answer_to_old_names
 from pymc_exchange.summaries.tables import centrality, edge_table
 
@@ -75,9 +76,9 @@ __all__ = [
     "plot_statistics",
 ]
 
-# A tie in competence goes to the earliest step. Both decline every variable of other models.
+# A tie in competence goes to the earliest step. These decline every variable of other models.
 # The two lists are one, unless another plugin has rebound the first.
 for _known in (vars(_pm).get("STEP_METHODS", []), _pm.step_methods.STEP_METHODS):
-    _known[:0] = [step for step in (ExchangeStep, FieldStep) if step not in _known]
+    _known[:0] = [step for step in (ExchangeStep, FieldStep, _RowStep) if step not in _known]
 
 _answer_to_old_names()

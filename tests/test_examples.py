@@ -44,6 +44,7 @@ def python_blocks(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda p: p.name)
 @pytest.mark.slow
 @pytest.mark.pymc6
+@pytest.mark.filterwarnings("ignore:Monte Carlo error could change")
 def test_the_manuals_code_runs(page, short_runs, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}

@@ -36,6 +36,8 @@ class ShapeEstimate:
     #: The refits since the last surprise, and since the last that was not calm.
     settled: int = 0
     calm: int = 0
+    #: Whether forces have taught it more than a chain of short moves could.
+    is_final: bool = False
 
     @classmethod
     def starting_at(cls, where: Array, z: Array, scales: Array) -> "ShapeEstimate":
@@ -64,7 +66,7 @@ class ShapeEstimate:
         self.due = self.moves + max(least, int(_WAIT * self.moves))
         window = max(self.moves // 2, least)
         self.draws, self.paths = self.draws[-window:], self.paths[-window:]
-        change = self._refit()
+        change = 0.0 if self.is_final else self._refit()
         self.settled, self.calm = self.settled + 1, (self.calm + 1) * (change < math.log(_CALM))
         if change > math.log(_SURPRISE):
             self.settled = 0

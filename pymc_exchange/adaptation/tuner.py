@@ -41,8 +41,12 @@ _PATH_ACCEPTANCE, _FIRST_LEAP, _LONGEST_LEAP = 0.85, 0.5, 1.5
 #: Without bridges, the variance of a path's log a for each dimension: 2 from the exchange and 2.5
 #: from the forces. With more than the second in all, a chain sticks and spoils its tuning.
 PATH_NOISE, _MOST_PATH_VARIANCE = 4.5, 2.0
-#: Bridges that gain less than this each are of no use to a path.
-_LEAST_RATE = 0.01
+#: On a Gaussian: the short moves in each dimension that do as much as one path, and a leap's length
+#: to the fourth power, times the dimension.
+_WALKS_FOR_PATH, _GAUSSIAN_LEAP = 2.5, 2.2
+#: Bridges that gain less than the first each are of no use to a path. Above the second, a run from
+#: the data soon forgets it, and so gives a force without much bias.
+_LEAST_RATE, _TRUSTED_RATE = 0.01, 0.5
 #: The bridges at first, and the least for MAVM; and the most for a discrete move beside paths.
 _FEW_BRIDGES, _DISCRETE_BRIDGES = 3, 12
 #: Short moves measure their noise at this interval, which grows with the square root of the count.
@@ -63,6 +67,7 @@ class Settings(NamedTuple):
     keeps_weight: bool  #: as SAVM and MAVM do
     allows_paths: bool
     allows_bridges: bool  #: for short moves
+    call_cost: float = 0.0  #: of a short move's calls of a user's functions
 
 
 class Move(NamedTuple):
@@ -114,6 +119,11 @@ class Tuner:
         self._restart_sizes()
 
     def use_short_moves(self, posterior: Posterior) -> None:
+        is_alone = len(posterior.watched) == len(posterior.vars) and not posterior.layout.discrete
+        has_runs = any(term.has_transition for term in posterior.terms)
+        is_unbiased = not has_runs or self.budget.rate > _TRUSTED_RATE
+        is_taught = self.uses_paths and is_unbiased and self._paths_are_dear()
+        self.estimate.is_final = is_alone and is_taught
         self.uses_paths, self.computed, self.switches, self.flips = False, Computed(), None, None
         self.budget = Budget(1.0, _FEW_BRIDGES * self.settings.allows_bridges)
         self.estimate.make_dense()
@@ -127,7 +137,7 @@ class Tuner:
         if self.uses_paths or self.settings.proposal:
             return len(self.round)
         is_done = self.estimate.calm >= _CALM_REFITS and self.sizes[Kind.STUDENT].averaged == 1
-        each = 0.5 if is_done else 2
+        each = 0.5 if is_done or self.estimate.is_final else 2
         wanted = min(int(each * max(posterior.layout.dimension, 2)), updates.MOST_WHILE_TUNING)
         return min(wanted, self._most_updates(posterior))
 
@@ -227,11 +237,20 @@ class Tuner:
             budget.choose(math.inf, _FEW_BRIDGES * self.settings.keeps_weight)
 
     def paths_fail(self) -> bool:
-        """Return whether a whole path goes less far than a walk's step, or is drowned in noise."""
+        """Return whether paths go nowhere, are drowned in noise, or make more calls than walks."""
         d, budget = len(self.estimate.shape.where), self.budget
         is_short = MOST_LEAPS * self.sizes[Kind.PATH].averaged < _WALK_STEP / math.sqrt(d)
         is_noisy = len(budget.variances) >= _ENOUGH and budget.rate < _LEAST_RATE
-        return is_noisy or (is_short and self.estimate.moves >= _ENOUGH)
+        return is_noisy or self._paths_are_dear() or (is_short and self.estimate.moves >= _ENOUGH)
+
+    def _paths_are_dear(self) -> bool:
+        """Whatever shortens the leaps from a Gaussian's would shorten a walk's steps as much."""
+        d, budget = len(self.estimate.shape.where), self.budget
+        if len(budget.variances) < _ENOUGH // 2 or self.flips:
+            return False
+        slowness = max(math.sqrt(_GAUSSIAN_LEAP / d) / self.sizes[Kind.PATH].averaged ** 2, 1.0)
+        walks = _WALKS_FOR_PATH * d * slowness * self.settings.call_cost
+        return 0 < walks < budget.bridge_cost * budget.bridges
 
     def freeze(self, posterior: Posterior) -> None:
         """Make the last choice, which is the number of moves for each draw."""

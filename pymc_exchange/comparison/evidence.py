@@ -88,7 +88,8 @@ def evidence(
         By default the model in context.
     known : dict, optional
         For each `Intractable` variable's name, ``(params, log_z)``: a tuple of parameters, and the
-        log of the sum or integral of f over all data sets there.
+        log of the sum or integral of f over all data sets there; with a signature, over one
+        observation.
     random_seed : int or numpy.random.Generator, optional
         Repeats the result, unless time runs short.
     tolerance : float
@@ -191,6 +192,11 @@ def _read_posterior(model: Model, trace: xr.Dataset, known: Any) -> tuple[Poster
     """Return the joint density of all the free variables, and their draws as flat vectors."""
     points, terms = list(points_of(model, trace, _MOST_DRAWS)), find_terms(model)
     own = [term.name for term in terms if isinstance(term.family, CallableFamily)]
+    if gappy := [term.name for term in terms if term.name in own and term.mask is not None]:
+        raise ValueError(
+            f"evidence cannot sum over the missing observations beside {gappy}. They add nothing "
+            "to it, so fit the model without them."
+        )
     if not isinstance(known, dict) or not set(known) <= set(own):
         raise ValueError(
             f"known is {known!r}. It must be a dict for the model's Intractable variables, {own}."

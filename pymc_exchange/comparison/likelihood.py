@@ -1,19 +1,26 @@
 """The pointwise log likelihood, from which ArviZ computes leave-one-out cross-validation."""
 
+import copy
+import logging
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc import Model
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.util import RandomSeed
 from pytensor.graph import graph_inputs
 from pytensor.tensor import TensorVariable
 from rich.progress import track
 from scipy.special import logsumexp
 
 from pymc_exchange.comparison.draws import points_of
+from pymc_exchange.comparison.normalisers import read_known
+from pymc_exchange.comparison.observations import Observations
 from pymc_exchange.comparison.provenance import other_data, refuse_foreign_draws
 from pymc_exchange.data.labels import as_index
 from pymc_exchange.data.traces import posterior_for
@@ -21,6 +28,8 @@ from pymc_exchange.distributions.coords import axis_names
 from pymc_exchange.distributions.ops import natural, shape_of
 from pymc_exchange.distributions.tractable import FieldRV
 from pymc_exchange.errors import NormaliserError, warn
+from pymc_exchange.families.custom.callables import CallableFamily
+from pymc_exchange.families.custom.signatures import Signature
 from pymc_exchange.guards.routes import as_tensor, refuse_random
 from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
 from pymc_exchange.posterior.terms import (
@@ -30,7 +39,7 @@ from pymc_exchange.posterior.terms import (
     intractable_node,
     refuse_log_densities,
 )
-from pymc_exchange.types import Array, Data, Params, Point, Trace
+from pymc_exchange.types import Array, Data, Generator, Params, Point, Trace
 
 _Pointwise = Callable[[Point], np.ndarray]
 
@@ -41,6 +50,9 @@ def compute_log_likelihood(
     *,
     var_names: list[str] | None = None,
     pool: str | None = None,
+    known: dict[str, tuple[Any, float]] | None = None,
+    random_seed: RandomSeed = None,
+    max_seconds: float = 300.0,
     progressbar: bool = True,
 ) -> Trace:
     """Add the ``log_likelihood`` group to a trace, for ``az.loo`` and ``az.compare``.
@@ -62,6 +74,13 @@ def compute_log_likelihood(
     pool : str, optional
         Join their scores, flat and in that order, into one variable of this name. ``az.compare``
         needs that where each group has a variable of its own.
+    known : dict, optional
+        For each `Intractable` variable with a signature, ``(params, log_z)``: a tuple of
+        parameters, and one observation's log Z there. Each observation's log Z is then estimated
+        from exact draws, so well that the elpd has a standard error under 0.5. That error is
+        logged, and is the group's attribute ``elpd_error``.
+    random_seed, max_seconds : optional
+        For that estimate: its seed, and the time past which it is refused.
     progressbar : bool
         Whether to show progress.
 
@@ -86,18 +105,28 @@ def compute_log_likelihood(
         )
     else:
         refuse_foreign_draws(idata, model)
-    scores = {name: _pointwise(model, observed[name], start) for name in var_names or observed}
+    names, own = var_names or list(observed), _with_signatures(model, known or {})
+    scores = {name: _pointwise(model, observed[name], start) for name in names if name not in own}
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
     values = {name: np.empty(samples + score(start).shape) for name, score in scores.items()}
     draws = zip(np.ndindex(samples), points_of(model, posterior), strict=True)
     for index, point in track(draws, "Log likelihood", math.prod(samples), disable=not progressbar):
         for name, score in scores.items():
             values[name][index] = score(point)
+    rng, errors = np.random.default_rng(random_seed), {}
+    for name in (name for name in names if name in own):
+        values[name], errors[name] = _estimated(rng, model, posterior, *own[name], max_seconds)
+    values = {name: values[name] for name in names}
     found = xr.Dataset({name: _with_dims(model, name, values[name]) for name in values})
     if pool is not None:
         joined = np.concatenate([part.reshape(*samples, -1) for part in values.values()], axis=2)
         coords = {f"{pool}_cell": np.arange(joined.shape[2])}
         found = xr.Dataset({pool: (("chain", "draw", *coords), joined)}, coords)
+    if errors:
+        found.attrs["elpd_error"] = error = math.hypot(*errors.values())
+        logging.getLogger("pymc.exchange").info(
+            "Estimating log Z adds an error of %.2f to the elpd.", error
+        )
     found = found.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     if hasattr(idata, "add_groups"):
         if "log_likelihood" in idata.groups():
@@ -106,6 +135,34 @@ def compute_log_likelihood(
     else:
         idata["log_likelihood"] = found
     return idata
+
+
+def _with_signatures(model: Model, known: Any) -> dict[str, tuple[Term, Any]]:
+    """Return the terms whose log Z is estimated, each with what is known of it."""
+    terms = [term for term in find_terms(model) if getattr(term.family, "signature", None)]
+    wholes = {t.name: t.name if t.mask is None else t.name.removesuffix("_observed") for t in terms}
+    if not isinstance(known, dict) or not set(known) <= {*wholes, *wholes.values()}:
+        raise ValueError(
+            f"known is {known!r}. It must be a dict for the model's Intractable variables that "
+            f"have a signature, {list(wholes.values())}."
+        )
+    return {t.name: (t, known.get(t.name, known.get(wholes[t.name]))) for t in terms}
+
+
+def _estimated(
+    rng: Generator, model: Model, posterior: xr.Dataset, term: Term, known: Any, seconds: float
+) -> tuple[Array, float]:
+    """Return the log likelihood of each observation that was seen, and the elpd's error."""
+    family, start = cast(CallableFamily, term.family), next(points_of(model, posterior))
+    read, signature = _term_reader(model, term, start), cast(Signature, family.signature)
+    (x, first), samples = read(start), (posterior.sizes["chain"], posterior.sizes["draw"])
+    params, log_z = read_known(term, first, size := family.size_of(x), known)
+    is_seen = np.ones(size, bool) if term.mask is None else ~term.mask.reshape(*size, -1)[..., 0]
+    take = partial(signature.take, size=size, rows=np.flatnonzero(is_seen))
+    draws = [copy.deepcopy(take(read(point)[1])) for point in points_of(model, posterior)]
+    rows = Observations(rng, family, term.name, np.asarray(x)[is_seen], draws, seconds)
+    values, error = rows.log_likelihoods(take(params), log_z[is_seen])
+    return values.reshape(samples + (size if term.mask is None else (-1,))), error
 
 
 def _pointwise(model: Model, rv: TensorVariable, start: Point) -> _Pointwise:
@@ -124,7 +181,8 @@ def _pointwise(model: Model, rv: TensorVariable, start: Point) -> _Pointwise:
         raise NormaliserError(
             f"{rv.name!r} has no pointwise form, since {rv.owner.op.name} gives one "
             "density for all its data. Compare such models by pymc_exchange.evidence, or score "
-            "only the other variables by var_names."
+            "only the other variables by var_names. An Intractable whose observations are "
+            "independent gets one by signature=."
         )
     for field in unknown_fields(model):
         if field.unknown in term.parents():

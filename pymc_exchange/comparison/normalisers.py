@@ -1,7 +1,6 @@
 """One term's normaliser, at the posterior's centre and relative to it."""
 
 import itertools
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ from pymc_exchange.errors import NormaliserError
 from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.terms import Term
 from pymc_exchange.steps.bridge import log_weight, same_params
-from pymc_exchange.types import Data, Generator, Params
+from pymc_exchange.types import Array, Data, Generator, Params, Size
 
 #: Z is computed where that costs fewer nominal nanoseconds than this: once, or at every draw.
 _ONCE, _EACH_TIME = 5e9, 5e6
@@ -40,8 +39,8 @@ class Normaliser:
         if self._cost < _ONCE:
             self.known = centre, family.log_normaliser(centre, self._size, False)[0]
         else:
-            self.known = family.without_interaction(centre, self._size) or _read_known(
-                term, centre, given
+            self.known = family.without_interaction(centre, self._size) or _total(
+                *read_known(term, centre, self._size, given)
             )
 
     def long_bridge(self, seconds: float) -> LogRatio | None:
@@ -114,19 +113,28 @@ def _long_enough(round_trip: Callable[[int], float], noise: float, seconds: floa
         budget.reach(noise, affordable)
 
 
-def _read_known(term: Term, centre: Params, given: Any) -> tuple[Params, float]:
+def _total(params: Params, log_z: Array) -> tuple[Params, float]:
+    return params, float(log_z.sum())
+
+
+def read_known(term: Term, centre: Params, size: Size, given: Any) -> tuple[Params, Array]:
+    """Return parameters like `centre`, and log Z there for each of `size` observations."""
     form = f"known={{{term.name!r}: (params, log_z)}}, with a tuple of {len(centre)} parameters"
     if given is None:
+        unit = (
+            "one observation" if getattr(term.family, "signature", None) else "the whole data set"
+        )
         raise NormaliserError(
-            f"evidence needs log Z of {term.name!r}, for the whole data set, at one value of its "
-            f"parameters. Give {form}."
+            f"This needs log Z of {term.name!r}, for {unit}, at one value of its parameters. "
+            f"Give {form}."
         )
     try:
         params, log_z = given
         values = [read_numbers(value, "known", "") for value in params]
         pairs = zip(values, centre, strict=True)
         values = [np.broadcast_to(value, np.shape(like)).copy() for value, like in pairs]
-        is_valid = math.isfinite(log_z) and all(np.isfinite(value).all() for value in values)
+        log_z = np.broadcast_to(read_numbers(log_z, "known", ""), size)
+        is_valid = all(np.isfinite(value).all() for value in [*values, log_z])
     except (TypeError, ValueError):
         is_valid = False
     if not is_valid:
@@ -134,4 +142,4 @@ def _read_known(term: Term, centre: Params, given: Any) -> tuple[Params, float]:
         raise ValueError(f"known holds {given!r}. Give {form}, finite and of the shapes {shapes}.")
     # A constant that does not move keeps its type, which may be an integer's.
     pairs = zip(values, centre, strict=True)
-    return tuple(like if np.array_equal(v, like) else v[()] for v, like in pairs), float(log_z)
+    return tuple(like if np.array_equal(v, like) else v[()] for v, like in pairs), log_z

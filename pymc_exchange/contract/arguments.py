@@ -1,6 +1,5 @@
 """Checking the steps' arguments against the model."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,10 +12,17 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_exchange.adaptation.tuner import Settings
+from pymc_exchange.contract.first_point import start_problem
 from pymc_exchange.contract.owners import refuse_unmovable
 from pymc_exchange.data.inputs import read_count
+from pymc_exchange.distributions.symbolic import family_of
 from pymc_exchange.errors import announce_approximation, warn
-from pymc_exchange.families.custom.callables import CallableFamily, check_sampling, require_callable
+from pymc_exchange.families.custom.callables import (
+    CALL_COST,
+    CallableFamily,
+    check_sampling,
+    require_callable,
+)
 from pymc_exchange.families.custom.trials import trial_call
 from pymc_exchange.guards.routes import refuse_random
 from pymc_exchange.posterior.compiled import Posterior, compile_posterior
@@ -104,6 +110,8 @@ def read_posterior(
     posterior, force = compile_posterior(model, value_vars, terms, point, compile_kwargs), None
     is_large = len(posterior.layout.continuous) >= _LEAST_FOR_FORCE
     if may_use_force and is_large and not posterior.integer_params():
+        with np.errstate(all="ignore"):
+            start_problem(posterior, point)  # A first call shows whether a density is PyTensor's.
         force = compile_force(model, posterior, point, compile_kwargs)
     return posterior, force, point
 
@@ -130,7 +138,7 @@ def _callable_term(
         )
     if isinstance(observed, pd.Series) or hasattr(observed, "coords"):
         observed = np.asarray(observed)
-    family = CallableFamily(log_density, sampler, transition, gradient)
+    family = family_of(len(tensors), log_density, sampler, transition, gradient)
     return Term("observed", family, tensors, observed, is_in_model=False)
 
 
@@ -154,16 +162,16 @@ def read_settings(
             f"parameter {integers[0]}. Use bridges=0, or cast it to float if that is safe."
         )
     terms = [posterior.terms[k] for k in posterior.normalised]
-    # A fresh exact draw does more for an exchange in a move of its own than in a bridge. So without
-    # a transition only MAVM has bridges, and only a built-in family, whose draws are cheap, paths.
-    is_stuck = [not term.has_transition for term in terms]
-    is_dear = any(isinstance(t.family, CallableFamily) for t in itertools.compress(terms, is_stuck))
     if bridges is None and posterior.integer_params():
         bridges = 0
-    allows_paths = not keeps_weight and bool(not is_dear if bridges is None else bridges)
-    allows_bridges = posterior.is_exact and (keeps_weight or not all(is_stuck))
+    allows_paths = not keeps_weight and bridges != 0
+    # A fresh exact draw does more for an exchange in a move of its own than in a bridge.
+    allows_bridges = posterior.is_exact and (keeps_weight or any(t.has_transition for t in terms))
+    calls = sum(t.approximate or 1 for t in terms if isinstance(t.family, CallableFamily))
     updates = _optional_count(updates_per_draw, "updates_per_draw")
-    return Settings(proposal, bridges, updates, keeps_weight, allows_paths, allows_bridges)
+    return Settings(
+        proposal, bridges, updates, keeps_weight, allows_paths, allows_bridges, calls * CALL_COST
+    )
 
 
 def _optional_count(value: object, name: str, least: int = 1) -> int | None:

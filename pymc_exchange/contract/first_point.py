@@ -52,7 +52,7 @@ def _misfit(posterior: Posterior, point: Point, all_params: list[Params]) -> str
         if problem := family.domain_problem(params := term.theta(natural, data)):
             return f"The parameters do not suit {term.name!r}. {problem}"
         if isinstance(family, CallableFamily):
-            try_log_density(family.user_log_density, data, params, "the observed data")
+            try_log_density(family, data, params, "the observed data")
         if family.log_f(data, params) == -np.inf:
             reason = family.why_impossible(data, params) or f"The parameters start at {params}."
             return f"The data of {term.name!r} is impossible. {reason}"
@@ -116,9 +116,7 @@ def try_callables(
     for term, params in zip(posterior.terms, posterior.natural_params(point) or [], strict=True):
         if isinstance(family := term.family, CallableFamily):
             try_out(family, term.data(point), params, uses_sampler=not term.approximate)
-            if family.user_gradient:
-                callables = family.user_log_density, family.user_gradient
-                problem = gradient_problem(*callables, term.data(point), params) or problem
+            problem = gradient_problem(family, term.data(point), params) or problem
         if term.transition is not None:
             try_out(term.transition, term.data(point), params, uses_sampler=False)
     if proposal is not None:

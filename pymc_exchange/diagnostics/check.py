@@ -11,14 +11,15 @@ from scipy.special import expit, ndtr
 from scipy.stats import rankdata
 
 from pymc_exchange.data.inputs import read_count
-from pymc_exchange.families.custom.callables import UserFunction
-from pymc_exchange.families.custom.trials import gradient_problem, trial_call, try_log_density
+from pymc_exchange.diagnostics.subject import SETTINGS, Subject
+from pymc_exchange.distributions.symbolic import family_of
 from pymc_exchange.types import Array, Data, Generator, Params
 
 # The chances of a false alarm, which add up to 1 in 5,000.
 _SLOPE_LEVEL = 1e-4
 _INVARIANCE_LEVEL = 5e-5
-_REVERSIBILITY_LEVEL = 5e-5
+_REVERSIBILITY_LEVEL = 4e-5
+_INDEPENDENCE_LEVEL = 1e-5
 
 # Standard errors of the slope. At the first, a slope of 1.2 is almost always caught.
 _WANTED_ERROR = 0.025
@@ -26,9 +27,6 @@ _CONCLUSIVE_ERROR = 0.1
 
 _FIRST_DRAWS = 2000
 _MOST_DRAWS = 20_000
-_MOVES = 4  # A bias in the transition builds up over several moves.
-_CELLS = 6
-_SETTINGS = ("params_a", "params_b")
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,11 +81,14 @@ class SamplerCheck:
 
 
 def check_sampler(
-    log_density: Callable[..., Any],
-    sampler: Callable[..., Any],
-    params_a: Any,
-    params_b: Any,
+    log_density: Callable[..., Any] | None = None,
+    sampler: Callable[..., Any] | None = None,
+    params_a: Any = None,
+    params_b: Any = None,
     *,
+    statistics: Callable[..., Any] | None = None,
+    signature: str | None = None,
+    start: Data = None,
     transition: Callable[..., Any] | None = None,
     gradient: Callable[..., Any] | None = None,
     rng: Generator | int | None = None,
@@ -99,11 +100,18 @@ def check_sampler(
     ----------
     log_density : callable
         ``log_density(x, *params)`` returns log f(x; params), a scalar that may be ``-inf``.
+        It may be written in PyTensor.
     sampler : callable
         ``sampler(rng, *params)`` returns one exact draw, which may be any object.
     params_a, params_b : sequence
         Two settings, each with one entry for each parameter; a bare number will do for one.
         Their draws should overlap, but differ visibly. Put an array parameter in a list.
+    statistics, signature : optional
+        As for `Intractable`. With a signature, settings are for one observation, and the sampler's
+        observations are tested for independence too.
+    start : optional
+        A state, such as the data, from which to test a transition that has no sampler. A long run
+        of it, thinned until it has forgotten its past, then stands in for exact draws.
     transition : callable, optional
         ``transition(rng, x, *params)`` returns the next state, and may change ``x`` in place.
         It is tested for leaving f invariant, and for being reversible.
@@ -142,13 +150,9 @@ def check_sampler(
     """
     settings = _read_settings(params_a, params_b)
     count = _FIRST_DRAWS if draws is None else read_count(draws, "draws", least=100)
-    subject = _Subject(
-        UserFunction(log_density, "log_density"),
-        UserFunction(sampler, "sampler"),
-        None if transition is None else UserFunction(transition, "transition"),
-        settings,
-        np.random.default_rng(rng),
-    )
+    functions = log_density, sampler, transition, gradient, statistics
+    family = family_of(len(settings[0]), *functions, signature)
+    subject = Subject(family, settings, start, np.random.default_rng(rng))
 
     paths = [subject.paths(side, count) for side in (0, 1)]
     line = _fit_slope(paths)
@@ -158,27 +162,44 @@ def check_sampler(
         line = _fit_slope(paths)
 
     problems = [
-        f"At {_SETTINGS[side]}, sampler made draws to which log_density gives -inf."
+        f"At {SETTINGS[side]}, sampler made draws to which log_density gives -inf."
         for side in (0, 1)
         if np.isneginf(paths[side][:, 0, side]).any()
     ]
     if line.p_value < _SLOPE_LEVEL:
         problems.append(
-            f"The sampler does not match log_density (p = {line.p_value:.1g}). Look for a variance "
+            f"The {'sampler' if sampler else 'transition'} does not match log_density (p = "
+            f"{line.p_value:.1g}). Look for a variance "
             "in place of a standard deviation, a term counted twice, or a parameter left unused."
         )
+    if signature is not None and sampler is not None and _are_dependent(paths):
+        problems.append(
+            "The observations of one call of sampler are not independent of each other."
+        )
     if transition is not None:
-        problems += _transition_problems(paths, trust_sampler=not problems)
+        problems += _transition_problems(paths, trust_sampler=not (problems and sampler))
     if gradient is not None:
-        problems += subject.gradient_problems(UserFunction(gradient, "gradient"))
+        problems += subject.gradient_problems()
+    if subject.doubt:  # Its draws were not independent, so no test holds.
+        problems = []
+    doubt = subject.doubt or _doubt(line)
     return SamplerCheck(
-        line.slope, line.error, count, tuple(problems), _doubt(line), transition is not None
+        line.slope, line.error, count, tuple(problems), doubt, transition is not None
     )
+
+
+def _are_dependent(paths: list[Array]) -> bool:
+    """Draws come in pairs from one call, whose log densities should be uncorrelated."""
+    products = []
+    for path in paths:
+        first, second = _rank_scores(path[:-1:2, 0, :2], path[1::2, 0, :2])
+        products.append((first - first.mean(axis=0)) * (second - second.mean(axis=0)))
+    return _p_of_zero_means(products) < _INDEPENDENCE_LEVEL
 
 
 def _read_settings(*settings: Any) -> list[Params]:
     read = []
-    for name, params in zip(_SETTINGS, settings, strict=True):
+    for name, params in zip(SETTINGS, settings, strict=True):
         if params is None or isinstance(params, dict | set | str):
             raise TypeError(f"{name} is {params!r}. Give a list of the parameters, in order.")
         read.append(tuple(params) if np.iterable(params) else (params,))
@@ -190,71 +211,10 @@ def _read_settings(*settings: Any) -> list[Params]:
     return read
 
 
-@dataclass
-class _Subject:
-    """The user's callables, called so that any error names the one at fault."""
-
-    log_density: Callable[..., Any]
-    sampler: Callable[..., Any]
-    transition: Callable[..., Any] | None
-    settings: list[Params]
-    rng: Generator
-
-    def paths(self, side: int, count: int) -> Array:
-        """Return features by draw, time and feature.
-
-        The times are 0 and, with a transition, 1 and `_MOVES`. The features are log f at both
-        settings and, with a transition, any cells that all the states have.
-        """
-        moving = self.transition is not None
-        log_f, cells = [], []
-        for _ in range(count):
-            x = self._call("sampler", side, self.rng)
-            for time in range(_MOVES + 1 if moving else 1):
-                if time > 0:
-                    x = self._call("transition", side, self.rng, x)
-                if time in (0, 1, _MOVES):
-                    log_f.append((self._log_f(x, 0), self._log_f(x, 1)))
-                    if moving:
-                        cells.append(_first_cells(x))
-        features = np.array(log_f)
-        if len({shape for shape, _ in cells}) == 1:
-            features = np.hstack([features, np.nan_to_num([values for _, values in cells])])
-        return features.reshape(count, -1, features.shape[1])
-
-    def gradient_problems(self, gradient: Callable[..., Any]) -> list[str]:
-        for side in (0, 1) * _MOVES:
-            x, params = self._call("sampler", side, self.rng), self.settings[side]
-            # A setting such as 2 or [1, 2] is a value of a real parameter, unless it cannot be.
-            real = tuple(np.asarray(value, float)[()] for value in params)
-            try:
-                problem = gradient_problem(self.log_density, gradient, x, real)
-            except (TypeError, IndexError, ValueError):
-                problem = gradient_problem(self.log_density, gradient, x, params)
-            if problem:
-                return [f"At {_SETTINGS[side]}, {problem}"]
-        return []
-
-    def _call(self, name: str, side: int, *first: Any) -> Any:
-        return trial_call(name, getattr(self, name), *first, *self.settings[side])
-
-    def _log_f(self, x: Data, side: int) -> float:
-        return try_log_density(self.log_density, x, self.settings[side], "a draw")
-
-
 def _join(first: Array, second: Array) -> Array:
     """Join two batches of paths, on the features that both have."""
     width = min(first.shape[2], second.shape[2])
     return np.vstack([first[:, :, :width], second[:, :, :width]])
-
-
-def _first_cells(x: Data) -> tuple[tuple[int, ...] | None, list[float]]:
-    """Return the shape and the first few cells of a number or numeric array."""
-    if isinstance(x, np.ndarray | np.generic | int | float):
-        array = np.asarray(x)
-        if array.dtype.kind in "biuf":
-            return array.shape, array.flat[:_CELLS].tolist()
-    return None, []
 
 
 @dataclass
@@ -366,7 +326,7 @@ def _transition_problems(paths: list[Array], trust_sampler: bool) -> list[str]:
         if not possible[:, 0].all():
             continue
         if not possible.all():
-            return [f"At {_SETTINGS[side]}, transition moved to where log_density is -inf."]
+            return [f"At {SETTINGS[side]}, transition moved to where log_density is -inf."]
         features = np.dstack([path, path[:, :, 1] - path[:, :, 0]])
         drift = np.subtract(*_rank_scores(features[:, 0], features[:, 2]))
         before, after = _rank_scores(features[:, 0], features[:, 1])

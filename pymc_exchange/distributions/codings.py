@@ -27,6 +27,7 @@ from pymc_exchange.families.counts.com_poisson import (
     COMPoissonByRate,
     read_counts,
 )
+from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.guards.routes import current_value
@@ -72,9 +73,7 @@ class Coding:
             missing = np.isnan(origin)
             x = np.where(missing, x, origin) if missing.any() else origin
         x = family.read_data(np.asarray(x, self.dtype))
-        for _ in range(self.approximate):
-            x = family.move(rng, x, params, self._effort)
-        return self.encode(x, shape)
+        return self.encode(family.run(rng, x, params, self.approximate, self._effort), shape)
 
     def current_origin(self) -> Array | None:
         if not isinstance(self.origin, Variable):
@@ -123,6 +122,10 @@ class Coding:
     def event_shape(self) -> Size:
         """Return the shape of one replicate, where no shape was asked for."""
         return ()
+
+    def implied_size(self, params: list[TensorVariable], now: Size) -> Lengths:
+        """Return the replicate axes that the parameters imply, given what those are `now`."""
+        return now
 
     def size_of(self, shape: Size, name: str) -> Size:
         """Return the replicate axes of a variable of this shape."""
@@ -340,30 +343,60 @@ class PatternCoding(Coding):
 class ArrayCoding(Coding):
     """Whatever array a user's sampler returns."""
 
-    def __init__(self, family: Family, dtype: DTypeLike | None) -> None:
+    family: CallableFamily
+    #: Under a signature: the parameters' shapes; and one observation, to show its shape and to
+    #: stand in the missing ones at first.
+    param_shapes: tuple[Size, ...] = ()
+    example: Array = np.zeros(())
+
+    def __init__(self, family: CallableFamily, dtype: DTypeLike | None) -> None:
         super().__init__(family)
         self.is_default = dtype is None
         self.dtype = np.dtype(dtype or "float64").name
 
     def observe(self, data: ArrayLike, name: str) -> Array:
         cure = "For data that is no array, give the callables to ExchangeStep itself."
-        values = read_numbers(data, name, cure)
-        refuse_where(
-            np.isnan(values),
-            values,
-            name,
-            "An Intractable variable cannot have missing cells.",
-            data,
+        values, kind = read_numbers(data, name, cure), np.asarray(data).dtype.kind
+        is_missing = is_bad = np.isnan(values)
+        if self.family.signature and values.size:
+            size = self.size_of(values.shape, f"The {name}")
+            is_lost = is_missing.reshape(*size, -1).all(axis=-1)
+            is_bad = is_missing & ~is_lost.reshape(size + (1,) * (values.ndim - len(size)))
+            self.example = values[np.unravel_index(is_lost.argmin(), size)]
+            if is_lost.any() and not (values[~is_missing] % 1).any():
+                kind = "i"  # NaN made floats of them.
+        advice = (
+            "An Intractable variable cannot have missing cells, but with a signature it may lack "
+            "whole observations."
         )
-        kind = np.asarray(data).dtype.kind
+        refuse_where(is_bad, values, name, advice, data)
         if kind in "iu":
             refuse_where(abs(values) >= 2**53, values, name, f"That would be rounded. {cure}")
         if self.is_default:
             self.dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64")
         return values
 
+    def event_shape(self) -> Size:
+        return self.example.shape
+
+    def implied_size(self, params: list[TensorVariable], now: Size) -> Lengths:
+        if not (self.family.signature and now):
+            return now
+        pairs = zip(params, self.family.signature.params, strict=True)
+        return tuple(pt.broadcast_shape(*(p[(..., *[0] * len(core))] for p, core in pairs)))
+
     def size_of(self, shape: Size, name: str) -> Size:
-        return ()
+        if not (signature := self.family.signature):
+            return ()
+        size = signature.size_of(shape, name)
+        signature.event_shape(list(self.param_shapes), shape)
+        return size
+
+    def blank(self, rng: Generator, shape: Size) -> Array:
+        return np.zeros(shape) + self.example
+
+    def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
+        return pt.broadcast_to(self.example.astype(self.dtype), shape)
 
     def encode(self, x: Data, shape: Size) -> Array:
         stored = np.asarray(x).astype(self.dtype)

@@ -22,13 +22,14 @@ from pymc_exchange.distributions.codings import (
     OrdinalCoding,
     PatternCoding,
 )
-from pymc_exchange.distributions.variables import add_variable, make_variable
+from pymc_exchange.distributions.symbolic import family_of
+from pymc_exchange.distributions.variables import add_variable, learn_event, make_variable
 from pymc_exchange.families.counts.com_poisson import (
     COMPoissonByMean,
     COMPoissonByRate,
     COMPoissonFamily,
 )
-from pymc_exchange.families.custom.callables import CallableFamily, check_sampling
+from pymc_exchange.families.custom.callables import check_sampling
 from pymc_exchange.families.fields.ising.family import IsingFamily
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.families.fields.potts import PottsFamily
@@ -362,35 +363,53 @@ class Intractable(_Distribution):
         The variable's name.
     *params : tensor_like
         Handed to the callables as NumPy values.
-    log_density : callable
-        ``log_density(x, *params)`` returns log f for the whole data set, unnormalised.
+    log_density : callable, optional
+        ``log_density(x, *params)`` returns log f for the whole data set, unnormalised. It may be
+        written in NumPy, numba or PyTensor. In PyTensor it is summed, and differentiated.
+    statistics : callable, optional
+        In place of ``log_density``, for an exponential family: log f is the one parameter dotted
+        with ``statistics(x)``.
     sampler : callable, optional
         ``sampler(rng, *params)`` returns one exact draw of the whole data set, using only the
         generator that it is given. Only an approximate run can do without it.
+    signature : str, optional
+        As for ``pm.CustomDist``, such as ``"(p)->(k)"``. The data's leading axes are then
+        independent observations, over which the parameters broadcast. ``log_density`` or
+        ``statistics`` returns a value or a vector for each, and ``sampler(rng, *params, size)``
+        returns as many as the tuple ``size`` says.
     transition : callable, optional
         ``transition(rng, x, *params)`` makes a reversible move that leaves f invariant.
     gradient : callable, optional
-        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. With
-        a transition, it allows Hamiltonian proposals, which many parameters need.
+        ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. It
+        helps from six parameters on.
     observed : array_like, optional
-        The data, with no missing cells.
+        The data. With a signature, whole observations may be missing, and are sampled.
     dtype : str, optional
         The type of the draws. By default that of the data, or float64.
     approximate : int, optional
         Let this many transitions, started at any data, stand in for each exact draw, in steps and
         in predictive draws. The results are then not exact, and say so.
-    dims, shape, initval : optional
-        As for any PyMC distribution. An unobserved variable needs its shape, and starts at 0.
+    dims, shape, size, initval : optional
+        As for any PyMC distribution. Without a signature an unobserved variable needs its shape.
     """
 
     @staticmethod
     def _parts(
         *params: TensorLike,
-        log_density: Callable[..., Any],
+        log_density: Callable[..., Any] | None = None,
+        statistics: Callable[..., Any] | None = None,
         sampler: Callable[..., Any] | None = None,
+        signature: str | None = None,
         transition: Callable[..., Any] | None = None,
         gradient: Callable[..., Any] | None = None,
         dtype: DTypeLike | None = None,
+        observed: Data = None,
+        dims: Data = None,
+        shape: Data = None,
     ) -> _Parts:
-        family = CallableFamily(log_density, sampler, transition, gradient)
-        return ArrayCoding(family, dtype), list(params)
+        functions = log_density, sampler, transition, gradient, statistics
+        coding = ArrayCoding(family_of(len(params), *functions, signature), dtype)
+        learn_event(
+            coding, list(params), any(given is not None for given in (observed, dims, shape))
+        )
+        return coding, list(params)

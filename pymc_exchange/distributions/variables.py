@@ -13,7 +13,7 @@ from pytensor.graph import Constant, Variable, graph_inputs
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_exchange.data.inputs import as_masked, read_numbers
-from pymc_exchange.distributions.codings import Coding, Lengths
+from pymc_exchange.distributions.codings import ArrayCoding, Coding, Lengths
 from pymc_exchange.distributions.coords import (
     adopt_coords,
     check_data,
@@ -21,7 +21,7 @@ from pymc_exchange.distributions.coords import (
     own_labels,
     raster_dims,
 )
-from pymc_exchange.distributions.ops import IntractableRV, evaluate_lengths, shape_of
+from pymc_exchange.distributions.ops import IntractableRV, evaluate_lengths, natural, shape_of
 from pymc_exchange.distributions.tractable import tractable_variable
 from pymc_exchange.errors import warn
 from pymc_exchange.guards.callers import new_rng
@@ -114,7 +114,9 @@ def make_variable(
     if not coding.in_model:
         coding.family.checked_labels(labelled)  # type: ignore[arg-type]
     params, is_sized = coding.convert(params), shape is not None
-    shape = _as_tuple(replicates + coding.event_shape() if shape is None else shape)
+    if shape is None:
+        shape = coding.implied_size(params, replicates) + coding.event_shape()
+    shape = _as_tuple(shape)
     if coding.is_tractable:
         size, event = shape[: len(replicates)], evaluate_lengths(shape[len(replicates) :])
         return tractable_variable(kind, coding, params, size if is_sized else None, event)
@@ -127,6 +129,27 @@ def make_variable(
     op = IntractableRV(name=kind, signature=signature, dtype=coding.dtype, coding=coding)
     lengths = pt.as_tensor(list(shape), dtype="int64").astype("int64")
     return op.make_node(new_rng(), None, lengths, *params).outputs[1]
+
+
+def learn_event(coding: ArrayCoding, params: list[TensorLike], is_shaped: bool) -> None:
+    """Find an observation's shape, unless the variable `is_shaped`: by its signature, or a draw."""
+    if not (signature := coding.family.signature):
+        return
+    tensors = [_as_tensor(value, "Intractable") for value in params]
+    coding.param_shapes = tuple(map(shape_of, tensors))
+    if (event := signature.event_shape(list(coding.param_shapes))) is not None:
+        coding.example = np.zeros(event)
+    elif not is_shaped:
+        try:
+            values = natural(pm.draw(tensors, random_seed=0, mode="FAST_COMPILE"))
+            size = signature.broadcast(values, None) or (1,)
+            x = np.asarray(coding.family.call_sampler(size, np.random.default_rng(0), *values))
+        except Exception as error:
+            raise ValueError(
+                f"A trial draw could not show the lengths of an observation's axes "
+                f"{signature.event}: {error} Give the variable's whole shape, as shape= or dims=."
+            ) from error
+        coding.example = x[(0,) * len(size)]
 
 
 def _read_observed(coding: Coding, observed: Data, name: str) -> tuple[Any, Lengths]:

@@ -123,6 +123,12 @@ class Family(Reader, ABC):
         effort.draws += 1
         return self.draw(rng, params, self.size_of(x), effort)
 
+    def run(self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort) -> Data:
+        """Return the state after so many moves."""
+        for _ in range(moves):
+            x = self.move(rng, x, params, effort)
+        return x
+
     @abstractmethod
     def summarise(self, x: Data, params: Params) -> Data:
         """Reduce x to what `score` needs. Only the shapes of `params` may matter."""

@@ -56,11 +56,10 @@ class Term:
 
     def run(self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort) -> Data:
         """Return the state after some transitions from x."""
+        if self.transition is None:
+            return self.family.run(rng, x, params, moves, effort)
         for _ in range(moves):
-            if self.transition is None:
-                x = self.family.move(rng, x, params, effort)
-            else:
-                x = self.family.read_data(self.transition.move(rng, x, params, effort))
+            x = self.family.read_data(self.transition.move(rng, x, params, effort))
         return x
 
     def checksum(self, summary: Data, params: Params) -> float:

@@ -57,7 +57,7 @@ def log_weight(
     x, here = x if term.approximate else term.draw(rng, start, y, effort), start
     log_w, cost = 0.0, effort.cost
     for k in range(1, bridges + 2):
-        there = end if k > bridges else _between(start, end, k / (bridges + 1))
+        there = end if k > bridges else between(start, end, k / (bridges + 1))
         log_w += family.log_ratio(x, here, there)
         if k > bridges or not math.isfinite(log_w):
             break
@@ -73,7 +73,7 @@ def same_params(a: Params, b: Params) -> bool:
     )
 
 
-def _between(start: Params, end: Params, along: float) -> Params:
+def between(start: Params, end: Params, along: float) -> Params:
     def mix(a: float | Array, b: float | Array) -> float | Array:
         # What stays put keeps its exact value and its type, and an infinite end stays infinite.
         if isinstance(a, float):

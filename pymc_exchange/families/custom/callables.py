@@ -1,19 +1,30 @@
 """A family made of a user's callables."""
 
+import contextlib
 import copy
+import inspect
 import math
 import reprlib
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Family
-from pymc_exchange.types import Data, Generator, Params, Size
+from pymc_exchange.families.base import BURN_IN, Effort, Family
+from pymc_exchange.families.custom.loops import Loops
+from pymc_exchange.families.custom.signatures import Signature
+from pymc_exchange.families.reader import sum_to
+from pymc_exchange.types import Array, Data, Generator, Params, Size
 
-# Nothing is known of a callable's cost, so a call of either kind counts the same.
-_CALL_COST = 10_000.0
+#: Nothing is known of a callable's cost, so every call counts the same, and for more than our own
+#: work. Then tuning spends the fewest calls, and an added function cannot make a fit much dearer.
+CALL_COST = 100_000.0
+
+
+class BadReturn(TypeError, ValueError):
+    """A user's function returned the wrong kind of thing."""
 
 
 class UserFunction:
@@ -26,8 +37,8 @@ class UserFunction:
         require_callable(function, name)
         self.function = function
 
-    def __call__(self, *arguments: Any) -> Any:
-        return _copied(self.function(*map(_copied, arguments)))
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return _copied(self.function(*map(_copied, arguments), **options))
 
 
 def _copied(value: Data) -> Data:
@@ -42,7 +53,13 @@ def _copied(value: Data) -> Data:
 
 
 class CallableFamily(Family):
-    """A user's ``log_density``, ``sampler``, ``transition`` and ``gradient``."""
+    """A user's ``log_density``, ``sampler``, ``transition`` and ``gradient``.
+
+    With a `signature`, log f comes for each observation, and the sampler is told how many to draw.
+    """
+
+    #: What messages call the function that gives log f.
+    density_name = "log_density"
 
     def __init__(
         self,
@@ -50,21 +67,43 @@ class CallableFamily(Family):
         sampler: Callable[..., Any] | None,
         transition: Callable[..., Any] | None,
         gradient: Callable[..., Any] | None = None,
+        signature: Signature | None = None,
     ) -> None:
         super().__init__()
-        self.user_log_density = UserFunction(log_density, "log_density")
-        self.sampler = None if sampler is None else UserFunction(sampler, "sampler")
-        self.user_transition = (
-            None if transition is None else UserFunction(transition, "transition")
+        self.density, self.signature = UserFunction(log_density, self.density_name), signature
+        self.sampler, self.user_transition, self.user_gradient = (
+            None if function is None else UserFunction(function, name)
+            for name, function in {
+                "sampler": sampler,
+                "transition": transition,
+                "gradient": gradient,
+            }.items()
         )
-        self.user_gradient = None if gradient is None else UserFunction(gradient, "gradient")
-        self.has_transition, self.has_gradient = transition is not None, gradient is not None
+        self.has_transition = transition is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_loops"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "has_gradient" not in state:  # An earlier release kept the bare functions.
-            functions = self.user_log_density, self.sampler, self.user_transition
-            CallableFamily.__init__(self, *functions, state.get("user_gradient"))
+        if "density" in state:
+            self.__dict__.update(state)
+        else:  # Earlier releases kept the functions under these names, bare or not.
+            kept = map(
+                state.get, ("user_log_density", "sampler", "user_transition", "user_gradient")
+            )
+            functions: Any = [f.function if isinstance(f, UserFunction) else f for f in kept]
+            CallableFamily.__init__(self, *functions)
+
+    @property
+    def has_gradient(self) -> bool:  # type: ignore[override]
+        """A density that turns out to be written in PyTensor brings its own."""
+        return bool(self.user_gradient or getattr(self.density.function, "derivative", None))
+
+    @cached_property
+    def _loops(self) -> Loops:
+        functions = self.density, self.sampler, self.user_transition, self.user_gradient
+        density, *others = (function and function.function for function in functions)
+        return Loops(self.density_name == "statistics", density, *others)
 
     def statistics(self, x: Data) -> dict[str, float]:
         return {"mean": float(np.mean(x)), "sd": float(np.std(x))}
@@ -74,8 +113,11 @@ class CallableFamily(Family):
             return x.astype(np.int64)  # so that sums and products do not wrap around
         return x
 
+    def size_of(self, x: Data) -> Size:
+        return self.signature.size_of(np.shape(x), "The data") if self.signature else ()
+
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        return params, ()
+        return params, self.signature.broadcast(params, size) if self.signature else ()
 
     def domain_problem(self, params: Params) -> str | None:
         for value in params:
@@ -83,37 +125,159 @@ class CallableFamily(Family):
                 return f"A parameter is NaN: {value}."
         return None
 
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Data:
+    def call_sampler(self, size: Size, rng: Generator, *params: Any) -> Data:
         if self.sampler is None:
             check_sampling(self, self.has_transition, is_approximate=False)
         assert self.sampler is not None
-        try:
-            x = self.sampler(rng, *params)
-        except ExactSamplingError as error:
-            raise ExactSamplingError(
-                f"sampler gave up at the parameters {reprlib.repr(params)}: {error}\nGive it more "
-                "room, use a prior that rules such values out, or ask for an approximation by "
-                "transition= and approximate=n."
-            ) from error
-        effort.add(_sites(x), _CALL_COST)
+        if not self.signature:
+            return self.sampler(rng, *params)
+        if self._names_size:
+            return self.sampler(rng, *params, size=size)
+        return self.sampler(rng, *params, size)
+
+    @cached_property
+    def _names_size(self) -> bool:
+        with contextlib.suppress(TypeError, ValueError):
+            inspect.signature(self.sampler.function).bind_partial(size=())  # type: ignore[union-attr]
+            return True
+        return False
+
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Data:
+        x = _explained(params, self.call_sampler, size, rng, *params)
+        effort.add(_sites(x), CALL_COST)
         return x
 
     def move(self, rng: Generator, x: Data, params: Params, effort: Effort) -> Data:
         if self.user_transition is None:
             return super().move(rng, x, params, effort)
-        effort.add(_sites(x), _CALL_COST)
+        effort.add(_sites(x), CALL_COST)
         return self.user_transition(rng, x, *params)
+
+    def pointwise(self, x: Data, *params: Any) -> Any:
+        """Return log f as the user gave it: for each observation, if there is a signature."""
+        value = self.density(x, *params)
+        if self.signature and np.shape(value) != self.size_of(x):
+            raise BadReturn(
+                f"log_density returned shape {np.shape(value)}. With a signature it must return "
+                f"one value for each observation, in shape {self.size_of(x)}."
+            )
+        return value
+
+    def total(self, x: Data, *params: Any) -> Any:
+        return np.sum(self.pointwise(x, *params)) if self.signature else self.pointwise(x, *params)
 
     def summarise(self, x: Data, params: Params) -> Data:
         return x
 
     def score(self, summary: Data, params: Params) -> float:
-        return float(self.user_log_density(summary, *params))
+        return float(self.total(summary, *params))
 
     def gradient(self, summary: Data, params: Params) -> Params:
-        assert self.user_gradient is not None
-        pairs = zip(self.user_gradient(summary, *params), params, strict=True)
-        return tuple(np.asarray(g, float) if is_real(p) else 0.0 * p for g, p in pairs)
+        function = self.user_gradient or self.density.function.derivative  # type: ignore[attr-defined]
+        return self.summed(function(summary, *params), params)
+
+    def summed(self, slopes: Params, params: Params) -> Params:
+        """With a signature, a derivative may come for each observation."""
+        pairs = zip(slopes, params, strict=True)
+        return tuple(sum_to(g, np.shape(p)) if is_real(p) else 0.0 * p for g, p in pairs)
+
+    def _extra(self, size: Size) -> Params:
+        return (size,) if self.signature else ()
+
+    def _count(self, x: Data, moves: int, effort: Effort) -> None:
+        effort.draws += 0 if self.has_transition else moves
+        effort.add(moves * _sites(x), moves * CALL_COST)
+
+    def run(self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort) -> Data:
+        arguments = rng, x, params, moves, self._extra(self.size_of(x))
+        if not moves or (end := _explained(params, self._loops.run, *arguments)) is None:
+            return super().run(rng, x, params, moves, effort)
+        self._count(x, moves, effort)
+        return end
+
+    def mean_gradient(
+        self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort
+    ) -> Params:
+        skipped = self.has_transition * moves // BURN_IN
+        arguments = rng, x, params, skipped, moves, self._extra(self.size_of(x))
+        if (totals := _explained(params, self._loops.total_slopes, *arguments)) is None:
+            return super().mean_gradient(rng, x, params, moves, effort)
+        self._count(x, moves, effort)
+        return tuple(total / (moves - skipped) for total in self.summed(totals, params))
+
+    def log_weight(
+        self,
+        rng: Generator,
+        start: Params,
+        end: Params,
+        moves: int,
+        size: Size,
+        effort: Effort,
+        stand_in: Data = None,
+    ) -> float | None:
+        ends = start, end, moves, self._extra(size)
+        if stand_in is None:
+            found = _explained(start, self._loops.exchange, rng, *ends)
+        else:
+            found = _explained(start, self._loops.bridge, rng, stand_in, *ends)
+        if found is None:
+            return None
+        (log_w, sites), calls = found, moves + (stand_in is None)
+        effort.draws += calls - moves * self.has_transition
+        effort.add(calls * sites, calls * CALL_COST)
+        effort.bridge_cost += moves * CALL_COST
+        return float(log_w)
+
+
+class StatisticsFamily(CallableFamily):
+    """log f is the one parameter dotted with a user's ``statistics`` of x."""
+
+    density_name, has_gradient = "statistics", True
+
+    def domain_problem(self, params: Params) -> str | None:
+        return (
+            None if np.isfinite(params[0]).all() else f"The parameter is not finite: {params[0]}."
+        )
+
+    def _statistics(self, x: Data, theta: Any) -> Array:
+        found, own = np.asarray(self.density(x)), np.shape(theta)
+        wanted = (
+            self.size_of(x) + own[len(self.signature.leading((theta,))[0]) :]
+            if self.signature
+            else own
+        )
+        if found.shape != wanted or found.dtype.kind not in "biuf":
+            raise BadReturn(
+                f"statistics returned {found.dtype} of shape {found.shape}. It must return one "
+                "number "
+                f"for each entry of the parameter{' and each observation' * bool(self.signature)}, "
+                f"in shape {wanted}."
+            )
+        return found
+
+    def pointwise(self, x: Data, *params: Any) -> Any:
+        terms = self._statistics(x, params[0]) * params[0]
+        return terms.reshape(*self.size_of(x), -1).sum(axis=-1)[()]
+
+    def summarise(self, x: Data, params: Params) -> Array:
+        return sum_to(self._statistics(x, params[0]), np.shape(params[0]))
+
+    def score(self, summary: Array, params: Params) -> float:
+        return float(np.vdot(summary, params[0]))
+
+    def gradient(self, summary: Array, params: Params) -> Params:
+        return (summary,)
+
+
+def _explained(params: Params, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except ExactSamplingError as error:
+        raise ExactSamplingError(
+            f"sampler gave up at the parameters {reprlib.repr(params)}: {error}\nGive it more "
+            "room, use a prior that rules such values out, or ask for an approximation by "
+            "transition= and approximate=n."
+        ) from error
 
 
 def is_real(value: object) -> bool:

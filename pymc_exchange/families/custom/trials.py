@@ -3,31 +3,36 @@
 import math
 import reprlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.custom.callables import CallableFamily, is_real
+from pymc_exchange.families.custom.callables import BadReturn, CallableFamily, is_real
+from pymc_exchange.families.reader import sum_to
 from pymc_exchange.types import Data, Params
 
-_ARGUMENTS = {"sampler": "rng, *params", "transition": "rng, x, *params", "proposal": "rng, z"}
-
-
-class BadReturn(TypeError, ValueError):
-    """A user's function returned the wrong kind of thing."""
+_ARGUMENTS = {
+    "sampler": "rng, *params",
+    "transition": "rng, x, *params",
+    "proposal": "rng, z",
+    "statistics": "x",
+}
 
 
 def trial_call(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a user's function, and put its name on any error."""
     try:
         result = function(*args)
-    except ExactSamplingError:
+    except (ExactSamplingError, BadReturn):
         raise
     except Exception as error:
         raise ValueError(
             f"{name} raised {type(error).__name__} in a trial call with {len(args)} arguments: "
             f"{error}. It is called as {name}({_ARGUMENTS.get(name, 'x, *params')})."
+            + " With a signature it also gets size, a tuple."
+            * (name == "sampler")
         ) from error
     if result is None:
         raise BadReturn(f"{name} returned None. Make it return its result.")
@@ -36,37 +41,42 @@ def trial_call(name: str, function: Callable[..., Any], *args: Any) -> Any:
 
 def try_out(family: CallableFamily, data: Data, params: Params, uses_sampler: bool) -> None:
     """Call each callable a few times, and raise an error that names any that misbehaves."""
-    values = [
-        try_log_density(family.user_log_density, data, params, "the observed data")
-        for _ in range(3)
-    ]
+    values = [try_log_density(family, data, params, "the observed data") for _ in range(3)]
     if not all(math.isclose(value, values[0], rel_tol=1e-6) for value in values):
         raise ValueError(
-            f"log_density returned {values} for the same data and parameters. It must not be "
+            f"{family.density_name} gave {values} for the same data and parameters. It must not be "
             "random: an estimate in place of log f gives a wrong posterior."
         )
     if uses_sampler and family.sampler is not None:
         try:
-            _try_random(family, "sampler", family.sampler, [], data, params)
+            _try_random(
+                family,
+                "sampler",
+                partial(family.call_sampler, family.size_of(data)),
+                [],
+                data,
+                params,
+            )
         except ExactSamplingError:
             return  # Tuning may yet lead the chain to where draws succeed.
     if family.user_transition is not None:
         _try_random(family, "transition", family.user_transition, [data], data, params)
 
 
-def try_log_density(log_density: Callable[..., Any], x: Data, params: Params, source: str) -> float:
-    value = trial_call("log_density", log_density, x, *params)
+def try_log_density(family: CallableFamily, x: Data, params: Params, source: str) -> float:
+    value = trial_call(family.density_name, family.total, x, *params)
     if not isinstance(value, float) and (
         np.ndim(value) or np.asarray(value).dtype.kind not in "iuf"
     ):
         found = f"an array of shape {np.shape(value)}" if np.ndim(value) else repr(value)
         raise BadReturn(
             f"log_density returned {found} for {source}. It must return one real number: "
-            "sum over the data."
+            "sum over the data, or give Intractable a signature."
         )
     if not value < np.inf:
         raise ValueError(
-            f"log_density returned {str(value).replace('nan', 'NaN')} for {source}, at the "
+            f"{family.density_name} returned {str(value).replace('nan', 'NaN')} for {source}, at "
+            "the "
             f"parameters {params}. It must return a finite number, or -inf outside the support."
         )
     return float(value)
@@ -89,14 +99,18 @@ def _try_random(
     if isinstance(data, np.ndarray) and np.shape(x) != data.shape:
         # Draws may differ in size among themselves, as point patterns do.
         others = (run(seed)[0] for seed in range(1, 20))
-        if np.ndim(x) != data.ndim or all(np.shape(y) == np.shape(x) for y in others):
+        if (
+            family.signature
+            or np.ndim(x) != data.ndim
+            or all(np.shape(y) == np.shape(x) for y in others)
+        ):
             raise ValueError(
                 f"{name} returned shape {np.shape(x)}, but the observed data has shape "
                 f"{data.shape}. It must return one whole data set."
             )
     if isinstance(x, np.ndarray | float) and np.any(x != x):
         raise ValueError(f"{name} returned NaN at the parameters {params}.")
-    log_f = try_log_density(family.user_log_density, x, params, f"what {name} returned")
+    log_f = try_log_density(family, x, params, f"what {name} returned")
     if log_f == -np.inf and not start:
         raise ValueError(
             f"{name} made a draw at which log_density is -inf, at the parameters {params}. "
@@ -107,7 +121,7 @@ def _try_random(
         y = run(seed)[0]
         if isinstance(x, np.ndarray | float | int):
             return np.array_equal(x, y)
-        return math.isclose(family.score(y, params), log_f)
+        return math.isclose(family.log_f(y, params), log_f)
 
     if not all(is_same(0) for _ in range(5)) or (not used_rng and is_same(1)):
         raise ValueError(
@@ -116,11 +130,11 @@ def _try_random(
         )
 
 
-def gradient_problem(
-    log_density: Callable[..., float], gradient: Callable[..., Params], x: Data, params: Params
-) -> str | None:
-    """Compare a gradient with finite differences of log f. A malformed one raises."""
-    found, rng = trial_call("gradient", gradient, x, *params), np.random.default_rng(0)
+def gradient_problem(family: CallableFamily, x: Data, params: Params) -> str | None:
+    """Compare a user's gradient with finite differences of log f. A malformed one raises."""
+    if family.user_gradient is None:
+        return None
+    found, rng = trial_call("gradient", family.user_gradient, x, *params), np.random.default_rng(0)
     if not isinstance(found, tuple | list) or len(found) != len(params):
         raise ValueError(
             f"gradient returned {reprlib.repr(found)}. It must return a tuple, with the derivative "
@@ -129,6 +143,8 @@ def gradient_problem(
     for k, (derivative, value) in enumerate(zip(found, params, strict=True)):
         if not is_real(value):
             continue
+        if np.shape(derivative) == family.size_of(x) + np.shape(value):
+            derivative = sum_to(derivative, np.shape(value))
         if np.shape(derivative) != np.shape(value) or np.isnan(derivative).any():
             raise ValueError(
                 f"gradient returned {reprlib.repr(derivative)} for parameter {k}. It must return "
@@ -141,7 +157,7 @@ def gradient_problem(
         slope, quotients = float(np.vdot(derivative, direction)), []
         for step in (1e-3, 1e-5, 1e-7):  # One of these suits the curvature and the rounding.
             sides = ((*params[:k], value + s * direction, *params[k + 1 :]) for s in (step, -step))
-            up, down = (float(log_density(x, *side)) for side in sides)
+            up, down = (family.log_f(x, side) for side in sides)
             quotients.append((up - down) / (2 * step))
             slack = 1e-3 * np.linalg.norm(derivative * direction) + 1e-6 + 1e-14 * abs(up) / step
             if not abs(quotients[-1] - slope) > slack:

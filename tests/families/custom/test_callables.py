@@ -98,7 +98,7 @@ def test_exchange_draws_counts_every_call_of_the_sampler(names, options):
         sampler = lambda rng, a: calls.append(1) or rng.normal(a)  # noqa: E731
         step = px.ExchangeStep(sampler=sampler, observed=np.ones(6), **functions, **options)
         record = lambda trace, draw: seen.append(len(calls))  # noqa: E731
-        stats = oracles.sample(10, tune=10, chains=1, step=step, callback=record)["sample_stats"]
-    assert stats["exchange_draws"].values[0].tolist() == np.diff(seen)[9:].tolist()
+        stats = oracles.sample(10, tune=30, chains=1, step=step, callback=record)["sample_stats"]
+    assert stats["exchange_draws"].values[0].tolist() == np.diff(seen)[29:].tolist()
     if "transition" not in names:
         assert (stats["exchange_bridges"] == options.get("bridges", 0)).all()
