@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
+from scipy.special import logsumexp
 
 from pymc_exchange.errors import NormaliserError
 from pymc_exchange.families.base import Effort
@@ -111,7 +112,7 @@ class Observations:
             self._check_time(start, needed, 5 if len(passes) < _LEAST_PASSES else 1.5)
 
     def _by_pool(self, log_f: Array) -> tuple[Array, float]:
-        """Return log f less log Z(theta) / Z(centre), and the standard error of its elpd."""
+        """Return log f less log Z(theta) / Z(centre), and its elpd's error, with the bias."""
         each = max(_CALL_ROWS // self._count // _PARTS, _LEAST_EACH)
         while True:
             start, pool = time.monotonic(), self._draw(self.centre, each * _PARTS)
@@ -127,7 +128,10 @@ class Observations:
                 effective.append(np.min(w.sum(axis=0) ** 2 / (w**2).sum(axis=0)))
                 if s == len(self._draws) // 20:
                     self._check_time(start, 20 * (time.monotonic() - start), 1.5)
-            error = float(harmonic.sum(axis=1).std() * (_PARTS - 1) ** 0.5)
+            elpds, elpd = -harmonic.sum(axis=1), -logsumexp(-log_p, axis=0).sum()
+            error = math.hypot(
+                elpds.std() * (_PARTS - 1) ** 0.5, (elpds.mean() - elpd) * (_PARTS - 1)
+            )
             if error < _POOL_ERROR and np.quantile(effective, 0.02) > _LEAST_EFFECTIVE:
                 return log_p, error
             if (each := 4 * each) * _PARTS * self._x[: self._count].size > 2**26:
