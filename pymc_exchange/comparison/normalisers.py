@@ -121,9 +121,7 @@ def read_known(term: Term, centre: Params, size: Size, given: Any) -> tuple[Para
     """Return parameters like `centre`, and log Z there for each of `size` observations."""
     form = f"known={{{term.name!r}: (params, log_z)}}, with a tuple of {len(centre)} parameters"
     if given is None:
-        unit = (
-            "one observation" if getattr(term.family, "signature", None) else "the whole data set"
-        )
+        unit = "one observation" if term.family.signature else "the whole data set"
         raise NormaliserError(
             f"This needs log Z of {term.name!r}, for {unit}, at one value of its parameters. "
             f"Give {form}."

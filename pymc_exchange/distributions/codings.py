@@ -27,7 +27,6 @@ from pymc_exchange.families.counts.com_poisson import (
     COMPoissonByRate,
     read_counts,
 )
-from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.guards.routes import current_value
@@ -343,13 +342,12 @@ class PatternCoding(Coding):
 class ArrayCoding(Coding):
     """Whatever array a user's sampler returns."""
 
-    family: CallableFamily
     #: Under a signature: the parameters' shapes; and one observation, to show its shape and to
     #: stand in the missing ones at first.
     param_shapes: tuple[Size, ...] = ()
     example: Array = np.zeros(())
 
-    def __init__(self, family: CallableFamily, dtype: DTypeLike | None) -> None:
+    def __init__(self, family: Family, dtype: DTypeLike | None) -> None:
         super().__init__(family)
         self.is_default = dtype is None
         self.dtype = np.dtype(dtype or "float64").name

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_exchange.families.custom.signatures import Signature
 from pymc_exchange.families.reader import Reader
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
@@ -72,6 +73,8 @@ class Family(Reader, ABC):
     has_transition = False
     #: Whether there is a `gradient`, which allows Hamiltonian proposals.
     has_gradient = False
+    #: How a user's data divides into independent observations, if it does.
+    signature: Signature | None = None
 
     def __init__(self) -> None:
         self._effort = Effort()

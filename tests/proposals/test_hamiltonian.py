@@ -93,12 +93,12 @@ def test_given_bridges_are_used_in_place_of_it(paths_alone):
 def test_a_wrong_force_costs_acceptance_only(simulated, monkeypatch):
     with network():
         right = oracles.sample(500, tune=200, step=px.ExchangeStep(bridges=30))
-        mean = px.IsingFamily.mean_gradient
+        mean = Force.simulate
 
         def wrong(*arguments):
             return tuple(0.6 * part + 2.0 for part in mean(*arguments))
 
-        monkeypatch.setattr(px.IsingFamily, "mean_gradient", wrong)
+        monkeypatch.setattr(Force, "simulate", wrong)
         idata = oracles.sample(700, tune=200, step=px.ExchangeStep(bridges=30))
     check(right)
     check(idata)
