@@ -16,41 +16,53 @@ from benchmarks.measure import (
 )
 
 
-def menteith(side, limit, seeds, **lengths):
+def menteith_image(side):
     """The image is 100 x 100. A larger one is that with its mirror images."""
-    grey = np.pad(
-        np.loadtxt(data_file("menteith.csv"), delimiter=","), (0, side - 100), "symmetric"
-    )
-    start = np.quantile(grey, (np.arange(6) + 0.5) / 6)
-    with pm.Model():
+    grey = np.loadtxt(data_file("menteith.csv"), delimiter=",")
+    return np.pad(grey, (0, side - 100), "symmetric")
+
+
+def hidden_potts(grey, q, **options):
+    start = np.quantile(grey, (np.arange(q) + 0.5) / q)
+    with pm.Model() as model:
         labels = np.abs(grey[..., None] - start).argmin(axis=-1)
         beta = pm.Uniform("beta", 0, 3, initval=1.0)
-        x = px.Potts("x", beta, q=6, graph=px.lattice(grey.shape), initval=labels)
+        x = px.Potts("x", beta, q=q, graph=px.lattice(grey.shape), initval=labels, **options)
         means = pm.Normal("means", start, 20, initval=start)
-        pm.Normal("y", means[x], pm.HalfNormal("sd", 10), observed=grey)
-        runs = sorted(one_chain(x, grey.size, random_seed=seed, **lengths) for seed in range(seeds))
+        pm.Normal("y", means[x], pm.HalfNormal("sd", 10), observed=grey.astype(float))
+    return model
+
+
+def menteith(side, q, limit, seeds, approximate=None, **lengths):
+    with hidden_potts(menteith_image(side), q, approximate=approximate):
+        runs = sorted(one_chain(side**2, random_seed=seed, **lengths) for seed in range(seeds))
     cost, note = runs[seeds // 2]
     if seeds > 1:
         note += f"; the {seeds} seeds give {runs[0][0]:.0f} to {runs[-1][0]:.0f} sweeps"
     return Result(cost, "sweeps", limit, note)
 
 
-def one_chain(field, sites, **options):
-    """Return the sweeps for an effective sample of beta, and a note."""
-    fit = partial(sample, chains=1, var_names=["beta"], callback=px.LabelCounter(field), **options)
+def one_chain(sites, **options):
+    """Return the sweeps for an effective sample of the worst parameter, and a note."""
+    names = ["beta", "means", "sd"]
+    fit = partial(sample, chains=1, var_names=names, callback=px.LabelCounter("x"), **options)
     idata, sweep = beside_sweep(fit, sites)
     draws, failed = idata["posterior"]["beta"], idata["sample_stats"]["exchange_failures"]
-    seconds, ess = sampling_seconds(idata), worst_ess(idata, ["beta"])
+    seconds, ess = sampling_seconds(idata), worst_ess(idata, names)
     note = (
         f"{seconds / ess:.2g} s; ESS {ess:.0f} in {seconds:.0f} s; beta {float(draws.mean()):.3f} "
-        f"(sd {float(draws.std()):.4f}); {int(failed.sum())} failed draws"
+        f"(sd {float(draws.std()):.4f}); {int(failed.sum())} failed draws; "
+        f"ESS of beta {worst_ess(idata, ['beta']):.0f}; "
+        f"n = {int(idata['sample_stats']['exchange_transitions'].max())}"
     )
     return seconds / ess / sweep, note
 
 
 ROWS = {
     "effective sample, Menteith hidden Potts": partial(
-        menteith, 100, "<= 15,000", seeds=3, draws=500, tune=300
+        menteith, 100, 6, "<= 15,000", seeds=3, draws=500, tune=300
     ),
-    "long: the same at 500 x 500": partial(menteith, 500, "", seeds=1, draws=200, tune=300),
+    "long: 500 x 500 with 4 labels, approximate='auto'": partial(
+        menteith, 500, 4, "<= 1,500", seeds=1, approximate="auto", draws=300, tune=150
+    ),
 }

@@ -53,10 +53,11 @@ def interruptible(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return call
 
 
-def announce_approximation(what: str, transitions: int) -> None:
+def announce_approximation(what: str, transitions: int | str) -> None:
+    count, advice = transitions, "approximate='auto' would choose their number, and check it."
+    if transitions == "auto":
+        count, advice = "some", "Their number is chosen so that they forget it, and is checked."
     logging.getLogger("pymc_exchange").warning(
-        "%s is approximate: %d transitions, started at any data, stand in for each exact draw. "
-        "Double approximate= and compare, to check that it is enough.",
-        what,
-        transitions,
+        "%s is approximate: %s transitions, started at any data, stand in for each exact draw. %s",
+        *(what, count, advice),
     )

@@ -1,6 +1,6 @@
 """The names of the types that the whole package shares."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
@@ -18,6 +18,8 @@ Parameter: TypeAlias = float | Array
 Params: TypeAlias = tuple[Any, ...]
 #: A data set in a family's own form: an array, or any object for a user's callables.
 Data: TypeAlias = Any
+#: The transitions that stand in for an exact draw, if any do.
+Approximate: TypeAlias = int | Literal["auto"] | None
 Size = tuple[int, ...]
 #: The values of a model's value variables, by name.
 Point = dict[str, Array]

@@ -5,12 +5,15 @@ import itertools
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
 #: A right sampler passes this many standard errors about once in 150,000 comparisons.
 Z_LIMIT = 4.5
 P_LIMIT = 1e-5
+#: For a test whose approximate run need not be a good one.
+ignore_doubts = pytest.mark.filterwarnings("ignore:(A stand-in draw|Runs of the transition)")
 
 
 def all_states(n, values=(-1, 1)):

@@ -45,6 +45,7 @@ def python_blocks(page):
 @pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.filterwarnings("ignore:Monte Carlo error could change")
+@oracles.ignore_doubts
 def test_the_manuals_code_runs(page, short_runs, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}

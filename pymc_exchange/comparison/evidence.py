@@ -20,8 +20,9 @@ from pymc_exchange.comparison.normalisers import Normaliser
 from pymc_exchange.comparison.priors import angles, refuse_unnormalised, support_test
 from pymc_exchange.comparison.provenance import other_data, refuse_foreign_draws
 from pymc_exchange.data.inputs import read_scalar
-from pymc_exchange.data.traces import posterior_for, was_approximate
+from pymc_exchange.data.traces import posterior_for, statistics, was_approximate
 from pymc_exchange.errors import warn
+from pymc_exchange.families import forgetting
 from pymc_exchange.families.base import Effort
 from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.posterior.compiled import Posterior, State, compile_posterior
@@ -117,6 +118,8 @@ def evidence(
     with np.errstate(all="ignore"), Bar(tolerance, progressbar) as bar:
         deadline, trial = time.monotonic() + max_seconds, _TRIAL_SHARE * max_seconds
         q, effort = ImportanceDensity(rng, draws, posterior.layout.discrete), Effort()
+        chosen = int(np.max(statistics(idata).get("exchange_transitions", 0))) or forgetting.MOST
+        effort.transitions = {term.name: chosen for term in posterior.terms}
         states = [
             _state(posterior.condition(posterior.layout.split(z)))
             for z in rng.choice(draws, _TRIAL_DRAWS)

@@ -14,9 +14,10 @@ from pytensor.tensor import TensorVariable
 from pymc_exchange.adaptation.tuner import Settings
 from pymc_exchange.contract.first_point import start_problem
 from pymc_exchange.contract.owners import refuse_unmovable
-from pymc_exchange.data.inputs import read_count
+from pymc_exchange.data.inputs import read_approximate, read_count
 from pymc_exchange.distributions.symbolic import family_of
 from pymc_exchange.errors import announce_approximation, warn
+from pymc_exchange.families.base import Effort
 from pymc_exchange.families.custom.callables import (
     CALL_COST,
     CallableFamily,
@@ -28,7 +29,7 @@ from pymc_exchange.guards.routes import refuse_random
 from pymc_exchange.posterior.compiled import Posterior, compile_posterior
 from pymc_exchange.posterior.force import Force, compile_force
 from pymc_exchange.posterior.terms import Term, find_terms, inputs_of
-from pymc_exchange.types import CompileOptions, Data, Point
+from pymc_exchange.types import Approximate, CompileOptions, Data, Point
 
 #: One of a model's variables or several, or None for the default.
 Variables: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
@@ -76,13 +77,13 @@ def read_posterior(
     model: Model,
     variables: Variables,
     callables: Callables,
-    approximate: int | None,
+    approximate: Approximate,
     point: Point | None,
     compile_kwargs: CompileOptions,
     may_use_force: bool,
 ) -> tuple[Posterior, Force | None, Point]:
     """Return the posterior that a step is asked to sample, its force if of use, and a start."""
-    model, approximate = pm.modelcontext(model), _optional_count(approximate, "approximate")
+    model, approximate = pm.modelcontext(model), read_approximate(approximate)
     value_vars = None if variables is None else read_vars(model, variables)
     terms = find_terms(model)
     if any(given is not None for given in callables[:-1]):
@@ -102,7 +103,7 @@ def read_posterior(
     for term in drawn:
         term.approximate = approximate or term.approximate
         check_sampling(term.family, term.has_transition, bool(term.approximate))
-    if transitions := max(term.approximate or 0 for term in drawn):
+    for transitions in dict.fromkeys(term.approximate for term in drawn if term.approximate):
         announce_approximation(step, transitions)
     point = model.initial_point(random_seed=0) if point is None else point
     refuse_unmovable(model, value_vars, point)
@@ -167,7 +168,8 @@ def read_settings(
     allows_paths = not keeps_weight and bridges != 0
     # A fresh exact draw does more for an exchange in a move of its own than in a bridge.
     allows_bridges = posterior.is_exact and (keeps_weight or any(t.has_transition for t in terms))
-    calls = sum(t.approximate or 1 for t in terms if isinstance(t.family, CallableFamily))
+    own = [term for term in terms if isinstance(term.family, CallableFamily)]
+    calls = sum(term.transitions(Effort()) if term.approximate else 1 for term in own)
     updates = _optional_count(updates_per_draw, "updates_per_draw")
     return Settings(
         proposal, bridges, updates, keeps_weight, allows_paths, allows_bridges, calls * CALL_COST

@@ -62,6 +62,8 @@ class Incidents:
     on_failure: str
     draws_left: int | None  #: if PyMC has said
     looks_left: int = 20
+    #: What the check of an approximate run found, until the user has been told.
+    doubts: tuple[str, ...] = ()
     #: Since the last stored draw:
     has_overflowed: bool = False
     divergences: int = 0
@@ -176,7 +178,7 @@ class Incidents:
 
     def _announcement(self, is_rounded: bool) -> SamplerWarning | None:
         """Speak of each kind of trouble at once, and give the count at last."""
-        messages = []
+        messages, self.doubts = list(self.doubts), ()
         if self.draws_left is not None:
             self.draws_left -= 1
         if self.failures and self.draws_left == 0:

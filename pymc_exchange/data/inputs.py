@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_exchange.types import Array, ArrayLike
+from pymc_exchange.types import Approximate, Array, ArrayLike
 
 _NUMBERS = int | float | np.integer | np.floating | np.bool_
 
@@ -139,6 +139,18 @@ def read_count(value: object, name: str, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+def read_approximate(value: object) -> Approximate:
+    if isinstance(value, str) and value != "auto":
+        raise TypeError(f"approximate must be 'auto' or an integer of at least 1, not {value!r}.")
+    return (
+        "auto"
+        if isinstance(value, str)
+        else None
+        if value is None
+        else read_count(value, "approximate")
+    )
 
 
 def refuse_unknown(given: Iterable[str], known: Iterable[str], owner: str) -> None:

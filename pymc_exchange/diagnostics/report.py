@@ -8,6 +8,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from pymc_exchange.adaptation import stand_ins
+from pymc_exchange.adaptation.stand_ins import Doubt, effect
 from pymc_exchange.contract.incidents import DIVERGENCE
 from pymc_exchange.data.traces import group, statistics
 from pymc_exchange.families.rounding import ROUNDING
@@ -45,6 +47,10 @@ class Diagnosis:
         Whether every auxiliary draw was exact.
     skipped : tuple of str
         The fields whose sites were not checked one by one.
+    approximation : float or None
+        In an approximate run, the estimated correlation between a stand-in draw and the data, which
+        widens the posterior's sds by up to 1 / sqrt(1 - approximation). None for an exact run, or
+        a trace that holds no such estimate.
     """
 
     problems: tuple[str, ...]
@@ -55,6 +61,7 @@ class Diagnosis:
     ess_per_exact_draw: float
     exact: bool
     skipped: tuple[str, ...]
+    approximation: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -72,6 +79,11 @@ class Diagnosis:
             f"failed draws        {self.failed_draws}",
             f"ESS per exact draw  {'none made' if np.isnan(efficiency) else f'{efficiency:.3g}'}",
             f"exact               {'yes' if self.exact else 'no: approximate'}",
+            *(
+                f"stand-in draws      keep {effect(rho)}"
+                for rho in [self.approximation]
+                if rho is not None
+            ),
             "",
         ]
         lines += [textwrap.fill(f"- {p}", 88, subsequent_indent="  ") for p in self.problems]
@@ -139,10 +151,15 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
             f"{failed} exact draws failed, so the posterior may be missing a region. The run's "
             "warning gave the cause and its cures, such as a prior that rules that region out."
         )
-    if not exact:
+    approximation, doubts = None, int(Doubt.GIVEN)
+    if not exact and "exchange_approximation" in stats:
+        approximation = float(stats["exchange_approximation"].max())
+        doubts = int(np.bitwise_or.reduce(stats["exchange_doubts"].values.astype(int), axis=None))
+        problems += stand_ins.problems(approximation, doubts)
+    if not exact and doubts & Doubt.GIVEN:
         problems.append(
             "The run is approximate. Double approximate= and sample again; trust the result only "
-            "if it moves by no more than its Monte Carlo error."
+            "if it moves by no more than its Monte Carlo error. Or give approximate='auto'."
         )
     if "exchange_divergences" in stats and (count := int(stats["exchange_divergences"].sum())):
         problems.append(f"{DIVERGENCE} In all, {count} did.")
@@ -150,7 +167,15 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
         problems.append(f"NUTS had {divergences} divergences. Raise its target_accept.")
     efficiency = min(ess.values(), default=0.0) / made if made else np.nan
     return Diagnosis(
-        tuple(problems), ess, r_hat, float(accept.mean()), failed, efficiency, exact, tuple(skipped)
+        tuple(problems),
+        ess,
+        r_hat,
+        float(accept.mean()),
+        failed,
+        efficiency,
+        exact,
+        tuple(skipped),
+        approximation,
     )
 
 

@@ -29,8 +29,9 @@ from pymc_exchange.families.counts.com_poisson import (
 )
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
+from pymc_exchange.families.forgetting import run_until_forgotten
 from pymc_exchange.guards.routes import current_value
-from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
+from pymc_exchange.types import Approximate, Array, ArrayLike, Data, Generator, Params, Size
 
 #: A shape, whose lengths may be symbolic.
 Lengths: TypeAlias = tuple[int | TensorVariable, ...]
@@ -47,7 +48,7 @@ class Coding:
     #: Whether the variable was added to a model, where its log density is a term of a sum.
     in_model = False
     #: The transitions that stand in for an exact draw.
-    approximate: int | None = None
+    approximate: Approximate = None
     #: The data, or else the initval, at which those start: an array, or a tensor that may change.
     origin: Any = None
     #: Compares the labels on data with the graph's and the model's, once the variable is in one.
@@ -72,7 +73,20 @@ class Coding:
             missing = np.isnan(origin)
             x = np.where(missing, x, origin) if missing.any() else origin
         x = family.read_data(np.asarray(x, self.dtype))
-        return self.encode(family.run(rng, x, params, self.approximate, self._effort), shape)
+
+        def run(x: Data, n: int) -> Data:
+            return family.run(rng, x, params, n, self._effort)
+
+        def features(now: Data) -> Array:
+            kept = np.sum(now == x) if np.shape(now) == np.shape(x) else 0
+            return np.array([family.log_f(now, params), kept])
+
+        if self.approximate != "auto":
+            return self.encode(run(x, self.approximate), shape)
+        end, has_forgotten = run_until_forgotten(run, features, x)
+        if not has_forgotten:
+            warn(f"A draw of {name} may still resemble its start, after thousands of transitions.")
+        return self.encode(end, shape)
 
     def current_origin(self) -> Array | None:
         if not isinstance(self.origin, Variable):

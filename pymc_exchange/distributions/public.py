@@ -11,7 +11,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_exchange.data.categories import Categories, CategoriesLike
 from pymc_exchange.data.graphs import GraphLike, as_graph
-from pymc_exchange.data.inputs import read_count, refuse_unknown
+from pymc_exchange.data.inputs import read_approximate, refuse_unknown
 from pymc_exchange.data.windows import WindowLike
 from pymc_exchange.distributions.codings import (
     ArrayCoding,
@@ -86,7 +86,7 @@ class _Distribution(pm.Distribution):
         if approximate is not None:
             if coding.is_tractable:
                 raise ValueError("With tractable=True nothing needs approximate. Leave it out.")
-            coding.approximate = read_count(approximate, "approximate")
+            coding.approximate = read_approximate(approximate)
             check_sampling(coding.family, coding.family.has_transition, is_approximate=True)
         return coding, params, options
 
@@ -127,9 +127,9 @@ class Ising(_Distribution):
     tractable : bool, optional
         Compute Z, which makes this an ordinary distribution with one logp for each replicate.
         The graph's components may have up to 30 sites.
-    approximate : int, optional
-        Let this many transitions, started at any data, stand in for each exact draw, in steps and
-        in predictive draws. The results are then not exact, and say so.
+    approximate : "auto" or int, optional
+        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
     """
@@ -173,9 +173,9 @@ class Potts(_Distribution):
     tractable : bool, optional
         Compute Z, which makes this an ordinary distribution with one logp for each replicate.
         The graph's components may have up to 2^30 states.
-    approximate : int, optional
-        Let this many transitions, started at any data, stand in for each exact draw, in steps and
-        in predictive draws. The results are then not exact, and say so.
+    approximate : "auto" or int, optional
+        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
     """
@@ -228,9 +228,9 @@ class OrdinalMRF(_Distribution):
     tractable : bool, optional
         Compute Z, which makes this an ordinary distribution with one logp for each row.
         The graph's components may have up to 2^30 states, such as 12 items of 5 categories.
-    approximate : int, optional
-        Let this many transitions, started at any data, stand in for each exact draw, in steps and
-        in predictive draws. The results are then not exact, and say so.
+    approximate : "auto" or int, optional
+        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
     """
@@ -276,9 +276,9 @@ class COMPoisson(_Distribution):
         Compute Z, which makes this an ordinary distribution with one logp for each count.
     observed : array_like, optional
         Counts. Missing ones are sampled as unknowns.
-    approximate : int, optional
-        Let this many transitions, started at any data, stand in for each exact draw, in steps and
-        in predictive draws. The results are then not exact, and say so.
+    approximate : "auto" or int, optional
+        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
     """
@@ -334,9 +334,9 @@ class Strauss(_Distribution):
         1,000, or four times the observed number if that is more.
     max_events : int, optional
         As for `StraussFamily`.
-    approximate : int, optional
-        Let this many transitions, started at any data, stand in for each exact draw, in steps and
-        in predictive draws. The results are then not exact, and say so.
+    approximate : "auto" or int, optional
+        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        predictive draws: enough to forget the data, or this many. The results are checked.
     """
 
     @staticmethod
@@ -386,9 +386,9 @@ class Intractable(_Distribution):
         The data. With a signature, whole observations may be missing, and are sampled.
     dtype : str, optional
         The type of the draws. By default that of the data, or float64.
-    approximate : int, optional
-        Let this many transitions, started at any data, stand in for each exact draw, in steps and
-        in predictive draws. The results are then not exact, and say so.
+    approximate : "auto" or int, optional
+        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution. Without a signature an unobserved variable needs its shape.
     """

@@ -40,6 +40,8 @@ class Effort:
         never its result.
     controls
         What tuning fitted for each term's force, by the term's number.
+    transitions
+        The length of a stand-in that tuning chose, by the term's name.
     """
 
     draws: int = 0
@@ -49,6 +51,7 @@ class Effort:
     budget_share: float = 1.0
     memory: dict[Hashable, tuple[float, float]] = field(default_factory=dict)
     controls: dict[int, Controls] = field(default_factory=dict)
+    transitions: dict[str, int] = field(default_factory=dict)
 
     def add(self, work: int, cost: float) -> None:
         self.work += work
@@ -127,7 +130,7 @@ class Family(Reader, ABC):
         return self.draw(rng, params, self.size_of(x), effort)
 
     def run(self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort) -> Data:
-        """Return the state after so many moves."""
+        """Return the state after so many moves, or others that forget x sooner."""
         for _ in range(moves):
             x = self.move(rng, x, params, effort)
         return x
@@ -209,6 +212,10 @@ class Family(Reader, ABC):
         An approximate run gives a `stand_in` for the exact draw.
         """
         return None
+
+    def far_starts(self, rng: Generator, x: Data, params: Params) -> list[Data]:
+        """Return states like x in shape alone, from which a run might reach another mode."""
+        return []
 
     def limit_problem(self) -> str | None:
         """Say why Z cannot be computed, if it cannot."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -23,9 +23,20 @@ from pymc_exchange.guards.routes import (
     refuse_masks,
     refuse_random,
 )
-from pymc_exchange.types import Array, ArrayLike, CompileOptions, Data, Generator, Params, Point
+from pymc_exchange.types import (
+    Approximate,
+    Array,
+    ArrayLike,
+    CompileOptions,
+    Data,
+    Generator,
+    Params,
+    Point,
+)
 
 Outputs: TypeAlias = TensorVariable | list[TensorVariable]
+#: The transitions of a stand-in under approximate="auto", until they have been chosen.
+_FIRST_GUESS = 20
 
 
 @dataclass(eq=False)
@@ -39,7 +50,7 @@ class Term:
     unknown: TensorVariable = None  #: the value variable that holds the rest
     mask: Array | None = None  #: where the rest goes, if x has both parts
     states: Array | None = None  #: the values that an unknown entry can take, if they are few
-    approximate: int | None = None  #: the transitions that stand in for an exact draw
+    approximate: Approximate = None
     transition: CallableFamily | None = None  #: a user's, in place of the family's
     is_in_model: bool = True  #: false in the callable form
 
@@ -47,10 +58,19 @@ class Term:
     def has_transition(self) -> bool:
         return self.transition is not None or self.family.has_transition
 
+    def transitions(self, effort: Effort) -> int:
+        """Return the length of a stand-in."""
+        is_given = isinstance(self.approximate, int)
+        return (
+            cast(int, self.approximate)
+            if is_given
+            else effort.transitions.get(self.name, _FIRST_GUESS)
+        )
+
     def draw(self, rng: Generator, params: Params, data: Data, effort: Effort) -> Data:
         """Return an exact draw in the shape of the data, unless `approximate` was asked for."""
         if self.approximate:
-            return self.run(rng, data, params, self.approximate, effort)
+            return self.run(rng, data, params, self.transitions(effort), effort)
         effort.draws += 1
         return self.family.draw(rng, params, self.family.size_of(data), effort)
 

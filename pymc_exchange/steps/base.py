@@ -13,6 +13,7 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator
 
+from pymc_exchange.adaptation.stand_ins import StandIns, problems
 from pymc_exchange.adaptation.tuner import Kind, Move, Tuner
 from pymc_exchange.adaptation.warm_up import warm_up, within_reach
 from pymc_exchange.contract.arguments import Callables, Variables, read_posterior, read_settings
@@ -22,7 +23,7 @@ from pymc_exchange.errors import ExactSamplingError, interruptible
 from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.compiled import State
 from pymc_exchange.steps.bridge import log_exchange_ratio
-from pymc_exchange.types import Array, CompileOptions, Data, Params, Point
+from pymc_exchange.types import Approximate, Array, CompileOptions, Data, Params, Point
 
 
 @dataclass_state
@@ -34,6 +35,7 @@ class NormaliserStepState(StepMethodState):
     tuner: Tuner | None
     effort: Effort
     incidents: Incidents
+    stand_ins: StandIns
 
 
 class NormaliserStep(PosteriorStep):
@@ -44,6 +46,9 @@ class NormaliserStep(PosteriorStep):
         "exchange_draws": (np.int64, []),
         "exchange_work": (np.int64, []),
         "exchange_exact": (bool, []),
+        "exchange_transitions": (np.int64, []),
+        "exchange_approximation": (np.float64, []),
+        "exchange_doubts": (np.int64, []),
         "exchange_bridges": (np.int64, []),
         "exchange_updates": (np.int64, []),
         "exchange_callables": (bool, []),
@@ -66,7 +71,7 @@ class NormaliserStep(PosteriorStep):
         proposal: Callable[..., tuple[Array, float]] | None = None,
         updates_per_draw: int | None = None,
         on_failure: str = "flag",
-        approximate: int | None = None,
+        approximate: Approximate = None,
         model: Model | None = None,
         rng: RandomGenerator = None,
         initial_point: Point | None = None,
@@ -92,6 +97,7 @@ class NormaliserStep(PosteriorStep):
         self.state: State | None = None
         self.tuner: Tuner | None = None
         self.effort, self.incidents = Effort(), Incidents(self._on_failure, draws)
+        self.stand_ins = StandIns()
 
     @interruptible
     def step(self, point: Point) -> tuple[Point, list[Statistics]]:
@@ -114,6 +120,9 @@ class NormaliserStep(PosteriorStep):
             "exchange_draws": effort.draws,
             "exchange_work": effort.work,
             "exchange_exact": posterior.is_exact,
+            "exchange_transitions": self.stand_ins.transitions,
+            "exchange_approximation": self.stand_ins.correlation,
+            "exchange_doubts": int(self.stand_ins.doubts),
             "exchange_bridges": tuner.bridges(Kind.PATH, posterior),
             "exchange_updates": updates,
             "exchange_callables": not posterior.terms[-1].is_in_model,
@@ -185,7 +194,13 @@ class NormaliserStep(PosteriorStep):
             if self.tune:  # Otherwise the chain starts where it was put.
                 state = within_reach(rng, posterior, self._force, tuner, near, self.effort)
             self.tuner = tuner
-        if not self.tune and tuner.frozen_updates is None:
+        if self.tune:
+            self.stand_ins.learn(rng, posterior, state, tuner.estimate.shape, self.effort)
+        elif tuner.frozen_updates is None:
+            self.stand_ins.freeze(rng, posterior, state, tuner.estimate.shape, self.effort)
+            self.incidents.doubts = tuple(
+                problems(self.stand_ins.correlation, self.stand_ins.doubts)
+            )
             tuner.freeze(posterior)
             self.effort.budget_share = 1.0
         return tuner, state

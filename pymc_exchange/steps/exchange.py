@@ -56,10 +56,10 @@ class ExchangeStep(NormaliserStep):
     on_failure : {"flag", "raise"}
         When an exact draw runs out of budget after tuning: reject the move, set
         ``exchange_failed`` and warn; or raise `ExactSamplingError`.
-    approximate : int, optional
-        Let this many transitions, started at the data, stand in for each exact draw. This is
-        double Metropolis-Hastings, and its posterior is not exact. By default as each distribution
-        says.
+    approximate : "auto" or int, optional
+        Let transitions, started at the data, stand in for each exact draw: as many as tuning finds
+        that it takes to forget the data, or this many. This is double Metropolis-Hastings, and its
+        posterior is not exact, but is checked. By default as each distribution says.
     model, rng, initial_point, compile_kwargs, blocked : optional
         As for any PyMC step.
     """

@@ -192,6 +192,7 @@ def test_weights_that_cannot_be_trusted_are_announced():
     assert "Pareto k" in str(caught[0].message) and "Raise max_seconds" in str(caught[1].message)
 
 
+@oracles.ignore_doubts
 def test_approximate_draws_are_announced_and_progress_is_shown(capsys):
     with ising_model():
         idata = oracles.sample(50, tune=50, step=px.ExchangeStep(approximate=5))

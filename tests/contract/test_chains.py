@@ -170,6 +170,7 @@ def test_tuning_leaves_an_unreachable_start_in_silence():
 
 
 @pytest.mark.parametrize("step", STEPS)
+@oracles.ignore_doubts
 def test_approximate_mode_is_labelled_once(step, caplog):
     with ising_model(), caplog.at_level(logging.WARNING):
         idata = oracles.sample(20, tune=20, step=step(approximate=5))
@@ -185,6 +186,7 @@ def test_approximate_mode_is_close_given_enough_transitions():
     assert_ising_posterior(idata, slack=0.1)
 
 
+@oracles.ignore_doubts
 def test_approximate_mode_starts_each_run_of_transitions_at_the_data():
     starts = []
 

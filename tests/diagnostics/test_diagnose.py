@@ -69,8 +69,8 @@ def test_failed_draws_are_a_problem():
 
 
 def test_an_approximate_and_short_run_says_both():
-    with ising_model():
-        report = px.diagnose(oracles.sample(40, tune=20, step=px.ExchangeStep(approximate=5)))
+    with ising_model(), pytest.warns(px.ExchangeWarning, match="keeps a correlation"):
+        report = px.diagnose(oracles.sample(40, tune=20, step=px.ExchangeStep(approximate=1)))
     assert not report.exact
     assert "Double approximate" in str(report)
     assert "ESS is below" in str(report)

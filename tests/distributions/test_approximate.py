@@ -17,6 +17,7 @@ pytestmark = [
 ]
 
 
+@oracles.ignore_doubts
 def test_an_approximate_distribution_is_announced_in_its_step_and_its_draws(caplog):
     with ising_model(approximate=5), caplog.at_level(logging.WARNING):
         idata = oracles.sample(20, tune=20)
@@ -35,7 +36,7 @@ def test_approximate_draws_are_close_and_reach_past_the_exact_ones():
     assert oracles.p_value(oracles.state_index(draws, 4), right) > oracles.P_LIMIT
     h = 0.1 * np.random.default_rng(0).normal(size=(20, 20))
     options = {"graph": px.lattice((20, 20)), "max_sweeps": 100}
-    with pytest.raises(px.ExactSamplingError, match="approximate=50 to the distribution"):
+    with pytest.raises(px.ExactSamplingError, match="approximate='auto' to the distribution"):
         pm.draw(px.Ising.dist(0.9, h, **options))
     assert pm.draw(px.Ising.dist(0.9, h, approximate=50, **options)).shape == (20, 20)
 

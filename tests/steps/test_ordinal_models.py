@@ -183,9 +183,9 @@ def test_few_people_and_wide_priors_are_told_of_and_both_cures_work():
             binary_network(*arguments, **options)
             return oracles.sample(30, 30, chains=1)["sample_stats"]
 
-    with pytest.raises(px.ExactSamplingError, match=r"tighter prior on J.*approximate=50"):
+    with pytest.raises(px.ExactSamplingError, match=r"tighter prior on J.*approximate='auto'"):
         fit(15, 3.0, max_sweeps=2000)
-    for found in (fit(15, 0.1), fit(100, 1.0, approximate=50)):
+    for found in (fit(15, 0.1), fit(100, 1.0, approximate="auto")):
         assert found["exchange_accept"].mean() > 0.2 and not found["exchange_failed"].any()
 
 

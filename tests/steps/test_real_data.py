@@ -166,7 +166,7 @@ PINES_POSTERIOR = {"beta": (0.0202, 0.0044), "gamma": (0.238, 0.079)}
 
 def test_swedish_pines_approximately(data_dir):
     with strauss_model(pd.read_csv(data_dir / "swedish_pines.csv"), 0, 0.05, **PINES):
-        idata = oracles.sample(400, step=px.ExchangeStep(approximate=20, updates_per_draw=4))
+        idata = oracles.sample(400, step=px.ExchangeStep(approximate="auto", updates_per_draw=4))
     check(idata, PINES_POSTERIOR, slack=0.04, least_ess=60)
     assert not idata["sample_stats"]["exchange_exact"].any()
 
@@ -180,6 +180,7 @@ def test_swedish_pines_exactly(data_dir):
     assert not idata["sample_stats"]["exchange_failed"].any()
 
 
+@oracles.ignore_doubts
 def test_florentine_marriages_by_callables_alone(data_dir):
 
     ties = pd.read_csv(data_dir / "florentine_marriage.csv", index_col=0).values

@@ -21,6 +21,7 @@ from pymc_exchange.types import Array, Data, Generator, Params, Size
 #: Nothing is known of a callable's cost, so every call counts the same, and for more than our own
 #: work. Then tuning spends the fewest calls, and an added function cannot make a fit much dearer.
 CALL_COST = 100_000.0
+_FEW_MOVES = 20
 
 
 class BadReturn(TypeError, ValueError):
@@ -181,6 +182,22 @@ class CallableFamily(Family):
         pairs = zip(slopes, params, strict=True)
         return tuple(sum_to(g, np.shape(p)) if is_real(p) else 0.0 * p for g, p in pairs)
 
+    def far_starts(self, rng: Generator, x: Data, params: Params) -> list[Data]:
+        """Return all of each value, for data of two; or else real data's mirror image.
+
+        A graph's empty diagonal is kept. A mirror image that cannot move is taken to be no state.
+        """
+        starts = []
+        if isinstance(x, np.ndarray) and x.size > 2 and len(values := np.unique(x)) == 2:
+            is_graph = x.ndim == 2 and x.shape[0] == x.shape[1] and not x.diagonal().any()
+            starts = [np.where(is_graph and np.eye(len(x), dtype=bool), x, v) for v in values]
+        elif isinstance(x, np.ndarray | float) and is_real(x) and self.has_transition:
+            with contextlib.suppress(ArithmeticError, ValueError):
+                if math.isfinite(self.log_f(-x, params)):
+                    moved = self.run(rng, -x, params, _FEW_MOVES, Effort())
+                    starts = [] if np.array_equal(moved, -x) else [moved]
+        return [start for start in starts if math.isfinite(self.log_f(start, params))]
+
     def _extra(self, size: Size) -> Params:
         return (size,) if self.signature else ()
 
@@ -276,7 +293,7 @@ def _explained(params: Params, function: Callable[..., Any], *arguments: Any) ->
         raise ExactSamplingError(
             f"sampler gave up at the parameters {reprlib.repr(params)}: {error}\nGive it more "
             "room, use a prior that rules such values out, or ask for an approximation by "
-            "transition= and approximate=n."
+            "transition= and approximate='auto'."
         ) from error
 
 
@@ -296,7 +313,8 @@ def check_sampling(family: Family, has_transition: bool, is_approximate: bool) -
     if not is_approximate and family.sampler is None:
         raise TypeError(
             "sampler is missing. Give an exact sampler, or give transition= and ask for an "
-            "approximation with approximate=n, which predictive draws take from the distribution."
+            "approximation with approximate=n or 'auto', which predictions take from the "
+            "distribution."
         )
 
 

@@ -13,7 +13,7 @@ from pymc_exchange.data.inputs import read_count
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import Effort
 from pymc_exchange.families.exponential import ExponentialFamily
-from pymc_exchange.families.fields import site_by_site
+from pymc_exchange.families.fields import site_by_site, swendsen_wang
 from pymc_exchange.families.fields.enumeration import Enumeration
 from pymc_exchange.families.fields.from_the_past import FromThePast, Run
 from pymc_exchange.families.fields.reader import FieldReader
@@ -37,6 +37,8 @@ class PairwiseField(FieldReader, ExponentialFamily):
     #: A hidden field's likelihood, and the steps for its parameters, cost about this many sweeps.
     hidden_sweeps = 24
     method = "auto"
+    #: Where like labels gain this many times the coupling over any unlike ones, clusters can move.
+    agreement = 0.0
 
     def __init__(self, graph: GraphLike, max_sweeps: int | None = None) -> None:
         super().__init__()
@@ -139,9 +141,30 @@ class PairwiseField(FieldReader, ExponentialFamily):
         return site_by_site.log_conditionals(self.inside.neighbours, *arguments)
 
     def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
-        sites = x.size // self.graph.n * self.inside.n
+        return self.sweeps(rng, x, params, 1, effort)
+
+    def sweeps(self, rng: Generator, x: Array, params: Params, count: int, effort: Effort) -> Array:
+        sites = count * x.size // self.graph.n * self.inside.n
         effort.add(sites, sites * site_by_site.update_cost(self.inside, len(self.match)))
-        return self._sweep(rng, x, self.tabulate(params), np.ones((1, 1), bool), 1)
+        return self._sweep(rng, x, self.tabulate(params), np.ones((1, 1), bool), count)
+
+    def run(self, rng: Generator, x: Array, params: Params, moves: int, effort: Effort) -> Array:
+        """In a cold field make cluster moves. With a table, which holds those back, sweep too."""
+        model, size = self.tabulate(params), self.size_of(x)
+        beta = self.agreement * model.coupling
+        if clusters := int(moves * swendsen_wang.share_of_moves(self.inside, beta) + rng.random()):
+            labels = self.labels_of(x)
+            swendsen_wang.run(self.inside.edges, beta, model.table, labels, new_seed(rng), clusters)
+            work = clusters * len(labels) * (self.inside.n + len(self.inside.edges))
+            effort.add(work, work * swendsen_wang.COST)
+            x = self.as_field(self.values_of(labels), size)
+        count = moves if model.table.any() else moves - clusters
+        return self.sweeps(rng, x, params, count, effort) if count else x
+
+    def far_starts(self, rng: Generator, x: Array, params: Params) -> list[Array]:
+        size, lowest = self.size_of(x), np.zeros_like(self.labels_of(x))
+        even = (self.as_field(self.values_of(lowest + k), size) for k in (0, self.counts - 1))
+        return [self.any_field(rng, size), *even]
 
     def resample(
         self,
@@ -223,6 +246,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
         return ExactSamplingError(
             f"No exact {type(self).__name__.removesuffix('Family')} draw within {sweeps:,} "
             f"sweeps at {' and '.join(ranges)}. {self.obstacle} Raise max_sweeps, use a prior that "
-            f"keeps {self.param_names[0]} weaker, or ask for an approximation: give approximate=50 "
+            f"keeps {self.param_names[0]} weaker, or ask for an approximation: give "
+            "approximate='auto' "
             "to the distribution."
         )

@@ -85,7 +85,7 @@ class NetworkField(PairwiseField):
         return (
             f"Rejection accepts under 1 trial in {0.5 / max(share, 5e-7):,.0f}, as happens with "
             "few rows, many items and wide priors. Use a tighter prior on J, such as an sd of 0.1, "
-            "or give approximate=50 to the distribution."
+            "or give approximate='auto' to the distribution."
         )
 
     def _shared(

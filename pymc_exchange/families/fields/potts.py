@@ -36,7 +36,7 @@ class PottsFamily(PairwiseField):
         How far back coupling from the past may start. The default is a few seconds' work.
     """
 
-    param_names, outside = ("beta", "h"), -1
+    param_names, outside, agreement = ("beta", "h"), -1, 1.0
     obstacle = (
         "Strong repulsion, with or without a field per label, is beyond every exact method here, "
         "and large graphs with many labels are slow near their transition."

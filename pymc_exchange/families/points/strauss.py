@@ -217,8 +217,11 @@ class StraussFamily(ExponentialFamily):
             f"radius = {self.radius:.4g}. The work grows steeply once beta * pi * radius**2 * "
             f"(1 - gamma), here {self._crowding(np.max(params[0]), gamma):.3g}, passes "
             "about 8 at gamma = 0, 5 at gamma = 0.3, or 3 at gamma = 0.8. Raise max_events, narrow "
-            "the prior, or ask for an approximation: give approximate=20 to the distribution."
+            "the prior, or ask for an approximation: give approximate='auto' to the distribution."
         )
+
+    def far_starts(self, rng: Generator, x: Array, params: Params) -> list[Array]:
+        return [x[:0]]
 
     def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
         births = self._births(params, effort)

@@ -133,7 +133,7 @@ def test_a_hopeless_draw_fails_with_its_parameters(params):
 
 def test_the_budget_bounds_the_work():
     family, effort = StraussFamily(0.15, UNIT, max_events=100_000), Effort(budget_share=0.25)
-    with pytest.raises(ExactSamplingError, match=r"25,000.*max_events.*approximate=20"):
+    with pytest.raises(ExactSamplingError, match=r"25,000.*max_events.*approximate='auto'"):
         family.draw(np.random.default_rng(0), (300.0, 0.5), (), effort)
     assert 25_000 <= effort.work <= 3 * 25_000 and effort.cost > 0
 

@@ -45,6 +45,7 @@ class IsingFamily(NetworkField):
     obstacle = (
         "Strong couplings are out of reach when they are frustrated or meet fields of both signs."
     )
+    agreement = 2.0
     hidden_sweeps, methods = 32, ("auto", "spins", "clusters", "rejection", "enumeration")
 
     def __init__(
@@ -104,10 +105,10 @@ class IsingFamily(NetworkField):
         spins = self._methods(math.prod(size)).draw(params[0], params[1], new_seed(rng), effort)
         return self.as_field(spins, size)
 
-    def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
+    def sweeps(self, rng: Generator, x: Array, params: Params, count: int, effort: Effort) -> Array:
         spins = self.graph.gather(x).copy()
-        cost = self._methods(len(spins)).sweep(params[0], params[1], spins, new_seed(rng), 1)
-        effort.add(spins.size, cost)
+        cost = self._methods(len(spins)).sweep(params[0], params[1], spins, new_seed(rng), count)
+        effort.add(count * spins.size, cost)
         return self.as_field(spins, self.size_of(x))
 
     def resample(

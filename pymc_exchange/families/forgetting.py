@@ -1,0 +1,137 @@
+"""How many transitions it takes to forget the data, for the approximate mode.
+
+If a stand-in draw keeps a correlation rho with the data's statistics, the posterior's variance is
+too large by 1 / (1 - rho). A run that is stuck in one mode shows no correlation, and so runs from
+far starts must be seen to join it.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_exchange.types import Array, Data
+
+#: ``run(x, n)`` makes n transitions, and ``features(x)`` gives the statistics that matter.
+Run = Callable[[Data, int], Data]
+Features = Callable[[Data], Array]
+
+#: The most transitions that "auto" gives a stand-in.
+MOST = 2000
+#: A stand-in runs for this many decay times. That leaves 0.007, and 0.02 if the time is a quarter
+#: too low, which is about its error.
+TIMES = 5.0
+#: The records of a long run, and the decay time in records that these can measure.
+_RECORDS, _MEASURABLE = 600, 3.0
+#: A correlation below this is lost in the noise, and ends their sum.
+_NOISE = 0.05
+#: The short runs from the data, and the standard errors by which their mean may miss.
+_RUNS, _MISS = 12, 4.0
+#: A run from a far start gets this many times a stand-in's transitions to arrive.
+_PATIENCE = 25
+#: For a lone draw: the records of each of its ever longer runs, and the correlation that ends them.
+_FEW_RECORDS, _FORGOTTEN = 12, 0.3
+
+
+class Forgetting(NamedTuple):
+    """What was found at one value of the parameters."""
+
+    decay: float  #: the transitions in which the slowest correlation falls by e; it may be infinite
+    has_other_mode: bool
+
+    def correlation(self, n: int) -> float:
+        return math.exp(-n / self.decay)
+
+
+def probe(
+    run: Run, features: Features, y: Data, far_starts: Callable[[int], Iterable[Data]], most: int
+) -> Forgetting:
+    """Measure runs from the data y, as far as matters for stand-ins of up to `most` transitions.
+
+    `far_starts` is told how many transitions a stand-in needs.
+    """
+    x, stride = y, 1
+    while True:
+        x, records = _record(run, features, x, stride, _RECORDS + _RECORDS // 8)
+        cloud = _Cloud(records[-_RECORDS:])
+        decay = cloud.decay()
+        if decay <= _MEASURABLE or not cloud.axes.size or TIMES * _MEASURABLE * stride >= most:
+            break
+        stride = min(stride * math.ceil(min(decay / 1.5, 8)), math.ceil(most / TIMES / _MEASURABLE))
+    needed = min(math.ceil(TIMES * decay * stride), most)
+
+    # Data that the model would not produce can take longer to leave than its own states do.
+    error = math.sqrt(1 / _RUNS + 2 * max(decay, 0.5) / _RECORDS)
+    while cloud.axes.size and needed < 2 * most:
+        halfway = np.mean([features(run(y, -(-needed // 2))) for _ in range(_RUNS)], axis=0)
+        if np.abs(cloud.whiten(halfway)).max() < _MISS * error:
+            break
+        needed, decay = 2 * needed, 2 * needed / TIMES / stride
+
+    def arrives(x: Data) -> bool:
+        return any(cloud.holds(features(x := run(x, min(needed, most)))) for _ in range(_PATIENCE))
+
+    starts = [x for x in far_starts(min(needed, most)) if not cloud.holds(features(x))]
+    has_other_mode = not all(map(arrives, starts))
+    # A run that never changes is right only if it is where other runs go too.
+    is_frozen = not cloud.axes.size and (has_other_mode or not starts)
+    return Forgetting(math.inf if is_frozen else decay * stride, has_other_mode)
+
+
+def run_until_forgotten(run: Run, features: Features, x: Data) -> tuple[Data, bool]:
+    """Make one draw with nothing learnt beforehand. Return it, and whether it forgot its start."""
+    for stride in 2 ** np.arange(math.ceil(math.log2(MOST / TIMES)) + 1):
+        x, records = _record(run, features, x, int(stride), _FEW_RECORDS)
+        changes = records - records.mean(axis=0)
+        lagged, squares = (changes[1:] * changes[:-1]).sum(axis=0), (changes**2).sum(axis=0)
+        if np.ptp(records, axis=0).any() and (lagged <= _FORGOTTEN * squares).all():
+            return run(x, _FEW_RECORDS // 2 * int(stride)), True  # so that the test selects nothing
+    return x, False
+
+
+def _record(run: Run, features: Features, x: Data, stride: int, count: int) -> tuple[Data, Array]:
+    records = [features(x := run(x, stride)) for _ in range(count)]
+    return x, np.nan_to_num(records, posinf=0.0, neginf=0.0)
+
+
+class _Cloud:
+    """The features along a run that has settled, in coordinates that make their covariance 1."""
+
+    def __init__(self, records: Array) -> None:
+        self.mean = records.mean(axis=0)
+        self.scales = records.std(axis=0) + 1e-5 * np.abs(self.mean) / _RECORDS + 1e-100
+        _, spreads, directions = np.linalg.svd(
+            (records - self.mean) / self.scales, full_matrices=False
+        )
+        is_real = spreads > 1e-4 * len(records) ** 0.5
+        self.axes = directions[is_real].T * (len(records) ** 0.5 / spreads[is_real])
+        self.points = self.whiten(records)
+        self._reach = np.abs((records - self.mean) / self.scales).max(axis=0)
+
+    def whiten(self, features: Array) -> Array:
+        return (features - self.mean) / self.scales @ self.axes
+
+    def holds(self, features: Array) -> bool:
+        is_near = np.abs(features - self.mean) / self.scales <= self._reach + 1
+        radius = np.linalg.norm(self.points, axis=1).max()
+        return bool(is_near.all() and np.linalg.norm(self.whiten(features)) <= radius + 1)
+
+    def decay(self) -> float:
+        """Return the decay time in records of the slowest direction, from its summed correlations.
+
+        Each half of the run picks the direction in which the other is measured, since a direction
+        that was picked for being slow would seem slower than it is.
+        """
+        if not self.axes.size:
+            return 0.2
+        series = []
+        for first, second in (halves := np.split(self.points, 2), halves[::-1]):
+            lagged = first[1:].T @ first[:-1] + first[2:].T @ first[:-2]
+            series.append(second @ np.linalg.eigh(lagged + lagged.T)[1][:, -1])
+        variance, total = sum(s @ s for s in series) + 1e-100, 0.0
+        for lag in range(1, _RECORDS // 4):
+            if (correlation := sum(s[lag:] @ s[:-lag] for s in series) / variance) < _NOISE:
+                break
+            total += correlation
+        return 1 / math.log1p((1 - _NOISE) / total) if total else 0.2
