@@ -43,7 +43,7 @@ def problems(correlation: float, doubts: int) -> list[str]:
     """Put what the check found in words, each with its cure."""
     found = []
     if correlation > TOLERATED:
-        cure = "Raise approximate=n, or give approximate='auto'." if doubts & Doubt.GIVEN else ""
+        cure = "Raise the number of transitions, or give 'auto'." if doubts & Doubt.GIVEN else ""
         found.append(f"A stand-in draw keeps {effect(correlation)}. {cure}".strip())
     if doubts & Doubt.CAPPED:
         found.append(

@@ -167,7 +167,8 @@ def read_settings(
         bridges = 0
     allows_paths = not keeps_weight and bridges != 0
     # A fresh exact draw does more for an exchange in a move of its own than in a bridge.
-    allows_bridges = posterior.is_exact and (keeps_weight or any(t.has_transition for t in terms))
+    is_given = any(isinstance(term.approximate, int) for term in terms)
+    allows_bridges = not is_given and (keeps_weight or any(t.has_transition for t in terms))
     own = [term for term in terms if isinstance(term.family, CallableFamily)]
     calls = sum(term.transitions(Effort()) if term.approximate else 1 for term in own)
     updates = _optional_count(updates_per_draw, "updates_per_draw")

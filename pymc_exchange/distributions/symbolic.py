@@ -13,8 +13,9 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.custom.callables import CallableFamily, StatisticsFamily
+from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.families.custom.signatures import Signature
+from pymc_exchange.families.custom.statistics import StatisticsFamily
 from pymc_exchange.guards.routes import as_tensor, refuse_random
 from pymc_exchange.types import Array, Params
 

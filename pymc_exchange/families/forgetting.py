@@ -28,6 +28,8 @@ _RECORDS, _MEASURABLE = 600, 3.0
 _NOISE = 0.05
 #: The short runs from the data, and the standard errors by which their mean may miss.
 _RUNS, _MISS = 12, 4.0
+#: That is about an sd, so a stand-in runs this many times as long as they took.
+_TAIL = 1.75
 #: A run from a far start gets this many times a stand-in's transitions to arrive.
 _PATIENCE = 25
 #: For a lone draw: the records of each of its ever longer runs, and the correlation that ends them.
@@ -59,24 +61,28 @@ def probe(
         if decay <= _MEASURABLE or not cloud.axes.size or TIMES * _MEASURABLE * stride >= most:
             break
         stride = min(stride * math.ceil(min(decay / 1.5, 8)), math.ceil(most / TIMES / _MEASURABLE))
-    needed = min(math.ceil(TIMES * decay * stride), most)
+    error, decay = math.sqrt(1 / _RUNS + 2 * max(decay, 0.5) / _RECORDS), decay * stride
 
     # Data that the model would not produce can take longer to leave than its own states do.
-    error = math.sqrt(1 / _RUNS + 2 * max(decay, 0.5) / _RECORDS)
-    while cloud.axes.size and needed < 2 * most:
-        halfway = np.mean([features(run(y, -(-needed // 2))) for _ in range(_RUNS)], axis=0)
-        if np.abs(cloud.whiten(halfway)).max() < _MISS * error:
+    states, time, step = [y] * _RUNS, 0, math.ceil(min(TIMES * decay / 2, most))
+    while cloud.axes.size and time < most:
+        states = [run(x, step) for x in states]
+        mean = np.mean([features(x) for x in states], axis=0)
+        if time:
+            decay = max(decay, _TAIL * (time + step) / TIMES)
+        time, step = time + step, math.ceil((time + step) / 4)
+        if np.abs(cloud.whiten(mean)).max() < _MISS * error:
             break
-        needed, decay = 2 * needed, 2 * needed / TIMES / stride
+    needed = math.ceil(min(TIMES * decay, most))
 
     def arrives(x: Data) -> bool:
-        return any(cloud.holds(features(x := run(x, min(needed, most)))) for _ in range(_PATIENCE))
+        return any(cloud.holds(features(x := run(x, needed))) for _ in range(_PATIENCE))
 
-    starts = [x for x in far_starts(min(needed, most)) if not cloud.holds(features(x))]
+    starts = [x for x in far_starts(needed) if not cloud.holds(features(x))]
     has_other_mode = not all(map(arrives, starts))
     # A run that never changes is right only if it is where other runs go too.
     is_frozen = not cloud.axes.size and (has_other_mode or not starts)
-    return Forgetting(math.inf if is_frozen else decay * stride, has_other_mode)
+    return Forgetting(math.inf if is_frozen else decay, has_other_mode)
 
 
 def run_until_forgotten(run: Run, features: Features, x: Data) -> tuple[Data, bool]:

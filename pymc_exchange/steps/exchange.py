@@ -45,7 +45,7 @@ class ExchangeStep(NormaliserStep):
         a transition, it allows Hamiltonian proposals, which many parameters need.
     bridges : int, optional
         The number K of transitions between the two parameter values. By default chosen while
-        tuning; for short moves 0 with ``approximate``, and for this step also without a
+        tuning; for short moves 0 with ``approximate=n``, and for this step also without a
         transition. For a network of many rows it is the fresh trials that join each row instead.
     proposal : callable, optional
         ``proposal(rng, z)`` returns ``(z_new, log q(z given z_new) - log q(z_new given z))`` for

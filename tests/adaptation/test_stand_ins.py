@@ -80,7 +80,7 @@ def test_a_slow_transition_gets_enough_calls_and_too_few_are_measured():
     )
     assert n.min() > 100 and n.max() < 500  # 0.97^130 is 0.02.
 
-    with pytest.warns(px.ExchangeWarning, match="keeps a correlation.*Raise approximate"):
+    with pytest.warns(px.ExchangeWarning, match="keeps a correlation.*Raise the number"):
         idata = oracles.sample(1500, model=means_model(0.97, 15))
     assert px.diagnose(idata).approximation == pytest.approx(0.97**15, abs=0.15)
     with pytest.raises(AssertionError, match="against"):

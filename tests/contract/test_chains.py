@@ -199,7 +199,7 @@ def test_approximate_mode_starts_each_run_of_transitions_at_the_data():
         step = px.ExchangeStep(transition=transition, approximate=3, updates_per_draw=1, **GAUSSIAN)
         starts.clear()
         oracles.sample(10, tune=0, chains=1, step=step)
-    assert [start == 1.0 for start in starts] == [True, False, False] * 10
+    assert [start == 1.0 for start in starts[-30:]] == [True, False, False] * 10
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from pymc_exchange.families.base import BURN_IN, Effort, Family
 from pymc_exchange.families.custom.loops import Loops
 from pymc_exchange.families.custom.signatures import Signature
 from pymc_exchange.families.reader import sum_to
-from pymc_exchange.types import Array, Data, Generator, Params, Size
+from pymc_exchange.types import Data, Generator, Params, Size
 
 #: Nothing is known of a callable's cost, so every call counts the same, and for more than our own
 #: work. Then tuning spends the fewest calls, and an added function cannot make a fit much dearer.
@@ -244,46 +244,6 @@ class CallableFamily(Family):
         effort.add(calls * sites, calls * CALL_COST)
         effort.bridge_cost += moves * CALL_COST
         return float(log_w)
-
-
-class StatisticsFamily(CallableFamily):
-    """log f is the one parameter dotted with a user's ``statistics`` of x."""
-
-    density_name, has_gradient = "statistics", True
-
-    def domain_problem(self, params: Params) -> str | None:
-        return (
-            None if np.isfinite(params[0]).all() else f"The parameter is not finite: {params[0]}."
-        )
-
-    def _statistics(self, x: Data, theta: Any) -> Array:
-        found, own = np.asarray(self.density(x)), np.shape(theta)
-        wanted = (
-            self.size_of(x) + own[len(self.signature.leading((theta,))[0]) :]
-            if self.signature
-            else own
-        )
-        if found.shape != wanted or found.dtype.kind not in "biuf":
-            raise BadReturn(
-                f"statistics returned {found.dtype} of shape {found.shape}. It must return one "
-                "number "
-                f"for each entry of the parameter{' and each observation' * bool(self.signature)}, "
-                f"in shape {wanted}."
-            )
-        return found
-
-    def pointwise(self, x: Data, *params: Any) -> Any:
-        terms = self._statistics(x, params[0]) * params[0]
-        return terms.reshape(*self.size_of(x), -1).sum(axis=-1)[()]
-
-    def summarise(self, x: Data, params: Params) -> Array:
-        return sum_to(self._statistics(x, params[0]), np.shape(params[0]))
-
-    def score(self, summary: Array, params: Params) -> float:
-        return float(np.vdot(summary, params[0]))
-
-    def gradient(self, summary: Array, params: Params) -> Params:
-        return (summary,)
 
 
 def _explained(params: Params, function: Callable[..., Any], *arguments: Any) -> Any:
