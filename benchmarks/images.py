@@ -63,6 +63,6 @@ ROWS = {
         menteith, 100, 6, "<= 15,000", seeds=3, draws=500, tune=300
     ),
     "long: 500 x 500 with 4 labels, approximate='auto'": partial(
-        menteith, 500, 4, "<= 1,500", seeds=1, approximate="auto", draws=300, tune=150
+        menteith, 500, 4, "<= 1,500", seeds=1, approximate="auto", draws=200, tune=100
     ),
 }

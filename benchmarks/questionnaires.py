@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.exceptions import ImputationWarning
 
 import pymc_exchange as px
 from benchmarks.many import cost, network
@@ -28,7 +29,7 @@ def ordinal(y, top, group=None, selects=False):
     graph, rows = px.complete(y.columns), () if group is None else (group.max() + 1,)
     with (
         pm.Model() as model,
-        warnings.catch_warnings(action="ignore", category=pm.ImputationWarning),
+        warnings.catch_warnings(action="ignore", category=ImputationWarning),
     ):
         J = pm.Normal("J", shape=(*rows, len(graph.edges)))
         h = pm.Normal("h", 0, 10, shape=(*rows, graph.n, top - 1))

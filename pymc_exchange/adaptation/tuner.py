@@ -47,8 +47,8 @@ _WALKS_FOR_PATH, _GAUSSIAN_LEAP = 2.5, 2.2
 #: Bridges that gain less than the first each are of no use to a path. Above the second, a run from
 #: the data soon forgets it, and so gives a force without much bias.
 _LEAST_RATE, _TRUSTED_RATE = 0.01, 0.5
-#: The bridges at first, and the least for MAVM; and the most for a discrete move beside paths.
-_FEW_BRIDGES, _DISCRETE_BRIDGES = 3, 12
+#: The bridges at first, and the least for MAVM; and the most for a move that needs few.
+_FEW_BRIDGES, _SHORT_BRIDGES = 3, 12
 #: Short moves measure their noise at this interval, which grows with the square root of the count.
 _PROBE_INTERVAL = 4
 #: Moves that say enough of the noise, or of the mixing.
@@ -168,7 +168,7 @@ class Tuner:
         if len(self.computed.ratios) == len(posterior.normalised):
             return 0
         is_short = self.uses_paths and kind is not Kind.PATH
-        return min(self.budget.bridges, _DISCRETE_BRIDGES) if is_short else self.budget.bridges
+        return min(self.budget.bridges, _SHORT_BRIDGES) if is_short else self.budget.bridges
 
     def learn_proposal(
         self, rng: Generator, posterior: Posterior, force: Force | None, move: Move, effort: Effort
@@ -235,6 +235,8 @@ class Tuner:
                 budget.learn(bridges, there + exchange(proposed.state, move.old, bridges), copies=2)
             budget.spend(4, 2 * K, effort.cost, effort.bridge_cost)
             budget.choose(math.inf, _FEW_BRIDGES * self.settings.keeps_weight)
+            if not posterior.is_exact:  # A stand-in is cheap, so a long bridge never pays.
+                budget.bridges = min(budget.bridges, _SHORT_BRIDGES)
 
     def paths_fail(self) -> bool:
         """Return whether paths go nowhere, are drowned in noise, or make more calls than walks."""
