@@ -272,16 +272,12 @@ class Tuner:
 
     def _most_updates(self, posterior: Posterior) -> int:
         each = updates.MOST_EACH_IF_HIDDEN if posterior.hidden_size else updates.MOST_EACH
+        cost = self.budget.draw_cost + self.budget.bridge_cost * self.budget.bridges
         if self.uses_paths:
-            cost = self.budget.draw_cost + self.budget.bridge_cost * self.budget.bridges
             return min(each, max(int(updates.MOST_COST / cost), 1)) * len(self.round)
-        field_cost = updates.FIELD_COST + updates.SITE_COST * posterior.hidden_size
-        if (
-            posterior.hidden_size
-            and self.budget.draw_cost > field_cost
-            and not self.settings.keeps_weight
-        ):
-            each = 1
+        if posterior.hidden_size and not self.settings.keeps_weight:
+            field_cost = updates.FIELD_COST + updates.SITE_COST * posterior.hidden_size
+            each = min(each, max(int(field_cost / cost), 1))
         return min(each * posterior.layout.dimension, updates.MOST)
 
     def _restart_sizes(self) -> None:

@@ -27,8 +27,8 @@ MOST_WHILE_TUNING, MOST = 48, 256
 MOST_COST = 2e8
 #: How many more moves a method needs if it keeps its weight, and so sticks.
 STICKINESS = 4
-#: Nominal nanoseconds that other steps spend on a hidden field: in all, and for each site. Where
-#: a move is dearer, each parameter gets only one, which halves the cost of the Menteith image.
+#: Nominal nanoseconds that other steps spend on a hidden field: in all, and for each site. Each
+#: parameter's moves get no more, which halves the cost of the Menteith image.
 FIELD_COST, SITE_COST = 2e6, 1500.0
 
 

@@ -152,14 +152,22 @@ class PairwiseField(FieldReader, ExponentialFamily):
         """In a cold field make cluster moves. With a table, which holds those back, sweep too."""
         model, size = self.tabulate(params), self.size_of(x)
         beta = self.agreement * model.coupling
-        if clusters := int(moves * swendsen_wang.share_of_moves(self.inside, beta) + rng.random()):
+        clusters = int(moves * swendsen_wang.share_of_moves(self.inside, beta) + rng.random())
+        count = moves if model.table.any() else moves - clusters
+
+        def by_clusters(x: Array) -> Array:
             labels = self.labels_of(x)
             swendsen_wang.run(self.inside.edges, beta, model.table, labels, new_seed(rng), clusters)
             work = clusters * len(labels) * (self.inside.n + len(self.inside.edges))
             effort.add(work, work * swendsen_wang.COST)
-            x = self.as_field(self.values_of(labels), size)
-        count = moves if model.table.any() else moves - clusters
-        return self.sweeps(rng, x, params, count, effort) if count else x
+            return self.as_field(self.values_of(labels), size)
+
+        stages = [by_clusters] * bool(clusters)
+        stages += [lambda x: self.sweeps(rng, x, params, count, effort)] * bool(count)
+        # Only in a random order are the two together reversible, as a bridge's move must be.
+        for stage in stages[:: -1 if len(stages) > 1 and rng.random() < 0.5 else 1]:
+            x = stage(x)
+        return x
 
     def far_starts(self, rng: Generator, x: Array, params: Params) -> list[Array]:
         size, lowest = self.size_of(x), np.zeros_like(self.labels_of(x))
@@ -247,6 +255,5 @@ class PairwiseField(FieldReader, ExponentialFamily):
             f"No exact {type(self).__name__.removesuffix('Family')} draw within {sweeps:,} "
             f"sweeps at {' and '.join(ranges)}. {self.obstacle} Raise max_sweeps, use a prior that "
             f"keeps {self.param_names[0]} weaker, or ask for an approximation: give "
-            "approximate='auto' "
-            "to the distribution."
+            "approximate='auto' to the distribution."
         )

@@ -190,26 +190,24 @@ def _sweep(
     for r in range(replicates):
         for k in range(n):
             allow_interrupt(r * n + k, 64)
-            i = n - 1 - k if is_backward else k
+            # The even sites go first. Few of them are neighbours, so their updates can overlap.
+            place = 2 * (n - 1 - k if is_backward else k)
+            i = place if place < n else place - (n - 1 | 1)
             if not is_free[at(is_free, 0, r), at(is_free, 1, i)]:
                 continue
             first = np.uint64(graph.start[np.uint64(i)])
             last = np.uint64(graph.start[np.uint64(i + 1)])
+            running = 0.0
             if last - first < most_neighbours:
                 for a in range(q):
-                    odds[a] = weights[at(weights, 0, r), at(weights, 1, i), a]
-                for slot in range(first, last):
-                    b = np.uint8(labels[r, graph.site[slot]])
-                    for a in range(q):
-                        odds[a] *= factors[b, a]
+                    weight = weights[at(weights, 0, r), at(weights, 1, i), a]
+                    for slot in range(first, last):
+                        weight *= factors[a, np.uint8(labels[r, graph.site[slot]])]
+                    odds[a] = running = running + weight
             else:
                 _log_odds(graph, model, labels, r, i, odds)
                 for a in range(q):
-                    odds[a] = math.exp(odds[a])
-            running = 0.0
-            for a in range(q):
-                running += odds[a]
-                odds[a] = running
+                    odds[a] = running = running + math.exp(odds[a])
             target, chosen = uniform(key, r * n + i) * running, 0
             for a in range(q - 1):
                 chosen += odds[a] < target

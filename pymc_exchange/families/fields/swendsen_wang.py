@@ -18,7 +18,7 @@ from pymc_exchange.types import Array
 #: of the moves grows to 1 at the second, smoothly, so that one run length suits a whole posterior.
 _BONDS = 1.4, 2.4
 #: Nominal nanoseconds for each site and each edge.
-COST = 6.0
+COST = 5.0
 
 
 def share_of_moves(graph: Graph, beta: Array) -> float:
@@ -38,34 +38,46 @@ def _root(parents: Array, i: np.uint32) -> np.uint32:
 
 
 @helper
-def _join(edges: Array, chances: Array, x: Array, key: int, parents: Array, bonds: Array) -> None:
-    """Leave each site's cluster in `parents`, as the first site that it holds."""
-    count = np.uint64(0)
-    for e in range(len(edges)):  # Listing the bonds first spares a branch that cannot be predicted.
-        bonds[count] = e
-        is_like = x[np.uint32(edges[e, 0])] == x[np.uint32(edges[e, 1])]
-        count += np.uint64(is_like & (uniform(key, e) < chances[at(chances, 0, e)]))
-    for i in range(len(x)):
-        parents[i] = i
-    for e in bonds[:count]:
-        a, b = _root(parents, np.uint32(edges[e, 0])), _root(parents, np.uint32(edges[e, 1]))
+def _join(edges: Array, is_open: Array, x: Array, parents: Array, bonds: Array) -> None:
+    """Leave each site's cluster in `parents`, as the first site that it holds.
+
+    Neither of the first two passes has a branch, and they leave few bonds that need a search.
+    """
+    count = left = np.uint64(0)
+    for e in range(len(edges)):
+        i, j = np.uint32(edges[e, 0]), np.uint32(edges[e, 1])
+        bonds[count, 0], bonds[count, 1] = min(i, j), max(i, j)
+        count += np.uint64(is_open[e] & (x[i] == x[j]))
+    for site in range(len(x)):
+        parents[site] = site
+    for k in range(count):
+        j = bonds[k, 1]
+        a, b = parents[bonds[k, 0]], parents[j]
+        parents[j], bonds[left, 0], bonds[left, 1] = min(a, b), a, b
+        left += np.uint64((b != j) & (a != b))
+    for k in range(left):
+        a, b = _root(parents, bonds[k, 0]), _root(parents, bonds[k, 1])
         parents[max(a, b)] = min(a, b)
-    for i in range(len(x)):
-        parents[i] = parents[parents[i]]
+    for site in range(len(x)):
+        parents[site] = parents[parents[site]]
 
 
 @kernel
 def run(edges: Array, beta: Array, table: Array, labels: Array, seed: int, moves: int) -> None:
     """Move (replicates, sites) labels in place. `beta` and `table` are as in `Pairwise`."""
     (replicates, n), q = labels.shape, table.shape[2]
-    parents, bonds = np.empty(n, np.uint32), np.empty(len(edges) + 1, np.uint32)
+    parents, bonds = np.empty(n, np.uint32), np.empty((len(edges) + 1, 2), np.uint32)
+    is_open = np.empty(len(edges), np.bool_)
     is_even, chances = not table.any(), -np.expm1(-beta)
     sums, totals = np.empty((0 if is_even else n, q)), np.empty(q)
     for turn in range(moves * replicates):
-        allow_interrupt(turn, 6 * (n + len(edges)))
-        r, key = turn % replicates, bits(seed, 2 * turn + 1)
-        x, own = labels[r], table[at(table, 0, r)]
-        _join(edges, chances[at(chances, 0, r)], x, bits(seed, 2 * turn), parents, bonds)
+        allow_interrupt(turn, 5 * (n + len(edges)))
+        r, key = turn % replicates, bits(seed, 2 * turn)
+        x, own, p = labels[r], table[at(table, 0, r)], chances[at(chances, 0, r)]
+        for e in range(len(edges)):
+            is_open[e] = uniform(key, e) < (p[e] if len(p) > 1 else p[0])
+        _join(edges, is_open, x, parents, bonds)
+        key = bits(seed, 2 * turn + 1)
         for i in range(len(sums)):
             for a in range(q):
                 sums[i, a] = 0.0
