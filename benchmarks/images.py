@@ -33,8 +33,14 @@ def hidden_potts(grey, q, start=None, **options):
     return model
 
 
-def menteith(side, q, limit, seeds, approximate=None, start=None, **lengths):
-    with hidden_potts(menteith_image(side), q, start, approximate=approximate):
+def simulated_image(side):
+    """Four labels at beta = 1.05, just short of the transition, 2.5 sds of the noise apart."""
+    x = px.Potts.dist(1.05, q=4, graph=px.lattice((side, side)), approximate=300)
+    return np.random.default_rng(0).normal(30 + 30 * pm.draw(x, random_seed=0), 12)
+
+
+def segment(image, side, q, limit, seeds=1, approximate=None, start=None, **lengths):
+    with hidden_potts(image(side), q, start, approximate=approximate):
         runs = sorted(one_chain(side**2, random_seed=seed, **lengths) for seed in range(seeds))
     cost, note = runs[seeds // 2]
     if seeds > 1:
@@ -58,21 +64,18 @@ def one_chain(sites, **options):
     return seconds / ess / sweep, note
 
 
+# NUTS, which moves the means, first learns their scales after 100 draws.
+LARGE = partial(segment, side=500, q=4, limit="<= 1,500", approximate="auto", tune=200)
 ROWS = {
     "effective sample, Menteith hidden Potts": partial(
-        menteith, 100, 6, "<= 15,000", seeds=3, draws=500, tune=300
+        segment, menteith_image, 100, 6, "<= 15,000", seeds=3, draws=500, tune=300
+    ),
+    "long: 500 x 500 with 4 labels, simulated, approximate='auto'": partial(
+        LARGE, simulated_image, start=[30.0, 60, 90, 120], draws=600
     ),
     # From the quantiles, labels and means drift together for hundreds of draws. These are the means
     # that the small image gives.
-    "long: 500 x 500 with 4 labels, approximate='auto'": partial(
-        menteith,
-        500,
-        4,
-        "<= 1,500",
-        seeds=1,
-        approximate="auto",
-        start=[34.0, 67, 86, 101],
-        draws=200,
-        tune=100,
+    "long: 500 x 500 with 4 labels, Menteith, approximate='auto'": partial(
+        LARGE, menteith_image, start=[34.0, 67, 86, 101], draws=1000
     ),
 }

@@ -8,6 +8,7 @@ from pymc_exchange.data.graphs import Graph, as_graph, complete, lattice
 from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.label_counter import LabelCounter
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
+from pymc_exchange.distributions.formulas import bambi_family
 from pymc_exchange.distributions.public import (
     COMPoisson,
     Intractable,
@@ -61,6 +62,7 @@ __all__ = [
     "Strauss",
     "StraussFamily",
     "as_graph",
+    "bambi_family",
     "centrality",
     "check_sampler",
     "complete",

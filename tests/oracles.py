@@ -27,7 +27,8 @@ def ising_log_f(graph, states, J, h):
 
 def potts_log_f(graph, states, beta, h=None):
     equal = (states[..., graph.edges[:, 0]] == states[..., graph.edges[:, 1]]).sum(axis=-1)
-    return beta * equal + (0 if h is None else np.asarray(h)[states].sum(axis=-1))
+    table = np.zeros((graph.n, states.max() + 1)) if h is None else np.zeros((graph.n, 1)) + h
+    return beta * equal + table[np.arange(graph.n), states].sum(axis=-1)
 
 
 def normalise(log_weights, axis=None):

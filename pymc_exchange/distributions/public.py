@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from numpy.typing import DTypeLike
+from pytensor.graph import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_exchange.data.categories import Categories, CategoriesLike
@@ -34,6 +35,7 @@ from pymc_exchange.families.fields.ising.family import IsingFamily
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.families.points.unknown_radius import StraussByRadius
 from pymc_exchange.types import Data
 
 _Parts = tuple[Coding, list[TensorLike]]
@@ -120,8 +122,10 @@ class Ising(_Distribution):
         The sites and edges.
     observed : array_like, optional
         Bool, 0/1 or -1/+1, in the graph's shape or flat, with replicates on leading axes. Missing
-        cells are sampled as unknowns. Predictive draws use the data's coding (0/1 unless it holds
-        a -1). An unobserved field is -1/+1.
+        cells are sampled as unknowns.
+    coding : (0, 1) or (-1, 1), optional
+        The two values that the variable and its draws take. By default the data's (0/1 unless it
+        holds a -1), and -1/+1 for a hidden field.
     method, max_sweeps : optional
         As for `IsingFamily`.
     tractable : bool, optional
@@ -140,18 +144,19 @@ class Ising(_Distribution):
         h: TensorLike = 0.0,
         *,
         graph: GraphLike,
+        coding: tuple[int, int] | None = None,
         method: str = "auto",
         max_sweeps: int | None = None,
         tractable: bool = False,
     ) -> _Parts:
         family = IsingFamily(graph, method=method, max_sweeps=max_sweeps)
-        return _with_z(BinaryCoding(family), tractable), [J, h]
+        return _with_z(BinaryCoding(family, coding), tractable), [J, h]
 
 
 class Potts(_Distribution):
     r"""A Markov random field of labels 0 to q - 1: ``Potts(name, beta, q=..., graph=...)``.
 
-    .. math:: \log f(y) = \beta \sum_{(i, j)} [y_i = y_j] + \sum_i h_{y_i}
+    .. math:: \log f(y) = \beta \sum_{(i, j)} [y_i = y_j] + \sum_i h_{i, y_i}
 
     Parameters
     ----------
@@ -159,8 +164,9 @@ class Potts(_Distribution):
         The variable's name.
     beta : tensor_like
         The coupling, a scalar. With ``q=2`` it is twice the Ising ``J``.
-    h : tensor_like of shape (q,), optional
-        A field for each label.
+    h : tensor_like, optional
+        A field for each label, in shape (q,); or a row of q for each site, in the graph's shape or
+        flat. That is out of exact reach at strong ``beta``, unless the graph is small.
     q : int
         The number of labels.
     graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
@@ -320,8 +326,8 @@ class Strauss(_Distribution):
         outside the window may be NaN.
     gamma : tensor_like
         From 0, which forbids close pairs, to 1, a Poisson process.
-    radius : float
-        The range of the repulsion.
+    radius : float or tensor_like
+        The range of the repulsion. It may be a variable of the model.
     window : ((x0, x1), (y0, y1)) or polygon
         Where the process lives: a rectangle, a Shapely polygon or multipolygon, or a GeoSeries or
         GeoDataFrame of them.
@@ -344,12 +350,15 @@ class Strauss(_Distribution):
         beta: TensorLike,
         gamma: TensorLike,
         *,
-        radius: float,
+        radius: TensorLike,
         window: WindowLike,
         hard_core: float = 0.0,
         max_points: int | None = None,
         max_events: int | None = None,
     ) -> _Parts:
+        if isinstance(radius, Variable):
+            by_radius = StraussByRadius(window, hard_core, max_events)
+            return PatternCoding(by_radius, max_points), [beta, gamma, radius]
         family = StraussFamily(radius, window, hard_core=hard_core, max_events=max_events)
         return PatternCoding(family, max_points), [beta, gamma]
 

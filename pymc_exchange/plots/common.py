@@ -60,6 +60,15 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="compressed")[1] if ax is None else ax
 
 
+def draw_envelope(ax: Axes, x: Array, curves: ArrayLike) -> None:
+    """Draw the first curve, which is the data's, over the band that holds most of the others."""
+    seen, *predicted = np.asarray(curves)
+    band = np.quantile(predicted, INTERVAL, axis=0)
+    ax.fill_between(x, *band, color="0.8", linewidth=0, label="94% of predictions, pointwise")
+    ax.plot(x, seen, color=RED, label="data")
+    ax.margins(x=0)
+
+
 def draw_edges(ax: Axes, xy: Array, graph: Graph, **style: Any) -> None:
     ax.add_collection(LineCollection(list(xy[graph.edges]), zorder=0, **style))
     ax.update_datalim(xy)

@@ -58,7 +58,7 @@ def plot_field(
         One value for each site; or draws with ``chain`` and ``draw`` dimensions; or a
         `LabelCounter`'s probabilities; or a trace or a GeoDataFrame, with `var_name`. Draws of
         three or more labels are shown as the most probable one, paler where it is less certain.
-        Other draws are averaged.
+        Draws of a binary field are shown as the probability of 1, and others are averaged.
     graph : Graph, networkx.Graph, libpysal weights or adjacency matrix, optional
         Not needed for a map, or for a two-dimensional array, whose masked cells are then blank.
     var_name : str, optional

@@ -11,7 +11,7 @@ from pymc_exchange.data.patterns import Pattern, read_points
 from pymc_exchange.data.windows import Window, WindowLike
 from pymc_exchange.families.points.history import spread_over
 from pymc_exchange.families.points.strauss import StraussFamily
-from pymc_exchange.plots.common import INTERVAL, RED, axes_or_new, predictions
+from pymc_exchange.plots.common import axes_or_new, draw_envelope, predictions
 from pymc_exchange.types import Array
 
 #: The most predicted patterns to use, and the places from which empty space is measured.
@@ -72,7 +72,7 @@ def plot_pattern(
     places = spread_over(region, (), _PLACES)[0]
     distances = [_distances(x, places) for x in [points, *others]]
     for k, (name, meaning) in enumerate(_SUMMARIES.items()):
-        _draw_envelope(axes[k + 1], [pair[k] for pair in distances])
+        draw_envelope(axes[k + 1], *_shares_within([pair[k] for pair in distances]))
         axes[k + 1].set(xlabel=f"distance r {meaning}", ylabel=f"{name}(r)")
     axes[1].legend(frameon=False, fontsize="small", loc="lower right")
     return axes
@@ -84,15 +84,11 @@ def _distances(x: Array, places: Array) -> tuple[Array, Array]:
     return np.sort(tree.query(x, 2)[0][:, 1]), np.sort(tree.query(places)[0])
 
 
-def _draw_envelope(ax: Axes, distances: list[Array]) -> None:
-    """The first of `distances` is the data's."""
+def _shares_within(distances: list[Array]) -> tuple[Array, list[Array]]:
+    """Return a grid of r, and for each set of distances the share that is within r."""
     pooled = np.concatenate([*distances, [0.0]])
     r = np.linspace(0, np.quantile(pooled[np.isfinite(pooled)], 0.995), 200)
-    seen, *curves = (np.searchsorted(d, r, side="right") / max(len(d), 1) for d in distances)
-    band = np.quantile(curves, INTERVAL, axis=0)
-    ax.fill_between(r, *band, color="0.8", linewidth=0, label="94% of predictions, at each r")
-    ax.plot(r, seen, color=RED, label="data")
-    ax.margins(x=0)
+    return r, [np.searchsorted(d, r, side="right") / max(len(d), 1) for d in distances]
 
 
 def _draw_points(ax: Any, points: Array, region: Window, style: dict[str, Any]) -> Any:

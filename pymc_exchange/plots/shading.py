@@ -26,11 +26,14 @@ class Shading:
     title: str = ""
     labels: dict[int, str] | None = None  #: the legend's entries, if the values are labels
     certainty: Array | None = None  #: the probability of each site's label
+    is_share: bool = False  #: whether the values are probabilities
 
     def style(self, given: dict[str, Any]) -> dict[str, Any]:
         """Return the options for Matplotlib, with the user's."""
         if not self.labels:
-            return given
+            return (
+                {"vmin": 0, "vmax": 1} | given if self.is_share and "norm" not in given else given
+            )
         codes = np.array(list(self.labels))
         default = "tab10" if len(codes) <= 10 else "tab20" if len(codes) <= 20 else "turbo"
         source = mpl.colormaps.get_cmap(given.get("cmap", default))
@@ -70,11 +73,13 @@ def shade_values(values: Array, is_inside: Array, labels: Legend) -> Shading:
 
 
 def shade_draws(draws: Array, name: Hashable, is_inside: Array, labels: Legend) -> Shading:
-    """Show the most probable of three or more labels, and otherwise the mean."""
+    """Show the most probable of many labels, the probability of the higher of two, or the mean."""
     legend = None
     if draws.dtype.kind != "f" or labels is not None:
         codes = np.unique(np.concatenate([np.unique(draw[is_inside]) for draw in draws]))
         legend = _legend(codes, labels) if labels is not None or codes.max() > 1 else None
+        if legend is None and _is_binary(codes):
+            return _probability((draws == 1).mean(axis=0), name)
     if legend is None:
         return Shading(draws.mean(axis=0), f"posterior mean of {name}")
     return _most_probable(np.array([(draws == code).mean(axis=0) for code in legend]), name, legend)
@@ -87,9 +92,19 @@ def shade_shares(shares: Any, labels: Legend) -> Shading:
     legend = (
         _legend(codes, labels is None or labels) if labels is not None or len(codes) > 2 else None
     )
+    if legend is None and _is_binary(codes):
+        return _probability(flat[codes.argmax()], shares.name)
     if legend is None:
         return Shading(codes @ flat, f"posterior mean of {shares.name}")
     return _most_probable(np.nan_to_num(flat), shares.name, {int(c): legend[c] for c in codes})
+
+
+def _is_binary(codes: Array) -> bool:
+    return any(np.isin(codes, pair).all() for pair in ((0, 1), (-1, 1)))
+
+
+def _probability(shares: Array, name: Hashable) -> Shading:
+    return Shading(shares, f"probability that {name} is 1", is_share=True)
 
 
 def _most_probable(shares: Array, name: Hashable, legend: dict[int, str]) -> Shading:

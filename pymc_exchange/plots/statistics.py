@@ -1,4 +1,4 @@
-"""Posterior predictive checks by a few numbers."""
+"""Posterior predictive checks by a few numbers or curves."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
@@ -9,8 +9,11 @@ import pandas as pd
 
 from pymc_exchange.data.inputs import as_masked, read_numbers
 from pymc_exchange.families.base import Family
-from pymc_exchange.plots.common import RED, predictions
+from pymc_exchange.plots.common import RED, draw_envelope, predictions
 from pymc_exchange.types import Array, ArrayLike, Data, Trace
+
+#: A histogram reaches past its central 80% by this many times their range: 6.4 sds for a Normal.
+_REACH = 2
 
 
 def plot_statistics(
@@ -29,9 +32,10 @@ def plot_statistics(
         A trace with a ``posterior_predictive`` group.
     family : family or callable
         Such as ``IsingFamily(graph)``; or a function that turns one data set into a dict of
-        numbers. A model nearly always reproduces its own sufficient statistics, so others are the
-        sharper check. The function sees patterns without their padding, and each prediction with
-        NaN where the data is missing.
+        numbers and curves. A model nearly always reproduces its own sufficient statistics, so
+        others are the sharper check. The function sees patterns without their padding, and each
+        prediction with NaN where the data is missing. A curve is a vector, a Series or a pair
+        ``(x, y)``, and is drawn over the band that holds 94% of the predictions at each x.
     var_name : str, optional
         The observed variable, if there are several.
     observed : array_like, optional
@@ -52,24 +56,40 @@ def plot_statistics(
         seen, *draws = (
             getattr(family, "statistics", family)(x) for x in _alike(observed, predicted)
         )
-    _refuse_undefined(seen, "the data")
-    for draw in draws:
-        _refuse_undefined(draw, "a prediction")
+    seen, draws = _read(seen, "the data"), [_read(draw, "a prediction") for draw in draws]
     if ax is None:
         ax = plt.subplots(1, len(seen), figsize=(3.4 * len(seen), 2.8), layout="constrained")[1]
     axes = np.ravel(ax)
     if len(axes) != len(seen):
         raise ValueError(f"ax has {len(axes)} axes. Give one for each of {list(seen)}.")
-    for panel, (name, value) in zip(axes, seen.items(), strict=True):
-        values = np.array([draw[name] for draw in draws], dtype=float)
-        panel.hist(values, bins=_bins(values), color="0.7", label="predicted")
-        panel.axvline(value, color=RED, linewidth=2, label="data")
-        tail = np.mean(values >= value)
-        panel.set(
-            xlabel=name.replace("_", " "), yticks=[], title=f"P(predicted ≥ data) = {tail:.2f}"
-        )
-    axes[0].legend(frameon=False, fontsize="small")
+    for panel, (name, (x, value)) in zip(axes, seen.items(), strict=True):
+        if not all(name in draw and np.array_equal(draw[name][0], x) for draw in draws):
+            raise ValueError(
+                f"The statistic {name!r} is not taken at the same x for the data and for every "
+                "prediction. Give the function one fixed grid."
+            )
+        values, title = np.array([draw[name][1] for draw in draws]), str(name).replace("_", " ")
+        if x is None:
+            _draw_histogram(panel, value, values, title)
+        else:
+            draw_envelope(panel, x, [value, *values])
+            panel.set(title=title)
+    for is_curve in (False, True):
+        for panel in axes[[(x is not None) == is_curve for x, _ in seen.values()]][:1]:
+            panel.legend(frameon=False, fontsize="small")
     return axes
+
+
+def _draw_histogram(ax: Any, value: Array, values: Array, name: str) -> None:
+    low, high = np.quantile(values, [0.1, 0.9])
+    reach = _REACH * (high - low or np.ptp(np.quantile(values, [0.02, 0.98])) or np.inf)
+    is_far = (values < low - reach) | (values > high + reach)
+    if is_far.any():
+        far = values[is_far]
+        name += f"\n({len(far)} not shown, as far as {far[np.abs(far - low).argmax()]:.3g})"
+    ax.hist(values[~is_far], bins=_bins(values[~is_far]), color="0.7", label="predicted")
+    ax.axvline(value, color=RED, linewidth=2, label="data")
+    ax.set(xlabel=name, yticks=[], title=f"P(predicted ≥ data) = {np.mean(values >= value):.2f}")
 
 
 def _alike(observed: Data, predicted: list[Array]) -> Iterator[Array]:
@@ -91,21 +111,32 @@ def _alike(observed: Data, predicted: list[Array]) -> Iterator[Array]:
         yield from (np.where(cells.mask, np.nan, x) for x in predicted)
 
 
-def _refuse_undefined(statistics: Any, source: str) -> None:
+def _read(statistics: Any, source: str) -> dict[Any, tuple[Any, Array]]:
+    """Return each statistic as x and y. A number has None for x."""
     if not isinstance(statistics, Mapping | pd.Series):
         raise TypeError(f"The function returned {statistics!r:.80}. It must return a dict.")
-    for name, value in statistics.items():
-        if np.size(value) != 1:
+    found = {}
+    for name, given in statistics.items():
+        if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]):
+            x, y = np.asarray(given[0]), np.asarray(given[1], float)
+        else:
+            y = np.asarray(given, float)
+            x = np.asarray(given.index) if isinstance(given, pd.Series) else np.arange(y.size)
+        if y.size != 1 and (y.shape != x.shape or y.ndim != 1 or not y.size):
             raise ValueError(
-                f"The statistic {name!r} has shape {np.shape(value)}. Each must be one number: "
-                "give each entry its own name."
+                f"The statistic {name!r} has shape {y.shape}. Each must be a number, or a curve "
+                "with one value for each x."
             )
-        if not np.isfinite(value):
+        if not (is_finite := np.isfinite(y)).all():
+            value = str(y[~is_finite][0]).replace("nan", "NaN")
+            place = f" at x = {x[is_finite.argmin()]}" if y.size > 1 else ""
             raise ValueError(
-                f"The statistic {name!r} of {source} is {str(value).replace('nan', 'NaN')}. Make "
-                "it a number for every data set. Each prediction is given the data's missing "
-                "cells, as NaN, so skip those as np.nanmean does."
+                f"The statistic {name!r} of {source} is {value}{place}. Make it a number for every "
+                "data set. Each prediction is given the data's missing cells, as NaN, so skip "
+                "those as np.nanmean does."
             )
+        found[name] = (None, y.reshape(())) if y.size == 1 else (x, y)
+    return found
 
 
 def _bins(values: Array) -> Any:

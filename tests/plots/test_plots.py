@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 import shapely
 import xarray
+import xarray as xr
 from matplotlib.colors import to_hex
 from scipy.spatial.distance import pdist, squareform
 
@@ -45,13 +46,13 @@ def test_a_field_is_drawn_on_its_graph():
     )
 
 
-def test_a_posterior_mean_and_a_networks_couplings():
+def test_a_posterior_probability_and_a_networks_couplings():
     with pm.Model():
         px.Ising("x", 0.3, 0.2, graph=GRID)
         pm.Normal("J", [2.0, -2.0, 0.0], 0.2)
         idata = oracles.sample(100, tune=100)
     image = px.plot_field(idata, var_name="x").images[0].get_array()
-    assert np.allclose(image, idata["posterior"]["x"].values.mean(axis=(0, 1)))
+    assert np.allclose(image, (idata["posterior"]["x"].values == 1).mean(axis=(0, 1)))
     ax = px.plot_network(idata, px.complete(3), labels="abc")
     [edges] = ax.collections
     assert [to_hex(colour) for colour in edges.get_colors()[:2]] == ["#b2182b", "#2166ac"]
@@ -191,3 +192,54 @@ def test_a_pattern_is_drawn_in_its_window_with_envelopes_that_show_a_misfit():
         return np.mean([min(pair) <= g <= max(pair) for pair, g in zip(ends, G, strict=True)])
 
     assert share_in_band(600, 0.0) > 0.8 > share_in_band(len(points) / ELL.area, 1.0)
+
+
+def trace_of(observed, predicted):
+    return {
+        "observed_data": xr.Dataset({"y": ("cell", observed)}),
+        "posterior_predictive": xr.Dataset({"y": (("chain", "draw", "cell"), [predicted])}),
+    }
+
+
+@pytest.mark.parametrize(
+    ("form", "x"),
+    [
+        (np.array, [0, 1, 2]),
+        (lambda y: pd.Series(y, [5, 6, 9]), [5, 6, 9]),
+        (lambda y: ([5, 6, 9], y), [5, 6, 9]),
+    ],
+)
+def test_a_curve_is_drawn_over_the_band_of_its_predictions(form, x):
+    predicted = np.random.default_rng(0).normal(size=(200, 3))
+    trace = trace_of([1.0, 2, 4], predicted)
+    number, curve = px.plot_statistics(trace, lambda y: {"top": y.max(), "sum": form(y.cumsum())})
+    assert number.lines[0].get_xdata()[0] == 4
+    assert np.array_equal(curve.lines[0].get_xydata(), np.column_stack([x, [1, 3, 7]]))
+    outline = curve.collections[0].get_paths()[0].vertices
+    for at, ends in zip(x, np.quantile(predicted.cumsum(1), [0.03, 0.97], axis=0).T, strict=True):
+        assert np.allclose(np.unique(outline[outline[:, 0] == at, 1]), ends)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "message"),
+    [
+        (lambda y: (np.sort(y), y), "one fixed grid"),
+        (lambda y: y[y > 0], "one fixed grid"),
+        (lambda y: np.outer(y, y), r"shape \(3, 3\)"),
+        (lambda y: np.where(y < 4, y, np.nan), "of the data is NaN at x = 2"),
+    ],
+)
+def test_a_bad_curve_is_refused(statistic, message):
+    trace = trace_of([1.0, 2, 4], [[1.0, -2, 3], [3, 2, 1]])
+    with pytest.raises(ValueError, match=message):
+        px.plot_statistics(trace, lambda y: {"s": statistic(y)})
+
+
+@pytest.mark.parametrize("rounding", [np.asarray, np.round])
+def test_a_few_extreme_predictions_do_not_squash_a_histogram(rounding):
+    values = rounding(np.r_[np.random.default_rng(0).normal(50, 5, 397), 1e4, 1e6, -1e3])
+    [ax] = px.plot_statistics(trace_of([50.0], values[:, None]), lambda y: {"total": y.sum()})
+    heights = [bar.get_height() for bar in ax.patches]
+    assert sum(heights) == 397 and max(heights) < 100 and np.ptp(ax.get_xlim()) < 100
+    assert "3 not shown, as far as 1e+06" in ax.get_xlabel()
+    assert f"{np.mean(values >= 50):.2f}" in ax.get_title()

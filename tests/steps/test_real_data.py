@@ -171,6 +171,18 @@ def test_swedish_pines_approximately(data_dir):
     assert not idata["sample_stats"]["exchange_exact"].any()
 
 
+def test_the_pines_radius_moves_between_its_two_modes(data_dir):
+    """Few pairs are closer than 7, and again than 9.7. Exact draws do not reach the second."""
+    points = pd.read_csv(data_dir / "swedish_pines.csv")
+    with pm.Model():
+        priors = pm.Uniform("beta", 0, 0.05), pm.Uniform("gamma", 0, 1)
+        shape = PINES | {"radius": pm.Uniform("radius", 1, 15)}
+        px.Strauss("y", *priors, observed=points, approximate="auto", **shape)
+        is_wide = oracles.sample(400, tune=200)["posterior"]["radius"].values > 8.25
+    assert (np.count_nonzero(np.diff(is_wide), axis=1) > 10).all()
+    oracles.assert_same_mean(is_wide[:1], is_wide[1:])
+
+
 def test_swedish_pines_exactly(data_dir):
     points = pd.read_csv(data_dir / "swedish_pines.csv")
     with strauss_model(points, 0, 0.05, max_events=2**24, **PINES):

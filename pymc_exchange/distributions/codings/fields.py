@@ -89,11 +89,26 @@ def _warn_of_inverted_mask(inside: Array, outside: np.ma.MaskedArray, name: str)
 
 
 class BinaryCoding(FieldCoding):
-    """Spins, stored as 0/1 if the data is, and as -1/+1 otherwise."""
+    """Spins, stored as the user asks; or else as 0/1 if the data is, and as -1/+1 otherwise."""
+
+    is_chosen = False
+
+    def __init__(self, family: PairwiseField, coding: ArrayLike | None = None) -> None:
+        super().__init__(family)
+        if coding is not None:
+            if not any(np.array_equal(coding, pair) for pair in ((0, 1), (-1, 1))):
+                raise ValueError(f"coding must be (0, 1) or (-1, 1), not {coding!r}.")
+            self.states, self.is_chosen = np.array(coding, np.int64), True
 
     def observe(self, data: ArrayLike, name: str) -> Array:
         values = super().observe(data, name)
-        self.states = np.array([-1 if (values == -1).any() else 0, 1])
+        if not self.is_chosen:
+            self.states = np.array([-1 if (values == -1).any() else 0, 1])
+        elif (other := -1 - self.states[0]) in self.family.graph.gather(values):
+            raise ValueError(
+                f"The {name} holds {other}, but coding is {tuple(self.states.tolist())}. Recode "
+                "the data, or leave coding out."
+            )
         self._warn_of_constant_items(values, data, name)
         return values
 
@@ -103,7 +118,7 @@ class BinaryCoding(FieldCoding):
 
     def encode(self, x: Data, shape: Size) -> Array:
         lowest = self.states[0]
-        if isinstance(self.origin, Variable):
+        if isinstance(self.origin, Variable) and not self.is_chosen:
             data = np.ma.getdata(current_value(self.origin))
             data = self.family.graph.gather(data) if data.size % self.family.graph.n == 0 else data
             # What pm.set_data holds may be a mere placeholder, all of one value.

@@ -20,11 +20,12 @@ _MAX_LABELS = 127  # Labels are int8.
 class PottsFamily(PairwiseField):
     r"""Labels 0 to q - 1 on a graph, with parameters ``(beta,)`` or ``(beta, h)``.
 
-    .. math:: \log f(y) = \beta \sum_{(i, j)} [y_i = y_j] + \sum_i h_{y_i}
+    .. math:: \log f(y) = \beta \sum_{(i, j)} [y_i = y_j] + \sum_i h_{i, y_i}
 
-    Each edge counts once. ``beta`` is a scalar and ``h`` has one entry for each label. Draws come
-    from the random-cluster sampler for ``beta >= 0``, whatever ``h`` is, and from a bounding chain
-    on the labels for ``beta < 0``, or by summing over components of up to 2^30 states.
+    Each edge counts once. ``beta`` is a scalar. ``h`` has one entry for each label, or a row of
+    them for each site. Draws come from the random-cluster sampler for ``beta >= 0`` and one row,
+    and otherwise from bounding chains on the labels, which need a weaker coupling; or by summing
+    over components of up to 2^30 states.
 
     Parameters
     ----------
@@ -38,8 +39,8 @@ class PottsFamily(PairwiseField):
 
     param_names, outside, agreement = ("beta", "h"), -1, 1.0
     obstacle = (
-        "Strong repulsion, with or without a field per label, is beyond every exact method here, "
-        "and large graphs with many labels are slow near their transition."
+        "Strong repulsion is beyond every exact method here, as is strong attraction with a field "
+        "that varies by site, and large graphs with many labels are slow near their transition."
     )
 
     def __init__(self, graph: GraphLike, q: int, *, max_sweeps: int | None = None) -> None:
@@ -75,11 +76,7 @@ class PottsFamily(PairwiseField):
     def check_layout(self, params: Params, size: Size | None) -> None:
         if np.size(params[0]) != 1:
             raise ValueError(f"beta has shape {np.shape(params[0])}. Give a scalar.")
-        if len(params) > 1 and params[1] is not None and np.shape(params[1]) != (self.q,):
-            raise ValueError(
-                f"h has shape {np.shape(params[1])}. Give one value for each label, in shape "
-                f"({self.q},). There is no exact method here for a field that varies by site."
-            )
+        super().check_layout(tuple(value for value in params if value is not None), size)
 
     def own_labels(self, given: Labelled) -> list[Labelled]:
         labels = Axis(None, as_index(range(self.q)), f"range({self.q})")

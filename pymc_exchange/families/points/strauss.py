@@ -99,10 +99,15 @@ class StraussFamily(ExponentialFamily):
         self.max_events = None if max_events is None else read_count(max_events, "max_events")
         if self.max_events is not None and self.max_events > _MOST_EVENTS:
             raise ValueError(f"max_events must be at most 2**30, not {max_events}.")
-        (x0, x1), (y0, y1) = self.region.bounds
-        self._geometry = (x0, x1, y0, y1, self.radius, self.hard_core)
-        self._searched_area = min(3 * self.radius, x1 - x0) * min(3 * self.radius, y1 - y0)
         self._quadrature: tuple[Array, Size, Any] | None = None
+
+    @property
+    def _geometry(self) -> tuple[float, ...]:
+        return (*self.region.bounds[0], *self.region.bounds[1], self.radius, self.hard_core)
+
+    @property
+    def _searched_area(self) -> float:
+        return math.prod(min(3 * self.radius, high - low) for low, high in self.region.bounds)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "region" in state:

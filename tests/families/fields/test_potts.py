@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_exchange as px
+from pymc_exchange.families.base import Effort
 from pymc_exchange.families.fields.enumeration import Enumeration
 from tests import oracles
 
@@ -14,12 +15,14 @@ def fit(family, beta, h, drawn_beta=None):
     return oracles.p_value(oracles.state_index(draws, family.graph.n, values), right)
 
 
-@pytest.mark.parametrize("has_field", [False, True])
+@pytest.mark.parametrize("field", ["none", "by label", "by site"])
 @pytest.mark.parametrize("beta", [-0.6, 0.0, 0.7, 1.8])
 @pytest.mark.parametrize(("q", "graph"), [(3, px.lattice((2, 3), True)), (6, px.complete(4))])
-def test_draws_match_enumeration(q, graph, beta, has_field, monkeypatch):
+def test_draws_match_enumeration(q, graph, beta, field, monkeypatch):
     monkeypatch.setattr(Enumeration, "is_quicker", lambda *_: False)
-    h = np.random.default_rng(0).normal(0, 0.4, q) if has_field else None
+    rows = np.random.default_rng(0).normal(0, 0.4, (graph.n, q))
+    h = {"none": None, "by label": rows[0], "by site": rows}[field]
+    beta = min(beta, 0.9) if field == "by site" else beta
     assert fit(px.PottsFamily(graph, q), beta, h) > oracles.P_LIMIT
 
 
@@ -68,14 +71,31 @@ def test_the_transition_satisfies_detailed_balance():
     assert oracles.asymmetry_p_value(before, after, 27) > oracles.P_LIMIT
 
 
-def test_a_case_beyond_every_method_says_so():
-    family = px.PottsFamily(px.lattice((20, 20)), 3, max_sweeps=64)
-    with pytest.raises(
-        px.ExactSamplingError, match="field per label, is beyond every exact method"
-    ):
-        family.sample(np.random.default_rng(0), -4.0, [0.1, 0, 0])
-    with pytest.raises(ValueError, match="no exact method"):
-        family.sample(np.random.default_rng(0), 0.5, np.zeros((400, 3)))
+def test_a_move_by_clusters_and_a_sweep_satisfies_detailed_balance():
+    """Made in a fixed order, the two fail this."""
+    graph, beta, count = px.complete(4), 1.7, 400_000
+    h = np.array([[2.5, 0], [0, 2.5], [1.5, 0], [0, 1.5]])
+    family, states = px.PottsFamily(graph, 2), oracles.all_states(4, range(2))
+    rng, (params, _) = np.random.default_rng(4), family.in_domain((beta, h), (400,))
+    before = rng.choice(16, count, p=oracles.normalise(oracles.potts_log_f(graph, states, beta, h)))
+    starts = states[before].astype(np.int8).reshape(-1, 400, 4)
+    after = oracles.state_index(
+        [family.run(rng, x, params, 1, Effort()) for x in starts], 4, (0, 1)
+    )
+    assert oracles.asymmetry_p_value(before, after, 16) > oracles.P_LIMIT
+
+
+@pytest.mark.parametrize(("beta", "shape"), [(-4.0, 3), (2.0, (400, 3))])
+def test_a_case_beyond_every_method_says_so(beta, shape):
+    family, rng = px.PottsFamily(px.lattice((20, 20)), 3, max_sweeps=64), np.random.default_rng(0)
+    with pytest.raises(px.ExactSamplingError, match=r"beyond every exact .* approximate='auto'"):
+        family.sample(rng, beta, rng.normal(0, 0.1, shape))
+
+
+@pytest.mark.parametrize("shape", [(), (4,), (3, 400), (20, 3), (20, 20)])
+def test_a_field_of_another_shape_is_refused(shape):
+    with pytest.raises(ValueError, match=r"h has shape .*\(3,\).*\(20, 20, 3\) or \(400, 3\)"):
+        px.Potts.dist(0.3, np.zeros(shape), q=3, graph=px.lattice((20, 20)))
 
 
 @pytest.mark.parametrize("label", [3, -1, 0.5, 256])

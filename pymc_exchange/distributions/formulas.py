@@ -1,0 +1,40 @@
+"""COM-Poisson regression by formula, through Bambi."""
+
+from typing import Any
+
+from pytensor.tensor import TensorLike
+
+from pymc_exchange.distributions import public
+from pymc_exchange.distributions.codings import Coding
+
+
+class COMPoisson(public.COMPoisson):
+    """Bambi asks each count for its own logp, so Z is computed."""
+
+    @staticmethod
+    def _parts(mean: TensorLike, nu: TensorLike) -> tuple[Coding, list[TensorLike]]:  # type: ignore[override]
+        return public.COMPoisson._parts(mean=mean, nu=nu, tractable=True)
+
+
+def bambi_family() -> Any:
+    """Return a Bambi family for COM-Poisson counts.
+
+    Its parameters are the exact ``mean`` and ``nu``, each with a log link, and either may have a
+    formula. Without one, ``nu`` has the prior LogNormal(0, 1), whose median is the Poisson.
+    Z is computed, so fitting, predicting and comparing are all Bambi's own.
+
+    Returns
+    -------
+    bambi.Family
+    """
+    try:
+        import bambi as bmb
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            "bambi_family needs Bambi. Run pip install 'pymc-exchange[bambi]'."
+        ) from error
+
+    likelihood = bmb.Likelihood("COMPoisson", ["mean", "nu"], parent="mean", dist=COMPoisson)
+    family = bmb.Family("com_poisson", likelihood, {"mean": "log", "nu": "log"})
+    family.set_default_priors({"nu": bmb.Prior("LogNormal", mu=0, sigma=1)})
+    return family

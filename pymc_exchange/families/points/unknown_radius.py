@@ -1,0 +1,60 @@
+"""The Strauss family with its radius as a third parameter."""
+
+import copy
+import math
+
+from pymc_exchange.data.inputs import read_scalar
+from pymc_exchange.data.windows import WindowLike
+from pymc_exchange.families.base import Effort
+from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.types import Array, Generator, Params, Size
+
+
+class StraussByRadius(StraussFamily):
+    """Each method asks the family at that radius. No statistic is sufficient but the pattern."""
+
+    # log f has a step at every distance between two points.
+    param_names, has_gradient = ("beta", "gamma", "radius"), False  # type: ignore[assignment]
+
+    def __init__(self, window: WindowLike, hard_core: float, max_events: int | None) -> None:
+        options = {"hard_core": hard_core, "max_events": max_events}
+        self._fixed = StraussFamily(
+            max(read_scalar(hard_core, "hard_core"), 1.0), window, **options
+        )
+        vars(self).update(vars(self._fixed))
+
+    def _at(self, params: Params) -> StraussFamily:
+        """No pair is inside the hard core, so all smaller radii give the same process."""
+        family = copy.copy(self._fixed)
+        family.radius = max(params[2], self.hard_core)
+        return family
+
+    def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
+        return (*self._fixed.read_params(params[:2], size)[0], read_scalar(params[2], "radius")), ()
+
+    def domain_problem(self, params: Params) -> str | None:
+        if not 0 < params[2] < math.inf:
+            return f"radius must be positive and finite, not {params[2]:g}. Give it such a prior."
+        return super().domain_problem(params[:2])
+
+    def why_impossible(self, x: Array, params: Params) -> str:
+        return self._at(params).why_impossible(x, params[:2])
+
+    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
+        return self._at(params).draw(rng, params[:2], size, effort)
+
+    def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
+        return self._at(params).move(rng, x, params[:2], effort)
+
+    def summarise(self, x: Array, params: Params) -> Array:  # type: ignore[override]
+        return x
+
+    def score(self, summary: Array, params: Params) -> float:  # type: ignore[override]
+        return self._at(params).log_f(summary, params[:2])
+
+    def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
+        plain, log_z = super().without_interaction(params, size)
+        return (*plain, params[2]), log_z
+
+    def log_pseudo_likelihood(self, x: Array, params: Params) -> None:  # type: ignore[override]
+        """Its integral would be needed afresh at each radius, and costs more than an exact draw."""
