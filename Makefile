@@ -7,7 +7,7 @@ PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist worksteal
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-all lint bench docs notebooks
+.PHONY: demo test test-all lint bench docs guides notebooks
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -31,6 +31,9 @@ bench: $(VENV)/.has-bench
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs \
 		--doctree-dir build/doctrees . build/docs
+
+guides: $(VENV)/.has-examples
+	MPLBACKEND=agg $(BIN)/python docs/render.py
 
 # A warning names the file that gave it, and the saved outputs should hold no folder of yours.
 notebooks: $(VENV)/.has-test

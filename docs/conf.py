@@ -9,7 +9,7 @@ import pymc_exchange
 project, release = "pymc-exchange", pymc_exchange.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.mathjax"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "examples/*.ipynb"]
+include_patterns = ["README.md", "docs/**.md", "examples/*.ipynb"]
 exclude_patterns = [".*", "build"]
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3

@@ -16,15 +16,47 @@ class ExactSamplingError(RuntimeError):
     """An exact sampler used up its work budget.
 
     A user's ``sampler`` may raise it too, and the steps then treat the draw as failed.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_exchange as px
+    >>> family = px.PottsFamily(px.lattice((20, 20)), 3, max_sweeps=8)
+    >>> try:
+    ...     family.sample(np.random.default_rng(1), -4.0)
+    ... except px.ExactSamplingError as error:
+    ...     print(str(error)[:35])
+    No exact Potts draw within 8 sweeps
     """
 
 
 class NormaliserError(NotImplementedError, ValueError):
-    """A computation needs the value of a normalising constant that nobody can compute."""
+    """A computation needs the value of a normalising constant that nobody can compute.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model() as model:
+    ...     J = pm.Uniform("J", 0, 1)
+    ...     y = px.Ising("y", J, graph=px.lattice(8), observed=[1, 1, 1, 0, 0, 0, 1, 1])
+    >>> try:
+    ...     model.compile_logp()(model.initial_point())
+    ... except px.NormaliserError:
+    ...     print("refused")
+    refused
+    """
 
 
 class ExchangeWarning(UserWarning):
-    """The result may not be the posterior that was asked for."""
+    """The result may not be the posterior that was asked for.
+
+    Examples
+    --------
+    To stop at the first doubt:
+
+    >>> import warnings, pymc_exchange as px
+    >>> with warnings.catch_warnings(action="error", category=px.ExchangeWarning):
+    ...     graph = px.lattice((10, 10))  # and the rest of the analysis
+    """
 
 
 def warn(message: str) -> None:

@@ -19,7 +19,8 @@ from tests import oracles
 from tests.models import assert_ising_posterior, ising_model
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+README = PAGES[0].read_text(encoding="utf-8")
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 
 
@@ -54,10 +55,18 @@ def test_the_manuals_code_runs(page, short_runs, monkeypatch, tmp_path):
     assert names["px"] is px
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda p: p.name)
 def test_the_manuals_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "guide", re.findall(r"docs/.*md", README.split("## Guides")[1].split("##")[0])
+)
+def test_a_guide_opens_with_an_example_and_what_it_gives(guide):
+    opening = (ROOT / guide).read_text(encoding="utf-8").split("\n## ")[0]
+    assert re.search(r"```python.*```text\n[^`].*\.png\)\n\nThis takes about [1-9]", opening, re.S)
 
 
 def test_the_api_page_lists_every_public_name():

@@ -52,6 +52,15 @@ class Evidence:
     pareto_k : float
         The tail shape of the importance weights. Above 0.7, neither figure can be trusted.
         It is minus infinity if the weights are too even to have a tail.
+
+    Examples
+    --------
+    Two of them give a Bayes factor:
+
+    >>> import numpy as np, pymc_exchange as px
+    >>> first, second = px.Evidence(-10.0, 0.05, 0.2), px.Evidence(-13.0, 0.05, 0.3)
+    >>> print(f"{np.exp(first.log_evidence - second.log_evidence):.0f}")
+    20
     """
 
     log_evidence: float
@@ -103,6 +112,18 @@ def evidence(
     Returns
     -------
     Evidence
+
+    Examples
+    --------
+    One Poisson count of 0 under an Exponential prior has the probability 1/2:
+
+    >>> import numpy as np, pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     y = px.COMPoisson("y", pm.Exponential("mu", 1), 1.0, observed=[0])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    ...     found = px.evidence(idata, tolerance=0.01, progressbar=False)
+    >>> print(f"{np.exp(found.log_evidence):.1f}")
+    0.5
     """
     for name, value in (("tolerance", tolerance), ("max_seconds", max_seconds)):
         if not read_scalar(value, name) > 0:

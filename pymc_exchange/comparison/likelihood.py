@@ -88,6 +88,16 @@ def compute_log_likelihood(
     -------
     InferenceData or DataTree
         `idata` itself.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     y = px.COMPoisson("y", pm.Gamma("mu", 2, 1), 2.0, observed=[2, 3, 1, 2, 2])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    ...     idata = px.compute_log_likelihood(idata, progressbar=False)
+    >>> idata["log_likelihood"]["y"].shape
+    (1, 200, 5)
     """
     model = pm.modelcontext(model)
     posterior = posterior_for(idata, "compute_log_likelihood")

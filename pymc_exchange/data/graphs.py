@@ -42,6 +42,12 @@ class Graph:
     mask : numpy.ndarray or None
         A lattice's study area, if it has one. The cells outside keep their numbers, so that
         `edges` indexes the flattened raster, but they have no edges and count for nothing.
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> px.Graph([(0, 1), (1, 2)], n=4)
+    Graph(shape=(4,), edges=2)
     """
 
     edges: Array
@@ -185,6 +191,12 @@ def lattice(
     mask : array_like of bool, optional
         True inside the study area. Data, ``h`` and draws keep the raster's shape. Cells outside
         may hold anything, and count for nothing. There, draws hold 0 for Ising and -1 for Potts.
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> px.lattice((2, 2)).edges.tolist()
+    [[0, 1], [0, 2], [1, 3], [2, 3]]
     """
     lengths = shape if np.iterable(shape) else [shape]
     shape = tuple(read_count(length, "Each length in shape") for length in lengths)  # type: ignore[union-attr]
@@ -239,6 +251,12 @@ def complete(n: Any) -> Graph:
     n : int or sequence
         The number of sites, or their names, such as a DataFrame's columns. The edges are in
         row-major upper-triangle order: (0, 1), (0, 2), ..., (1, 2), ...
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> px.complete(["sleep", "mood", "worry"]).edge_names
+    ['sleep -- mood', 'sleep -- worry', 'mood -- worry']
     """
     if isinstance(n, set | frozenset):
         raise TypeError("The names are a set, which has no order. Give a list.")
@@ -265,6 +283,12 @@ def as_graph(graph: GraphLike) -> Graph:
     graph : Graph, networkx.Graph, libpysal's W or Graph, or adjacency matrix
         A matrix may be dense or sparse. NetworkX's nodes, libpysal's ids, and the labels of a
         DataFrame or a DataArray become the sites' names.
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> px.as_graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]]).edges.tolist()
+    [[0, 1], [1, 2]]
     """
     if isinstance(graph, Graph):
         return graph

@@ -46,6 +46,14 @@ class SamplerCheck:
         Why the settings could not show a wrong slope, if they could not.
     checked_transition : bool
         Whether a transition was given.
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> log_density, sampler = lambda x, r: -r * x, lambda rng, r: rng.exponential(1 / r)
+    >>> check = px.check_sampler(log_density, sampler, 1.0, 2.0, rng=0)
+    >>> check.ok, round(check.slope)
+    (True, 1)
     """
 
     slope: float
@@ -143,9 +151,12 @@ def check_sampler(
 
     Examples
     --------
+    A variance has been given for an sd:
+
+    >>> import pymc_exchange as px
     >>> def log_density(x, sd):
     ...     return -0.5 * (x / sd) ** 2
-    >>> check_sampler(log_density, lambda rng, sd: rng.normal(0, sd**2), 1.0, 1.5, rng=0).ok
+    >>> px.check_sampler(log_density, lambda rng, sd: rng.normal(0, sd**2), 1.0, 1.5, rng=0).ok
     False
     """
     settings = _read_settings(params_a, params_b)

@@ -32,6 +32,18 @@ class LabelCounter:
     probabilities : xr.DataArray
         The share of draws with each label, by ``chain``, ``label`` and site. Outside a mask it is
         NaN. `plot_field` draws it.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     x = px.Potts("x", 0.5, q=3, graph=px.lattice(4))
+    ...     y = pm.Normal("y", x, pm.HalfNormal("sd"), observed=[0.1, 0.3, 1.8, 2.2])
+    ...     counter = px.LabelCounter(x)
+    ...     kept = {"var_names": ["sd"], "callback": counter}
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False, **kept)
+    >>> counter.probabilities.shape
+    (1, 3, 4)
     """
 
     def __init__(self, field: TensorVariable | str, model: Model | None = None) -> None:

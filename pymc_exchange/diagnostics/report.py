@@ -51,6 +51,17 @@ class Diagnosis:
         In an approximate run, the estimated correlation between a stand-in draw and the data, which
         widens the posterior's sds by up to 1 / sqrt(1 - approximation). None for an exact run, or
         a trace that holds no such estimate.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     J = pm.Uniform("J", 0, 1)
+    ...     y = px.Ising("y", J, graph=px.lattice(8), observed=[1, 1, 1, 0, 0, 0, 1, 1])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    >>> report = px.diagnose(idata)
+    >>> report.exact, report.failed_draws, list(report.ess)
+    (True, 0, ['J'])
     """
 
     problems: tuple[str, ...]
@@ -104,6 +115,17 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
     -------
     Diagnosis
         A printable report, whose ``ok`` is True if it found no problem.
+
+    Examples
+    --------
+    Ten draws are too few:
+
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     y = px.COMPoisson("y", pm.Gamma("mu", 2, 1), 2.0, observed=[2, 3, 1, 2, 2])
+    ...     idata = pm.sample(10, tune=50, chains=1, progressbar=False)
+    >>> px.diagnose(idata).ok
+    False
     """
     cure = "Pass what pm.sample returned."
     posterior, _ = group(idata, "posterior", cure), group(idata, "sample_stats", cure)

@@ -26,6 +26,14 @@ def bambi_family() -> Any:
     Returns
     -------
     bambi.Family
+
+    Examples
+    --------
+    >>> import bambi as bmb, pandas as pd, pymc_exchange as px
+    >>> data = pd.DataFrame({"y": [2, 3, 5, 4, 7, 6], "dose": [0, 0, 1, 1, 2, 2]})
+    >>> model = bmb.Model(bmb.Formula("y ~ dose", "nu ~ dose"), data, family=px.bambi_family())
+    >>> model.family.likelihood.params
+    ['mean', 'nu']
     """
     try:
         import bambi as bmb

@@ -136,6 +136,18 @@ class Ising(_Distribution):
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
+
+    Examples
+    --------
+    Presence in a row of plots:
+
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     J = pm.Uniform("J", 0, 1)
+    ...     y = px.Ising("y", J, graph=px.lattice(8), observed=[1, 1, 1, 0, 0, 0, 1, 1])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    >>> idata["posterior"]["J"].shape
+    (1, 200)
     """
 
     @staticmethod
@@ -184,6 +196,16 @@ class Potts(_Distribution):
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
+
+    Examples
+    --------
+    Three kinds of cover, of which the last gains with altitude:
+
+    >>> import numpy as np, pymc as pm, pymc_exchange as px
+    >>> altitude = np.linspace(-1, 1, 20).reshape(4, 5)
+    >>> h = altitude[..., None] * [0, 0, 2]
+    >>> pm.draw(px.Potts.dist(0.5, h, q=3, graph=px.lattice((4, 5)))).shape
+    (4, 5)
     """
 
     @staticmethod
@@ -239,6 +261,17 @@ class OrdinalMRF(_Distribution):
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> graph = px.complete(["sleep", "mood", "worry"])
+    >>> answers = [[1, 2, 2], [3, 3, 2], [1, 1, 1]]
+    >>> with pm.Model():
+    ...     J, mu = pm.Normal("J", shape=3), pm.Normal("mu", 0, 10, shape=(3, 2))
+    ...     y = px.OrdinalMRF("y", J, mu, graph=graph, categories=[1, 2, 3], observed=answers)
+    >>> pm.draw(y).shape
+    (3, 3)
     """
 
     @staticmethod
@@ -287,6 +320,15 @@ class COMPoisson(_Distribution):
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
+
+    Examples
+    --------
+    Counts that vary less than Poisson counts do:
+
+    >>> import pymc as pm, pymc_exchange as px
+    >>> counts = pm.draw(px.COMPoisson.dist(mean=4, nu=3, size=20_000), random_seed=1)
+    >>> print(f"{counts.mean():.1f} {counts.std():.1f}")
+    4.0 1.2
     """
 
     @staticmethod
@@ -343,6 +385,16 @@ class Strauss(_Distribution):
     approximate : "auto" or int, optional
         Let transitions, started at any data, stand in for each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> trees = [[0.1, 0.2], [0.5, 0.5], [0.8, 0.3]]
+    >>> with pm.Model():
+    ...     gamma, r = pm.Uniform("gamma"), pm.Uniform("r", 0.05, 0.3)
+    ...     y = px.Strauss("y", 5, gamma, radius=r, window=((0, 1), (0, 1)), observed=trees)
+    >>> pm.draw(y).shape
+    (1000, 2)
     """
 
     @staticmethod
@@ -400,6 +452,18 @@ class Intractable(_Distribution):
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution. Without a signature an unobserved variable needs its shape.
+
+    Examples
+    --------
+    Waiting times, as if their constant were unknown:
+
+    >>> import pymc as pm, pymc_exchange as px
+    >>> own = {"statistics": lambda x: -x.sum(), "sampler": lambda g, r: g.exponential(1 / r, 3)}
+    >>> with pm.Model():
+    ...     y = px.Intractable("y", pm.Gamma("r", 2, 1), **own, observed=[0.5, 2.0, 1.5])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    >>> idata["posterior"]["r"].shape
+    (1, 200)
     """
 
     @staticmethod

@@ -50,6 +50,16 @@ def plot_answers(
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> graph = px.complete(["sleep", "mood", "worry"])
+    >>> answers = pm.draw(px.Ising.dist([0.8, 0, 0], graph=graph, size=200), random_seed=1)
+    >>> with pm.Model():
+    ...     y = px.Ising("y", pm.Normal("J", shape=3), graph=graph, observed=answers)
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    ...     shares, correlations, sum_score = px.plot_answers(idata)
     """
     import matplotlib.pyplot as plt
 

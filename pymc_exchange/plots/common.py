@@ -77,12 +77,11 @@ def draw_edges(ax: Axes, xy: Array, graph: Graph, **style: Any) -> None:
     ax.set_axis_off()
 
 
-def check_labels(value: Values, role: Role, name: str, graph: Graph) -> None:
-    """Compare the labels along the first axis with the graph's."""
+def check_labels(value: Values, name: str, graph: Graph) -> None:
+    """Compare the labels along the first axis with the graph's sites."""
     if has_labels(value):
-        given = labels_of(value, [role] + [None] * (value.ndim - 1), name, name)
-        if (labels := given.axes[role].labels) is not None and len(labels):
-            compare(given, graph.edge_labels(labels) if role[0] == "edge" else graph.site_labels())
+        roles: list[Role | None] = [("site", 0), *[None] * (value.ndim - 1)]
+        compare(labels_of(value, roles, name, name), graph.site_labels())
 
 
 def read_positions(positions: Any, graph: Graph) -> Array:
@@ -90,7 +89,7 @@ def read_positions(positions: Any, graph: Graph) -> Array:
         names = range(graph.n) if graph.names is None else graph.names
         keys = names if set(positions) == set(names) else positions
         positions = [positions[key] for key in keys]
-    check_labels(positions, ("site", 0), "positions", graph)
+    check_labels(positions, "positions", graph)
     if hasattr(positions, "geom_type"):
         inner = positions.geometry.representative_point()
         positions = np.column_stack([inner.x, inner.y])

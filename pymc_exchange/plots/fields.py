@@ -77,6 +77,11 @@ def plot_field(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> ax = px.plot_field([[0, 1, 1], [2, 2, 1]], labels=["wood", "heath", "bog"])
     """
     if hasattr(graph, "geom_type"):
         graph, positions = None, graph

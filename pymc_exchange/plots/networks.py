@@ -83,6 +83,11 @@ def plot_network(
     Returns
     -------
     matplotlib.axes.Axes, or an array of them if there is a further dimension
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> ax = px.plot_network([0.5, -0.2, 0.1], px.complete(["sleep", "mood", "worry"]))
     """
     import matplotlib.pyplot as plt
 
@@ -184,7 +189,7 @@ def _nodes(groups: Any, graph: Graph) -> dict[Any, tuple[Array, dict[str, Any]]]
     style = {"linestyle": "none", "markersize": NODE - 1, "markeredgecolor": "0.2"}
     if groups is None:
         return {None: (np.arange(graph.n), style | {"marker": "o", "color": "white"})}
-    check_labels(groups, ("site", 0), "groups", graph)
+    check_labels(groups, "groups", graph)
     own = pd.Series(
         [groups.get(site) for site in graph.sites] if isinstance(groups, Mapping) else list(groups)
     )

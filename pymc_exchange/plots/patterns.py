@@ -53,6 +53,11 @@ def plot_pattern(
     Returns
     -------
     matplotlib.axes.Axes, or for a trace a numpy.ndarray of three
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> ax = px.plot_pattern([[0.1, 0.2], [0.5, 0.5], [0.8, 0.3]], ((0, 1), (0, 1)))
     """
     import matplotlib.pyplot as plt
 

@@ -46,17 +46,26 @@ def plot_statistics(
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     y = px.COMPoisson("y", pm.Gamma("mu", 2, 1), 2.0, observed=[2, 3, 1, 2, 2])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    ...     idata = pm.sample_posterior_predictive(
+    ...         idata, var_names=["y"], extend_inferencedata=True, progressbar=False
+    ...     )
+    >>> histogram, band = px.plot_statistics(idata, lambda y: {"sd": y.std(), "ranked": np.sort(y)})
     """
     import matplotlib.pyplot as plt
 
     observed, predicted = predictions(idata, var_name, observed)
     if isinstance(family, Family):
-        seen, draws = family.statistics(observed), list(map(family.statistics, predicted))
+        first, *others = map(family.statistics, [observed, *predicted])
     else:
-        seen, *draws = (
-            getattr(family, "statistics", family)(x) for x in _alike(observed, predicted)
-        )
-    seen, draws = _read(seen, "the data"), [_read(draw, "a prediction") for draw in draws]
+        first, *others = map(getattr(family, "statistics", family), _alike(observed, predicted))
+    seen, draws = _read(first, "the data"), [_read(other, "a prediction") for other in others]
     if ax is None:
         ax = plt.subplots(1, len(seen), figsize=(3.4 * len(seen), 2.8), layout="constrained")[1]
     axes = np.ravel(ax)

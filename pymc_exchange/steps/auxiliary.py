@@ -130,6 +130,17 @@ class SAVMStep(_AuxiliaryStep):
         variable, in place of ``theta_hat``. It needs one term, with all its parameters in ``vars``.
     **options
         As for `ExchangeStep`, without ``bridges``.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     J = pm.Uniform("J", 0, 1)
+    ...     y = px.Ising("y", J, graph=px.lattice(8), observed=[1, 1, 1, 0, 0, 0, 1, 1])
+    ...     step = px.SAVMStep(theta_hat=[0.4, 0.0])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False, step=step)
+    >>> px.diagnose(idata).exact
+    True
     """
 
     name = "savm"
@@ -198,6 +209,17 @@ class MAVMStep(_AuxiliaryStep):
         default the posterior mean, as found while tuning.
     **options
         As for `ExchangeStep`.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     J = pm.Uniform("J", 0, 1)
+    ...     y = px.Ising("y", J, graph=px.lattice(8), observed=[1, 1, 1, 0, 0, 0, 1, 1])
+    ...     step = px.MAVMStep(bridges=10)
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False, step=step)
+    >>> px.diagnose(idata).exact
+    True
     """
 
     name = "mavm"

@@ -62,6 +62,17 @@ class ExchangeStep(NormaliserStep):
         posterior is not exact, but is checked. By default as each distribution says.
     model, rng, initial_point, compile_kwargs, blocked : optional
         As for any PyMC step.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     J = pm.Uniform("J", 0, 1)
+    ...     y = px.Ising("y", J, graph=px.lattice(8), observed=[1, 1, 1, 0, 0, 0, 1, 1])
+    ...     step = px.ExchangeStep(bridges=5)
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False, step=step)
+    >>> int(idata["sample_stats"]["exchange_bridges"].max())
+    5
     """
 
     name = "exchange"

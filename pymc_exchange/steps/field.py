@@ -44,6 +44,16 @@ class FieldStep(Step):
         The fields.
     model, rng, initial_point, compile_kwargs, blocked : optional
         As for any PyMC step.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> with pm.Model():
+    ...     x = px.Ising("x", 0.3, graph=px.lattice(4))
+    ...     y = pm.Normal("y", x, 1, observed=[1.2, 0.4, -0.1, -1.5])
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False, step=px.FieldStep([x]))
+    >>> idata["posterior"]["x"].shape
+    (1, 200, 4)
     """
 
     name = "field"

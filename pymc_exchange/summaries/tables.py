@@ -61,6 +61,18 @@ def edge_table(
     -----
     ExchangeWarning
         If two Monte Carlo standard errors could change a verdict.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> graph = px.complete(["sleep", "mood", "worry"])
+    >>> answers = pm.draw(px.Ising.dist([0.8, 0, 0], graph=graph, size=200), random_seed=1)
+    >>> with pm.Model():
+    ...     y = px.Ising("y", pm.Normal("J", shape=3), graph=graph, observed=answers)
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    >>> table = px.edge_table(idata, graph)
+    >>> table["mean"].idxmax(), list(table.columns)
+    ('sleep -- mood', ['mean', 'sd', 'lower', 'upper'])
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
@@ -111,6 +123,17 @@ def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dat
     xarray.Dataset
         Over chain, draw, any further dimensions, and site: ``strength``, the sum of a site's
         absolute couplings; and ``expected_influence``, their signed sum. ``az.summary`` takes it.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_exchange as px
+    >>> graph = px.complete(["sleep", "mood", "worry"])
+    >>> answers = pm.draw(px.Ising.dist([0.8, 0, 0], graph=graph, size=200), random_seed=1)
+    >>> with pm.Model():
+    ...     y = px.Ising("y", pm.Normal("J", shape=3), graph=graph, observed=answers)
+    ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
+    >>> px.centrality(idata, graph)["strength"].mean(("chain", "draw")).to_series().idxmin()
+    'worry'
     """
     J = _couplings(idata, var_name, graph := as_graph(graph)).transpose(..., "edge")
 

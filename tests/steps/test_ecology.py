@@ -28,6 +28,8 @@ def test_occupancy_matches_enumeration(options):
         pm.Bernoulli("y", z[ROW, COLUMN] * pm.Uniform("p"), observed=SEEN)
         idata = oracles.sample(800, callback=(counter := px.LabelCounter(z)))
         predicted = pm.sample_posterior_predictive(idata, random_seed=0, progressbar=False)
+        scores = px.compute_log_likelihood(idata, progressbar=False)["log_likelihood"]["y"]
+    assert np.isfinite(scores).all() and (scores < 0).all()
     spins, J, p = oracles.all_states(9), oracles.midpoints(0, 0.6, 30), oracles.midpoints(0, 1, 30)
     prior = oracles.normalise([oracles.ising_log_f(MAP.inside, spins, j, -0.1) for j in J], axis=1)
     chances = np.multiply.outer(p, spins[:, VISITED] > 0)
@@ -106,3 +108,30 @@ def test_land_cover_by_altitude_matches_enumeration(options, monkeypatch):
     slopes, labels = few["posterior"]["slope"].values, new["posterior_predictive"]["y"].values
     is_clear = np.abs(slopes) > 0.1
     assert (labels[..., MASK][is_clear] == 2 * (slopes[is_clear, None] > 0)).all()
+
+
+@pytest.mark.slow
+def test_a_hidden_field_with_a_prior_for_each_pixel_matches_enumeration():
+    rng = np.random.default_rng(1)
+    prior, image = rng.normal(size=(*MASK.shape, 3)), rng.normal(1, 1, 9)
+    with pm.Model():
+        h = np.where(MASK[..., None], prior, np.nan)
+        x = px.Potts("x", pm.Uniform("beta", 0, 1.2), h, q=3, graph=MAP)
+        pm.Normal("y", x[MASK], 0.7, observed=image)
+        found = oracles.sample(600)["posterior"]
+    log_f = np.array([oracles.potts_log_f(MAP.inside, LABELS, b, prior[MASK]) for b in BETA[0]])
+    log_p = log_f - logsumexp(log_f, axis=1, keepdims=True)
+    joint = oracles.normalise(log_p + stats.norm.logpdf(image, LABELS, 0.7).sum(axis=1))
+    oracles.assert_posterior(found["beta"], *oracles.moments(BETA[0], joint.sum(axis=1)))
+    for site, mean in enumerate(joint.sum(axis=0) @ LABELS):
+        oracles.assert_posterior(found["x"].values[..., MASK][..., site], mean)
+
+
+@pytest.mark.slow
+def test_the_evidence_for_land_cover_matches_enumeration():
+    with pm.Model():
+        h = pm.Uniform("slope", -2, 2) * ALTITUDE[..., None] * np.arange(3)
+        px.Potts("y", pm.Uniform("beta", 0, 1.2), h, q=3, graph=MAP, observed=COVER)
+        found = px.evidence(oracles.sample(200), random_seed=0, progressbar=False)
+    error = found.log_evidence - logsumexp(cover_log_likelihood()) + np.log(BETA.size)
+    assert abs(error) < oracles.Z_LIMIT * found.standard_error + 0.005  # for the quadrature

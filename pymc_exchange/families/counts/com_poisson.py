@@ -56,7 +56,8 @@ class COMPoissonFamily(Family):
 
     Examples
     --------
-    >>> COMPoissonFamily().sample(np.random.default_rng(0), [2.0, 30.0], 0.5, size=(4, 2)).shape
+    >>> import numpy as np, pymc_exchange as px
+    >>> px.COMPoissonFamily().sample(np.random.default_rng(0), [2.0, 30.0], 0.5, size=(4, 2)).shape
     (4, 2)
     """
 

@@ -35,6 +35,12 @@ class PottsFamily(PairwiseField):
         The number of labels, from 2 to 127.
     max_sweeps : int, optional
         How far back coupling from the past may start. The default is a few seconds' work.
+
+    Examples
+    --------
+    >>> import pymc_exchange as px
+    >>> px.PottsFamily(px.lattice(4), q=2).statistics([0, 0, 0, 1])
+    {'equal_edges': 2.0, 'count_0': 3.0, 'count_1': 1.0}
     """
 
     param_names, outside, agreement = ("beta", "h"), -1, 1.0

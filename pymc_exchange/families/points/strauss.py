@@ -68,7 +68,8 @@ class StraussFamily(ExponentialFamily):
 
     Examples
     --------
-    >>> family = StraussFamily(0.05, ((0, 1), (0, 1)))
+    >>> import numpy as np, pymc_exchange as px
+    >>> family = px.StraussFamily(0.05, ((0, 1), (0, 1)))
     >>> family.statistics(family.sample(np.random.default_rng(0), 100, 0))["close_pairs"]
     0.0
     """
@@ -102,7 +103,7 @@ class StraussFamily(ExponentialFamily):
         self._quadrature: tuple[Array, Size, Any] | None = None
 
     @property
-    def _geometry(self) -> tuple[float, ...]:
+    def _geometry(self) -> tuple[float, float, float, float, float, float]:
         return (*self.region.bounds[0], *self.region.bounds[1], self.radius, self.hard_core)
 
     @property

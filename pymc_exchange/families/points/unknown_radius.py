@@ -17,10 +17,8 @@ class StraussByRadius(StraussFamily):
     param_names, has_gradient = ("beta", "gamma", "radius"), False  # type: ignore[assignment]
 
     def __init__(self, window: WindowLike, hard_core: float, max_events: int | None) -> None:
-        options = {"hard_core": hard_core, "max_events": max_events}
-        self._fixed = StraussFamily(
-            max(read_scalar(hard_core, "hard_core"), 1.0), window, **options
-        )
+        radius = max(1.0, read_scalar(hard_core, "hard_core"))  # which each use replaces
+        self._fixed = StraussFamily(radius, window, hard_core=hard_core, max_events=max_events)
         vars(self).update(vars(self._fixed))
 
     def _at(self, params: Params) -> StraussFamily:

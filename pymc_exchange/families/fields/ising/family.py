@@ -37,6 +37,13 @@ class IsingFamily(NetworkField):
     max_sweeps : int, optional
         How far back coupling from the past may start, and the trials that rejection may take for
         each replicate. The default is a few seconds' work.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_exchange as px
+    >>> family = px.IsingFamily(px.lattice((10, 30)))
+    >>> family.sample(np.random.default_rng(1), 0.3, 0.0, size=5).shape
+    (5, 10, 30)
     """
 
     states, outside = np.array([-1, 1], np.int8), 0

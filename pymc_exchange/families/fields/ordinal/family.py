@@ -45,6 +45,13 @@ class OrdinalMRFFamily(NetworkField):
     max_sweeps : int, optional
         The trials that rejection may take for each replicate, and how far back coupling from the
         past may start. The default is a few seconds' work.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_exchange as px
+    >>> family = px.OrdinalMRFFamily(px.complete(3), 4)
+    >>> family.sample(np.random.default_rng(1), 0.2, [-0.5, -1, -2], size=100).shape
+    (100, 3)
     """
 
     methods = ("auto", "rejection", "intervals", "enumeration")
