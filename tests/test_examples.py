@@ -94,7 +94,8 @@ def test_a_notebook_is_saved_with_its_outputs_and_a_conclusion(path):
 def test_a_notebook_runs(path):
     notebook = nbformat.read(path, as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    cells[0].source, count = re.subn(r"^DRAWS = \d+", "DRAWS = 20", cells[0].source, flags=re.M)
+    # With fewer draws, ArviZ 1 has no tail to fit for the LOO of a thinned trace.
+    cells[0].source, count = re.subn(r"^DRAWS = \d+", "DRAWS = 26", cells[0].source, flags=re.M)
     assert count == 1
     NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
 
