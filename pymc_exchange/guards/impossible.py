@@ -36,7 +36,7 @@ def warn_of_impossible_label(
     for label, column in zip(states.tolist(), is_impossible.T, strict=True):
         is_spin = label == -1 and column.all() and any(changed(i, 0) > -np.inf for i in tried)
         if is_spin or (len(tried) >= _FEW and column.mean() >= _SHARE):
-            cure = f" A hidden Ising field is -1 or +1: for 0 or 1, write ({name} > 0)." * (
+            cure = f" For a field of 0 and 1, give coding=(0, 1) or write ({name} > 0)." * (
                 label == -1
             )
             warn(

@@ -19,7 +19,7 @@ class StraussByRadius(StraussFamily):
     def __init__(self, window: WindowLike, hard_core: float, max_events: int | None) -> None:
         radius = max(1.0, read_scalar(hard_core, "hard_core"))  # which each use replaces
         self._fixed = StraussFamily(radius, window, hard_core=hard_core, max_events=max_events)
-        vars(self).update(vars(self._fixed))
+        super().__init__(radius, window, hard_core=hard_core, max_events=max_events)
 
     def _at(self, params: Params) -> StraussFamily:
         """No pair is inside the hard core, so all smaller radii give the same process."""

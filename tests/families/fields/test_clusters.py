@@ -1,4 +1,4 @@
-"""The forest that tells the random-cluster chains which sites are joined."""
+"""The forests that tell cluster samplers which sites are joined."""
 
 from itertools import pairwise
 
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 import pymc_exchange as px
-from pymc_exchange.families.fields import random_cluster
+from pymc_exchange.families.fields import random_cluster, swendsen_wang
 from pymc_exchange.families.fields.from_the_past import ClusterChains
 
 SITES = 9
@@ -31,6 +31,18 @@ def test_the_forest_joins_what_the_latest_edges_join(edges, lifetime):
             for j in range(SITES)
         ]
         assert np.array_equal(found, labels == labels[:, None])
+
+
+@given(st.lists(st.tuples(sites, sites, st.booleans()), min_size=1, max_size=20))
+def test_a_cluster_move_finds_the_components_of_its_bonds(rows):
+    rows, x = np.array(rows), np.arange(SITES) % 7 == 0
+    edges, is_open = rows[:, :2], rows[:, 2] == 1
+    parents, bonds = np.empty(SITES, np.uint32), np.empty((len(edges) + 1, 2), np.uint32)
+    swendsen_wang._join.py_func(edges, is_open, x, parents, bonds)
+    live = edges[is_open & (x[edges[:, 0]] == x[edges[:, 1]])].T
+    matrix = scipy.sparse.coo_array((np.ones(live.shape[1]), live), shape=(SITES, SITES))
+    labels = connected_components(matrix, directed=False)[1]
+    assert np.array_equal(parents, (labels == labels[:, None]).argmax(axis=1))
 
 
 @pytest.mark.parametrize(("q", "pull"), [(2, 0.0), (2, 0.05), (5, 0.0)])
