@@ -21,6 +21,7 @@ numpydoc_show_class_members = False
 numpydoc_validation_checks = {"GL06", "GL07", "GL08"}  # Every name has a docstring, well formed.
 
 html_theme, html_title, html_show_copyright = "sphinx_book_theme", project, False
+html_static_path, html_css_files = ["wide.css"], ["wide.css"]
 html_show_sourcelink = html_copy_source = False
 html_theme_options = {"use_download_button": False, "show_toc_level": 2, "navbar_persistent": []}
 

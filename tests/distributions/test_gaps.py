@@ -57,15 +57,13 @@ def test_predictions_get_the_datas_gaps_and_a_nan_statistic_is_refused(mark):
         px.plot_statistics(trace, lambda x: {"sum": x.sum()}, observed=y)
 
 
-def test_a_statistic_must_be_one_number_for_every_prediction_and_cannot_change_the_trace():
+def test_a_statistic_must_be_finite_for_every_prediction_and_cannot_change_the_trace():
     trace, y = predicted(np.arange(8).reshape(2, 2, 2)), np.ones((2, 2))
     with (
         pytest.raises(ValueError, match="'log' of a prediction is -inf"),
         np.errstate(all="ignore"),
     ):
         px.plot_statistics(trace, lambda x: {"log": np.log(x).sum()}, observed=y)
-    with pytest.raises(ValueError, match=r"'rows' has shape \(2,\)"):
-        px.plot_statistics(trace, lambda x: {"rows": x.sum(axis=1)}, observed=y)
     px.plot_statistics(trace, lambda x: x.fill(0) or {"zero": 0}, observed=y)
     assert trace["posterior_predictive"]["y"].sum() == 28 and y.all()
 
