@@ -76,6 +76,6 @@ ROWS = {
     # From the quantiles, labels and means drift together for hundreds of draws. These are the means
     # that the small image gives.
     "long: 500 x 500 with 4 labels, Menteith, approximate='auto'": partial(
-        LARGE, menteith_image, start=[34.0, 67, 86, 101], draws=1000
+        LARGE, menteith_image, start=[34.0, 67, 86, 101], tune=250, draws=600
     ),
 }

@@ -90,7 +90,11 @@ def test_a_notebook_is_saved_with_its_outputs_and_a_conclusion(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+@pytest.mark.parametrize(  # CI's two lines share them.
+    "path",
+    [pytest.param(p, marks=[pytest.mark.pymc6] * (k % 3 == 1)) for k, p in enumerate(NOTEBOOKS)],
+    ids=lambda p: p.stem,
+)
 def test_a_notebook_runs(path):
     notebook = nbformat.read(path, as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]

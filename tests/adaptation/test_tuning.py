@@ -287,3 +287,16 @@ def test_a_steep_pseudo_posterior_does_not_stall_a_chain_after_a_failure(monkeyp
     )
     with ising_model():
         assert_ising_posterior(oracles.sample(tune=tune))
+
+
+@pytest.mark.slow
+def test_a_noisy_start_does_not_buy_bridges_that_dwarf_the_exact_draw():
+    """From beta = 1 this image's first proposals are tens of sds long."""
+    image = np.random.default_rng(0).normal(np.arange(40) // 10, 0.3, (40, 40))
+    with pm.Model():
+        beta, start = pm.Uniform("beta", 0, 3, initval=1.0), image.round().clip(0, 3).astype(int)
+        x = px.Potts("x", beta, q=4, graph=px.lattice(image.shape), initval=start)
+        pm.Normal("y", x, 0.3, observed=image)
+        idata = oracles.sample(5, tune=30, discard_tuned_samples=False)
+    # An exact draw here takes the work of a few hundred cluster moves at most.
+    assert idata["warmup_sample_stats"]["exchange_bridges"].max() < 1000
