@@ -150,7 +150,7 @@ def compute_log_likelihood(
 def _with_signatures(model: Model, known: Any) -> dict[str, tuple[Term, Any]]:
     """Return the terms whose log Z is estimated, each with what is known of it."""
     terms = [term for term in find_terms(model) if term.family.signature]
-    wholes = {t.name: t.name if t.mask is None else t.name.removesuffix("_observed") for t in terms}
+    wholes = {t.name: t.whole_name for t in terms}
     if not isinstance(known, dict) or not set(known) <= {*wholes, *wholes.values()}:
         raise ValueError(
             f"known is {known!r}. It must be a dict for the model's Intractable variables that "

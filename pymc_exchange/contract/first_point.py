@@ -9,7 +9,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, graph_inputs
 from pytensor.tensor import TensorVariable
 
-from pymc_exchange.data.inputs import first_index
+from pymc_exchange.data.inputs import first_index, log_of_zero
+from pymc_exchange.distributions.gaps import cells_outside
 from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.families.custom.trials import (
     gradient_problem,
@@ -81,29 +82,31 @@ def bad_parameter(term: Term, natural: Params) -> str | None:
     for k, (tensor, value) in enumerate(zip(term.params, natural, strict=True)):
         counted = term.family.counted(np.shape(value), k)
         is_bad = ~np.isfinite(value) & (True if counted is None else counted)
-        if is_bad.any() and (problem := bad_covariate([tensor], counted)):
+        area = term.family.study_area(np.shape(value), k)
+        if is_bad.any() and (problem := bad_covariate([tensor], counted, area)):
             return problem
     return None
 
 
-def bad_covariate(tensors: list[TensorVariable], counted: Array | None = None) -> str | None:
+def bad_covariate(tensors: list[TensorVariable], *areas: Array | None) -> str | None:
     """Name an array among the tensors' constants and data that has a missing or infinite value.
 
-    In an array of the shape of `counted`, only those entries are looked at.
+    In an array that is laid out over one of the `areas`, only the entries inside are looked at.
     """
     roots = [root for root in graph_inputs(tensors) if isinstance(root, Constant | SharedVariable)]
     for kind, is_bad in (("missing", np.isnan), ("infinite", np.isinf)):
         for root in roots:
             values = np.asarray(root.data if isinstance(root, Constant) else root.get_value())
-            if counted is not None and values.shape == counted.shape:
-                values = np.where(counted, values, 0)
+            for area in areas:
+                if area is not None and (outside := cells_outside(values.shape, area)) is not None:
+                    values = np.where(outside, 0, values)
             if values.dtype.kind == "f" and values.size > 1 and (bad := is_bad(values)).any():
                 return (
                     f"A covariate{f', {root.name!r},' if root.name else ''} of shape {bad.shape} "
                     f"has {kind} data: {bad.sum()} of its values, the first "
                     f"{str(values[bad][0]).replace('nan', 'NaN')} at index {first_index(bad)}. "
                     "Fill them in, or give the covariate a distribution with observed=, so that "
-                    "PyMC imputes its missing values."
+                    f"PyMC imputes its missing values.{log_of_zero(values[bad])}"
                 )
     return None
 

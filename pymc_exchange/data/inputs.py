@@ -85,6 +85,12 @@ def describe(values: Any, bad: Array) -> str:
     return f"{values[first_index(bad)]:g} (at index {first_index(bad)})"
 
 
+def log_of_zero(values: ArrayLike) -> str:
+    """Return a cure to add to a message, if the values that it refuses hold minus infinity."""
+    cure = " If that is the log of a probability of 0, clip it first: np.log(p.clip(1e-12))."
+    return cure if np.isneginf(values).any() else ""
+
+
 def refuse_where(bad: Array, values: Array, name: str, cure: str, source: Any = None) -> None:
     """Raise an error that gives the first place at which `bad` is true, if there is one.
 

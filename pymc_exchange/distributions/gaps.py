@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.kernel_op import call_from_numba
 from pymc_exchange.guards.routes import current_value
-from pymc_exchange.types import Array
+from pymc_exchange.types import Array, Size
 
 
 class _Frozen(Op):
@@ -57,13 +57,18 @@ def _gaps(values: Array, area: Array) -> Array:
 
     An array with an infinity elsewhere means it, as the bounds of a prior do.
     """
-    for first, last in itertools.combinations(range(values.ndim + 1), 2):
-        if values.shape[first:last] in (area.shape, (area.size,)):
-            cells = values.reshape(math.prod(values.shape[:first]), area.size, -1)
-            is_meant = np.isinf(cells[:, area.ravel()]).any()
-            is_gap = np.isnan(cells) if is_meant else ~np.isfinite(cells)
-            return (is_gap & ~area.reshape(-1, 1)).reshape(values.shape)
-    return np.isnan(values)
+    if (outside := cells_outside(values.shape, area)) is None:
+        return np.isnan(values)
+    is_meant = np.isinf(values[~outside]).any()
+    return outside & (np.isnan(values) if is_meant else ~np.isfinite(values))
+
+
+def cells_outside(shape: Size, area: Array) -> Array | None:
+    """Mark what is outside `area` in an array of this shape, if some of its axes are the area's."""
+    for first, last in itertools.combinations(range(len(shape) + 1), 2):
+        if shape[first:last] in (area.shape, (area.size,)):
+            return np.resize(~area.repeat(math.prod(shape[last:])), shape)
+    return None
 
 
 def with_finite_gradient(tensor: TensorVariable, area: Array | None) -> TensorVariable:

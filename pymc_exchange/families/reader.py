@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exchange.data.inputs import describe, read_numbers, read_scalar, refuse_missing
+from pymc_exchange.data.inputs import (
+    describe,
+    log_of_zero,
+    read_numbers,
+    read_scalar,
+    refuse_missing,
+)
 from pymc_exchange.data.labels import Labelled, Role, compare, has_labels, labels_of
 from pymc_exchange.types import Array, ArrayLike, Data, Params, Size
 
@@ -111,7 +117,8 @@ class Reader:
         for name, value in zip(self.param_names, params, strict=True):
             largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
             if not largest < _LARGEST:
-                return f"{name} must be finite, not {describe(value, ~(np.abs(value) < _LARGEST))}."
+                found = describe(value, ~(np.abs(value) < _LARGEST))
+                return f"{name} must be finite, not {found}.{log_of_zero(value)}"
         return None
 
 

@@ -111,7 +111,7 @@ def plot_answers(
 def _questionnaires(model: Model, var_names: list[str] | None) -> dict[str, Term]:
     """Return the observed fields, each under the name of the whole table."""
     terms = {
-        term.name if term.mask is None else term.name.removesuffix("_observed"): term
+        term.whole_name: term
         for term in find_terms(model) + find_terms(model, FieldRV)
         if isinstance(term.family, PairwiseField) and term.observed is not None
     }

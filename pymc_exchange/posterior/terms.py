@@ -55,6 +55,11 @@ class Term:
     is_in_model: bool = True  #: false in the callable form
 
     @property
+    def whole_name(self) -> str:
+        """The name that the user gave, before PyMC split off the missing cells."""
+        return self.name if self.mask is None else self.name.removesuffix("_observed")
+
+    @property
     def has_transition(self) -> bool:
         return self.transition is not None or self.family.has_transition
 

@@ -140,8 +140,8 @@ class FieldStep(Step):
 
     def _look_over(self, run: Run) -> None:
         super()._look_over(run)
-        is_hidden, name = self._term.mask is None, self._term.name
-        check_room(run.traces, name if is_hidden else name.removesuffix("_observed"), is_hidden)
+        is_hidden = self._term.mask is None
+        check_room(run.traces, self._term.whole_name, is_hidden)
         if is_hidden:
             self._warn_of_slips(run.initial_points[0])
 

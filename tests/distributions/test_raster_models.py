@@ -65,12 +65,21 @@ def test_a_computed_normaliser_and_its_gradient_ignore_the_cells_outside():
     assert np.isfinite(found).all() and found[0] == pytest.approx(found[1])
 
 
-def test_the_force_ignores_the_cells_outside():
+def spins(b, h, **options):
+    px.Ising("y", 0.2, b[0] + pm.math.exp(b[1] * h), **options)
+
+
+def labels(b, h, observed, **options):
+    h = np.stack([h, h**2], axis=-1) @ (b[:, None] * np.array([[0, 1, -1], [0, 2, 1]]))
+    px.Potts("y", 0.2, h, q=3, observed=observed + 1, **options)
+
+
+@pytest.mark.parametrize("field", [spins, labels])
+def test_the_force_ignores_the_cells_outside(field):
     y, forces = np.array([INSIDE, -INSIDE[::-1]]), []
     for graph, h, data in (RASTER, H, raster(y, -9999)), (PLAIN, H[MASK], y):
         with pm.Model() as model:
-            b = pm.Normal("b", shape=2)
-            px.Ising("y", 0.2, b[0] + pm.math.exp(b[1] * h), graph=graph, observed=data)
+            field(pm.Normal("b", shape=2), h, graph=graph, observed=data)
         point = {"b": np.array([0.1, 0.7])}
         posterior = compile_posterior(model, model.value_vars, find_terms(model), point)
         force, state = compile_force(model, posterior, point), posterior.condition(point)
@@ -129,11 +138,12 @@ def test_a_likelihood_of_the_cells_outside_is_refused():
             oracles.sample(5, tune=5)
 
 
-def test_a_gap_in_a_covariate_is_refused_only_inside():
+@pytest.mark.parametrize("field", [spins, labels])
+def test_a_gap_in_a_covariate_is_refused_only_inside(field):
     gappy = H.copy()
     gappy[2, 1] = np.nan
-    with pm.Model(), pytest.raises(ValueError, match=r"1 of its values.*\(2, 1\)"):
-        px.Ising("y", 0.2, pm.Normal("b") * gappy, graph=RASTER, observed=MASK)
+    with pm.Model(), pytest.raises(ValueError, match=r": [12] of its values.*index \(2, 1\b"):
+        field(pm.Normal("b", shape=2), gappy, graph=RASTER, observed=1 * MASK)
         oracles.sample(5, tune=5)
 
 

@@ -127,6 +127,19 @@ def test_a_hidden_field_with_a_prior_for_each_pixel_matches_enumeration():
         oracles.assert_posterior(found["x"].values[..., MASK][..., site], mean)
 
 
+@pytest.mark.filterwarnings("ignore:divide by zero")
+def test_a_prior_probability_of_zero_is_refused_with_a_cure_that_works():
+    allowed = np.arange(12).reshape(*MASK.shape, 1) % 3 == np.arange(3)
+    p, cure = 1.0 * allowed, r"np\.log\(p\.clip\(1e-12\)\)"
+    with pm.Model(), pytest.raises(ValueError, match=cure):
+        px.Potts("x", 0.5, np.log(p), q=3, graph=MAP)
+    with pm.Model(), pytest.raises(ValueError, match=cure):
+        px.Potts("y", 0.5, pm.HalfNormal("trust") * np.log(p), q=3, graph=MAP, observed=COVER)
+        oracles.sample(5, tune=5)
+    x = px.PottsFamily(MAP, 3).sample(np.random.default_rng(0), 0.5, np.log(p.clip(1e-12)), size=20)
+    assert (x[:, MASK] == allowed.argmax(axis=-1)[MASK]).all()
+
+
 @pytest.mark.slow
 def test_the_evidence_for_land_cover_matches_enumeration():
     with pm.Model():

@@ -215,13 +215,14 @@ class FieldReader(Reader):
                     f"{reading} the couplings of {n} replicates. For a matrix of couplings give "
                     f"{name}[tuple(graph.edges.T)], and for replicates {name}[None]."
                 )
-            ends = zip(value.shape[::-1], own[::-1], strict=False)
+            axes = value.shape[: value.ndim - len(last)]
+            ends = zip(axes[::-1], own[::-1], strict=False)
             agree = [found == wanted for found, wanted in ends if found > 1]
-            if k and not last and value.ndim > 1 and math.prod(core) < n and agree and all(agree):
+            if k and len(axes) > 1 and math.prod(core) < n and agree and all(agree):
                 warn(
                     f"{reading} one value for each replicate. For that give "
-                    f"{name}.reshape({value.shape + (1,) * (len(own) - 1)}), and for a field that "
-                    f"varies by row, broadcast it to {own}."
+                    f"{name}.reshape({axes + (1,) * (len(own) - 1) + last}), and for a field that "
+                    f"varies by row, broadcast it to {own + last}."
                 )
             if size is None and not last and length > 1 and value.shape == (length, 1) != own:
                 warn(

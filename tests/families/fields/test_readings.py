@@ -27,6 +27,17 @@ def test_a_shape_with_two_readings_keeps_its_own_and_warns(graph, ambiguous, exp
     assert x.shape == family.sample(rng, *explicit[:2], size=explicit[2]).shape
 
 
+def test_a_potts_field_that_varies_by_row_has_two_readings_too():
+    h = np.ones((3, 1, 2))
+    with pytest.warns(px.ExchangeWarning, match=r"reshape\(\(3, 1, 1, 2\)\).*to \(3, 4, 2\)"):
+        shapes = [px.Potts.dist(0.1, h, q=2, graph=GRID).type.shape]
+    shapes += [
+        px.Potts.dist(0.1, cured, q=2, graph=GRID).type.shape
+        for cured in (h.reshape(3, 1, 1, 2), np.broadcast_to(h, (3, 4, 2)))
+    ]
+    assert shapes == [(3, 3, 4), (3, 3, 4), (3, 4)]
+
+
 def test_repeated_points_and_swapped_columns_get_a_warning():
     family = px.StraussFamily(**UNIT)
     with pm.Model(), pytest.warns(px.ExchangeWarning, match="1 coincident points.*0 and 2"):
