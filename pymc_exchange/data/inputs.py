@@ -85,7 +85,7 @@ def describe(values: Any, bad: Array) -> str:
     return f"{values[first_index(bad)]:g} (at index {first_index(bad)})"
 
 
-def log_of_zero(values: ArrayLike) -> str:
+def log_of_zero(values: Array | float) -> str:
     """Return a cure to add to a message, if the values that it refuses hold minus infinity."""
     cure = " If that is the log of a probability of 0, clip it first: np.log(p.clip(1e-12))."
     return cure if np.isneginf(values).any() else ""
