@@ -43,11 +43,11 @@ def pines():
 CASES = {
     "torus": (partial(lattice_model, "torus.csv", True), ["J", "h"], 10_000),
     "endive": (partial(lattice_model, "endive.csv", False), ["J", "h"], 10_000),
-    "hydrocotyle": (hydrocotyle, ["J", "b"], 2000),
-    "ADHD": (lambda: network(symptoms()), ["J", "h"], 1000),
-    "pines": (pines, ["beta", "gamma"], 1000),
-    "Menteith": (lambda: hidden_potts(menteith_image(100), 6), ["beta"], 700),
-    "coins": (lambda: hidden_potts(skimage.data.coins()[90:170, 20:140], 3), ["beta"], 700),
+    "hydrocotyle": (hydrocotyle, ["J", "b"], 10_000),
+    "ADHD": (lambda: network(symptoms()), ["J", "h"], 10_000),
+    "pines": (pines, ["beta", "gamma"], 20_000),
+    "Menteith": (lambda: hidden_potts(menteith_image(100), 6), ["beta"], 1500),
+    "coins": (lambda: hidden_potts(skimage.data.coins()[90:170, 20:140], 3), ["beta"], 5000),
 }
 
 
