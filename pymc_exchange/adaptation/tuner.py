@@ -235,10 +235,11 @@ class Tuner:
                 budget.learn(bridges, there + exchange(proposed.state, move.old, bridges), copies=2)
             budget.spend(4, 2 * K, effort.cost, effort.bridge_cost)
             budget.choose(math.inf, _FEW_BRIDGES * self.settings.keeps_weight)
-            if not (posterior.is_exact and self.settings.keeps_weight):
-                # A shorter step also cuts the noise, so no bridge need cost more than its exact
-                # draw. A stand-in is cheap, and there a long bridge never pays.
-                worth = posterior.is_exact * int(budget.draw_cost / max(budget.bridge_cost, 1.0))
+            if not posterior.is_exact:  # A stand-in is cheap, so a long bridge never pays.
+                budget.bridges = min(budget.bridges, _SHORT_BRIDGES)
+            elif not self.settings.keeps_weight:
+                # A shorter step also cuts the noise, so no bridge need cost more than its draw.
+                worth = int(budget.draw_cost / max(budget.bridge_cost, 1.0))
                 budget.bridges = min(budget.bridges, max(worth, _SHORT_BRIDGES))
 
     def paths_fail(self) -> bool:

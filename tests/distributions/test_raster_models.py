@@ -138,11 +138,14 @@ def test_a_likelihood_of_the_cells_outside_is_refused():
             oracles.sample(5, tune=5)
 
 
-@pytest.mark.parametrize("field", [spins, labels])
-def test_a_gap_in_a_covariate_is_refused_only_inside(field):
+@pytest.mark.parametrize(
+    ("field", "message"),
+    [(spins, r": 1 of its values.*\(2, 1\)"), (labels, r": 2 of its values.*\(2, 1, 0\)")],
+)
+def test_a_gap_in_a_covariate_is_refused_only_inside(field, message):
     gappy = H.copy()
     gappy[2, 1] = np.nan
-    with pm.Model(), pytest.raises(ValueError, match=r": [12] of its values.*index \(2, 1\b"):
+    with pm.Model(), pytest.raises(ValueError, match=message):
         field(pm.Normal("b", shape=2), gappy, graph=RASTER, observed=1 * MASK)
         oracles.sample(5, tune=5)
 
