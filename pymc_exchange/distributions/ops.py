@@ -16,11 +16,12 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_exchange.distributions.codings import Coding
+from pymc_exchange.distributions.codings import Coding, FieldCoding
+from pymc_exchange.distributions.codings.missing import CompletingCoding
 from pymc_exchange.distributions.kernel_op import call_from_numba
 from pymc_exchange.errors import NormaliserError, announce_approximation
-from pymc_exchange.guards.callers import model_being_drawn
-from pymc_exchange.guards.routes import ReadingType, before_casts
+from pymc_exchange.guards.callers import is_predicting, model_being_drawn
+from pymc_exchange.guards.routes import ReadingType, before_casts, current_value
 from pymc_exchange.types import Array, ArrayLike, Generator, Size
 
 
@@ -154,20 +155,48 @@ numba_funcify.register(PythonOp, call_from_numba)
 
 
 @node_rewriter([FamilyRV])
-def _draw_by_seed(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
-    """Numba would call a random Op once for each entry; a seed lets it make one call."""
-    (rng, size, *params), op, model = node.inputs, node.op, model_being_drawn()
-    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} if model else {}
-    for rv, value in observed.items():
-        if getattr(rv.owner.op, "coding", None) is op.coding:
-            op = copy.copy(op)
-            op.coding = op.coding.following(before_casts(value))
+def _draw_by_seed(fgraph: FunctionGraph, node: Apply) -> dict[Variable, Variable]:
+    """Replace a random variable by one seeded call, where numba would make one for each entry.
+
+    A prediction of a field's missing cells gets a call of its own, which is given the seen cells.
+    """
+    (rng, size, *params), whole, coding = node.inputs, node.outputs[1], node.op.coding
     sizes = [] if isinstance(size.type, NoneTypeT) else [size]
-    if transitions := node.op.coding.approximate:
-        announce_approximation(f"Each draw of {node.outputs[1].name or node.op.name}", transitions)
+    if coding.approximate:
+        announce_approximation(f"Each draw of {whole.name or node.op.name}", coding.approximate)
     next_rng, seed = pt.random.integers.make_node(rng, None, 0, 2**62).outputs
-    draw = _SeededDraw(op, bool(sizes), node.outputs[1].ndim)(seed, *sizes, *params)
-    return [next_rng, pt.specify_shape(draw, node.outputs[1].type.shape)]
+
+    def draw(by: Coding, seed: TensorVariable) -> TensorVariable:
+        op = copy.copy(node.op)
+        op.coding = by
+        value = _SeededDraw(op, bool(sizes), whole.ndim)(seed, *sizes, *params)
+        return pt.specify_shape(value, whole.type.shape)
+
+    replacements = {}
+    data = _data_beside(coding)
+    for client, _ in fgraph.clients[whole]:
+        if isinstance(client.op, PartialObservedRV):
+            is_asked = bool(fgraph.clients[client.outputs[1]]) and is_predicting()
+            # Other families' missing observations are independent of the seen ones.
+            if is_asked and data is not None and isinstance(coding, FieldCoding):
+                mask = current_value(client.inputs[1])
+                completing = CompletingCoding(coding, current_value(data), mask)
+                replacements[client.outputs[1]] = draw(completing, seed + 1)[mask]
+            data = None  # The coding holds it, with its gaps.
+    own = coding if data is None else coding.following(data)
+    return replacements | {node.outputs[0]: next_rng, whole: draw(own, seed)}
+
+
+def _data_beside(coding: Coding) -> TensorVariable | None:
+    """Return the data, or its seen cells, that the model being drawn holds for this variable."""
+    model = model_being_drawn()
+    for rv in model.observed_RVs if model else ():
+        node = rv.owner
+        if isinstance(node.op, PartialObservedRV) and rv is node.outputs[0]:
+            node = node.inputs[0].owner
+        if getattr(node.op, "coding", None) is coding:
+            return before_casts(model.rvs_to_values[rv])
+    return None
 
 
 @node_rewriter(None)

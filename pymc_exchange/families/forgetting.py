@@ -31,9 +31,7 @@ _RUNS, _MISS = 12, 4.0
 #: That is about an sd, so a stand-in runs this many times as long as they took.
 _TAIL = 1.75
 #: A run from a far start gets this many times a stand-in's transitions to arrive.
-_PATIENCE = 25
-#: For a lone draw: the records of each of its ever longer runs, and the correlation that ends them.
-_FEW_RECORDS, _FORGOTTEN = 12, 0.3
+PATIENCE = 25
 
 
 class Forgetting(NamedTuple):
@@ -55,7 +53,7 @@ def probe(
     """
     x, stride = y, 1
     while True:
-        x, records = _record(run, features, x, stride, _RECORDS + _RECORDS // 8)
+        x, records = record(run, features, x, stride, _RECORDS + _RECORDS // 8)
         cloud = _Cloud(records[-_RECORDS:])
         decay = cloud.decay()
         if decay <= _MEASURABLE or not cloud.axes.size or TIMES * _MEASURABLE * stride >= most:
@@ -76,7 +74,7 @@ def probe(
     needed = math.ceil(min(TIMES * decay, most))
 
     def arrives(x: Data) -> bool:
-        return any(cloud.holds(features(x := run(x, needed))) for _ in range(_PATIENCE))
+        return any(cloud.holds(features(x := run(x, needed))) for _ in range(PATIENCE))
 
     starts = [x for x in far_starts(needed) if not cloud.holds(features(x))]
     has_other_mode = not all(map(arrives, starts))
@@ -85,18 +83,8 @@ def probe(
     return Forgetting(math.inf if is_frozen else decay, has_other_mode)
 
 
-def run_until_forgotten(run: Run, features: Features, x: Data) -> tuple[Data, bool]:
-    """Make one draw with nothing learnt beforehand. Return it, and whether it forgot its start."""
-    for stride in 2 ** np.arange(math.ceil(math.log2(MOST / TIMES)) + 1):
-        x, records = _record(run, features, x, int(stride), _FEW_RECORDS)
-        changes = records - records.mean(axis=0)
-        lagged, squares = (changes[1:] * changes[:-1]).sum(axis=0), (changes**2).sum(axis=0)
-        if np.ptp(records, axis=0).any() and (lagged <= _FORGOTTEN * squares).all():
-            return run(x, _FEW_RECORDS // 2 * int(stride)), True  # so that the test selects nothing
-    return x, False
-
-
-def _record(run: Run, features: Features, x: Data, stride: int, count: int) -> tuple[Data, Array]:
+def record(run: Run, features: Features, x: Data, stride: int, count: int) -> tuple[Data, Array]:
+    """Return the end of a run, and its features after each of `count` strides."""
     records = [features(x := run(x, stride)) for _ in range(count)]
     return x, np.nan_to_num(records, posinf=0.0, neginf=0.0)
 

@@ -110,6 +110,11 @@ def model_being_drawn() -> pm.Model | None:
     return _model_at(_DRAWING)
 
 
+def is_predicting() -> bool:
+    """Return whether the draws being compiled are ``pm.sample_posterior_predictive``'s."""
+    return _DRAWING[0].running() is not None
+
+
 def _model_at(places: list[Place]) -> pm.Model | None:
     found = next(filter(None, map(Place.running, places)), None)
     return found["model"] if found else pm.Model.get_context(error_if_none=False)

@@ -13,8 +13,8 @@ from pymc_exchange.data.inputs import (
     refuse_missing,
 )
 from pymc_exchange.errors import warn
+from pymc_exchange.families.approximate import approximate_draw
 from pymc_exchange.families.base import Effort, Family
-from pymc_exchange.families.forgetting import run_until_forgotten
 from pymc_exchange.guards.routes import current_value
 from pymc_exchange.types import Approximate, Array, ArrayLike, Data, Generator, Params, Size
 
@@ -56,20 +56,20 @@ class Coding:
             missing = np.isnan(origin)
             x = np.where(missing, x, origin) if missing.any() else origin
         x = family.read_data(np.asarray(x, self.dtype))
+        return self.encode(self.draw_approximately(rng, family, x, params, name), shape)
 
-        def run(x: Data, n: int) -> Data:
-            return family.run(rng, x, params, n, self._effort)
-
-        def features(now: Data) -> Array:
-            kept = np.sum(now == x) if np.shape(now) == np.shape(x) else 0
-            return np.array([family.log_f(now, params), kept])
-
-        if self.approximate != "auto":
-            return self.encode(run(x, self.approximate), shape)
-        end, has_forgotten = run_until_forgotten(run, features, x)
-        if not has_forgotten:
-            warn(f"A draw of {name} may still resemble its start, after thousands of transitions.")
-        return self.encode(end, shape)
+    def draw_approximately(
+        self, rng: Generator, family: Family, x: Data, params: Params, name: str
+    ) -> Data:
+        """Return the end of the transitions from x, with a warning if they fell short."""
+        end, has_mixed = approximate_draw(rng, family, x, params, self.approximate, self._effort)
+        if not has_mixed:
+            warn(
+                f"A draw of {name} may still resemble its start: its transitions mix too slowly, "
+                "or runs from far starts end elsewhere, as they do if the model has a second mode. "
+                "Use exact draws, more transitions or ones that can cross, or weaker couplings."
+            )
+        return end
 
     def current_origin(self) -> Array | None:
         if not isinstance(self.origin, Variable):
