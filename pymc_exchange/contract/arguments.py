@@ -18,6 +18,7 @@ from pymc_exchange.data.inputs import read_approximate, read_count
 from pymc_exchange.distributions.symbolic import family_of
 from pymc_exchange.errors import announce_approximation, warn
 from pymc_exchange.families.base import Effort
+from pymc_exchange.families.custom.arrays import type_of
 from pymc_exchange.families.custom.callables import (
     CALL_COST,
     CallableFamily,
@@ -140,6 +141,7 @@ def _callable_term(
     if isinstance(observed, pd.Series) or hasattr(observed, "coords"):
         observed = np.asarray(observed)
     family = family_of(len(tensors), log_density, sampler, transition, gradient)
+    family.dtype = type_of(observed)
     return Term("observed", family, tensors, observed, is_in_model=False)
 
 

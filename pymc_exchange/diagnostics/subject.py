@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import arviz as az
 import numpy as np
 
+from pymc_exchange.families.custom.arrays import type_of
 from pymc_exchange.families.custom.callables import BadReturn, CallableFamily
 from pymc_exchange.families.custom.trials import gradient_problem, trial_call, try_log_density
 from pymc_exchange.types import Array, Data, Generator, Params
@@ -32,6 +32,7 @@ class Subject:
                 "Give a sampler; or a transition, and a state to run it from as start=."
             )
         self.family, self.rng = family, rng
+        family.dtype = type_of(start)
         # Only a plain log_density is handed each setting just as it was written.
         is_plain = family.density_name == "log_density" and not family.signature
         self.settings = (
@@ -96,6 +97,7 @@ class Subject:
                     "that many observations."
                 )
             else:
+                signature.event_shape(list(map(np.shape, params)), np.shape(x))
                 yield from np.reshape(x, (2, *(size or (1,)), *np.shape(x)[1:]))
 
     def _run(self, side: int, x: Data) -> Iterator[Data]:
@@ -122,7 +124,7 @@ class Subject:
             yield x
 
     def _move(self, side: int, x: Data) -> Data:
-        function: Any = self.family.user_transition
+        function = self.family.call_transition
         return trial_call("transition", function, self.rng, x, *self.settings[side])
 
     def _log_f(self, x: Data) -> list[float]:

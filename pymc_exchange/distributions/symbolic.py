@@ -1,6 +1,7 @@
 """A family of a user's functions, which may be written in PyTensor."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,15 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_exchange.distributions.tracing import (
+    CURE,
+    Graph,
+    name_of,
+    refuse_equality,
+    require_same_value,
+)
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.custom.callables import CallableFamily
+from pymc_exchange.families.custom.callables import BadReturn, CallableFamily
 from pymc_exchange.families.custom.signatures import Signature
 from pymc_exchange.families.custom.statistics import StatisticsFamily
 from pymc_exchange.guards.routes import as_tensor, refuse_random
@@ -50,7 +58,13 @@ def family_of(
 
 
 class MaybeSymbolic:
-    """A function of arrays, which is compiled if its first call shows that it works on tensors."""
+    """A function of arrays, which is compiled if its first call shows that it works on tensors.
+
+    Tracing can change what a function means, so the result is compared with the plain call: for
+    each new shape, and at ever longer intervals.
+    """
+
+    _calls, _next_check = 0, 0.0
 
     def __init__(self, function: _Function, is_summed: bool) -> None:
         self.function, self.is_summed = function, is_summed
@@ -64,7 +78,15 @@ class MaybeSymbolic:
     def __call__(self, *values: Any) -> Any:
         if self.is_symbolic is None:
             return self._first_call(values)
-        return self._evaluate(values, False)[0][()] if self.is_symbolic else self.function(*values)
+        if not self.is_symbolic:
+            return self.function(*values)
+        [value] = self._evaluate(values, False)
+        if self._calls >= self._next_check:
+            arrays = _arrays(values)
+            require_same_value(self.function, arrays, value, partial(self._graph, _types(arrays)))
+            self._next_check = 1.5 * self._calls
+        self._calls += 1
+        return value[()]
 
     @property
     def derivative(self) -> _Function | None:
@@ -87,7 +109,14 @@ class MaybeSymbolic:
                 self._graph(_types(_arrays(values)))
             except Exception:
                 raise error from None
-        inputs, output = self._graph(_types(_arrays(values)))
+        refuse_equality(self.function, _arrays(values))
+        try:
+            inputs, output = self._graph(_types(_arrays(values)))
+        except (TypeError, AttributeError, IndexError) as error:
+            raise BadReturn(
+                f"{name_of(self.function)} returns a tensor, so it is compiled, but it fails on "
+                f"tensors: {error}. {CURE}"
+            ) from error
         self.is_symbolic, self.is_differentiable = True, True
         try:
             _slopes(inputs, output)
@@ -95,7 +124,7 @@ class MaybeSymbolic:
             self.is_differentiable = False
         return self(*values)
 
-    def _graph(self, types: tuple[Any, ...]) -> tuple[list[TensorVariable], TensorVariable]:
+    def _graph(self, types: tuple[Any, ...]) -> Graph:
         inputs = [pt.tensor(dtype=dtype.name, shape=shape) for dtype, shape in types]
         output = as_tensor(self.function(*inputs))
         refuse_random([output], "Something that the function uses, and was not given,")
@@ -110,6 +139,7 @@ class MaybeSymbolic:
                 tuple((t, tuple(1 if n == 1 else None for n in s)) for t, s in key[1]),
             )
         if key not in self._compiled:
+            self._next_check = 0.0
             inputs, output = self._graph(key[1])
             outputs = _slopes(inputs, output) if wants_slopes else [output]
             self._compiled[key] = pm.compile(

@@ -10,22 +10,27 @@ from pymc_exchange.data.inputs import (
     refuse_where,
 )
 from pymc_exchange.distributions.codings.base import Coding, Lengths
-from pymc_exchange.families.base import Family
+from pymc_exchange.families.custom.arrays import wide_type
+from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Size
 
 
 class ArrayCoding(Coding):
     """Whatever array a user's sampler returns."""
 
+    family: CallableFamily
     #: Under a signature: the parameters' shapes; and one observation, to show its shape and to
     #: stand in the missing ones at first.
     param_shapes: tuple[Size, ...] = ()
     example: Array = np.zeros(())
 
-    def __init__(self, family: Family, dtype: DTypeLike | None) -> None:
+    def __init__(self, family: CallableFamily, dtype: DTypeLike | None) -> None:
         super().__init__(family)
         self.is_default = dtype is None
-        self.dtype = np.dtype(dtype or "float64").name
+        self._adopt(dtype or "float64")
+
+    def _adopt(self, dtype: DTypeLike) -> None:
+        self.dtype, self.family.dtype = np.dtype(dtype).name, wide_type(np.dtype(dtype))
 
     def observe(self, data: ArrayLike, name: str) -> Array:
         cure = "For data that is no array, give the callables to ExchangeStep itself."
@@ -46,8 +51,17 @@ class ArrayCoding(Coding):
         if kind in "iu":
             refuse_where(abs(values) >= 2**53, values, name, f"That would be rounded. {cure}")
         if self.is_default:
-            self.dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64")
+            self._adopt({"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64"))
+        if np.dtype(self.dtype).kind != "f":
+            known = np.where(is_missing, 0.0, values)
+            advice = f"The variable's dtype, {self.dtype}, cannot hold it. Give dtype='float64'."
+            refuse_where(known.astype(self.dtype) != known, values, name, advice)
         return values
+
+    def read_given(self, data: ArrayLike) -> Array:
+        """The variable's type is settled by now, so new data has to take it."""
+        self.is_default = False
+        return super().read_given(data)
 
     def event_shape(self) -> Size:
         return self.example.shape

@@ -1,7 +1,6 @@
 """A family made of a user's callables."""
 
 import contextlib
-import copy
 import inspect
 import math
 import reprlib
@@ -13,6 +12,7 @@ import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.base import BURN_IN, Effort, Family
+from pymc_exchange.families.custom.arrays import copied, promoted
 from pymc_exchange.families.custom.loops import Loops
 from pymc_exchange.families.custom.signatures import Signature
 from pymc_exchange.families.reader import sum_to
@@ -21,7 +21,8 @@ from pymc_exchange.types import Data, Generator, Params, Size
 #: Nothing is known of a callable's cost, so every call counts the same, and for more than our own
 #: work. Then tuning spends the fewest calls, and an added function cannot make a fit much dearer.
 CALL_COST = 100_000.0
-_FEW_MOVES = 20
+#: The transitions that are tried on the way to a far start.
+_CLIMB = 500
 
 
 class BadReturn(TypeError, ValueError):
@@ -39,18 +40,7 @@ class UserFunction:
         self.function = function
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return _copied(self.function(*map(_copied, arguments), **options))
-
-
-def _copied(value: Data) -> Data:
-    if isinstance(value, float | int | np.generic | Generator):
-        return value
-    if isinstance(value, np.ndarray) and value.dtype.kind != "O":
-        return value.copy("K")
-    try:
-        return copy.deepcopy(value)
-    except (TypeError, ValueError, RecursionError, copy.Error):  # as for a handle to a C object
-        return value
+        return copied(self.function(*map(copied, arguments), **options))
 
 
 class CallableFamily(Family):
@@ -61,6 +51,8 @@ class CallableFamily(Family):
 
     #: What messages call the function that gives log f.
     density_name = "log_density"
+    #: The data's wide type, which draws are given too; or None if the data is no array of numbers.
+    dtype: np.dtype | None = None
 
     def __init__(
         self,
@@ -104,15 +96,23 @@ class CallableFamily(Family):
     def _loops(self) -> Loops:
         functions = self.density, self.sampler, self.user_transition, self.user_gradient
         density, *others = (function and function.function for function in functions)
-        return Loops(self.density_name == "statistics", density, *others)
+        return Loops(self.density_name == "statistics", self.dtype, density, *others)
 
     def statistics(self, x: Data) -> dict[str, float]:
         return {"mean": float(np.mean(x)), "sd": float(np.std(x))}
 
     def read_data(self, x: Data, name: str = "x") -> Data:
-        if isinstance(x, np.ndarray) and x.dtype.kind in "iu" and not (x >= 2**63).any():
-            return x.astype(np.int64)  # so that sums and products do not wrap around
-        return x
+        if not isinstance(x, np.ndarray | np.generic):
+            return x
+        if self.dtype is None:
+            return copied(x)
+        stored = x.astype(self.dtype)
+        if self.dtype.kind != "f" and not np.array_equal(stored, x):
+            raise ValueError(
+                f"{name} has values that the variable's dtype, {self.dtype}, cannot hold. "
+                "Give dtype='float64'."
+            )
+        return stored
 
     def size_of(self, x: Data) -> Size:
         return self.signature.size_of(np.shape(x), "The data") if self.signature else ()
@@ -131,10 +131,16 @@ class CallableFamily(Family):
             check_sampling(self, self.has_transition, is_approximate=False)
         assert self.sampler is not None
         if not self.signature:
-            return self.sampler(rng, *params)
-        if self._names_size:
-            return self.sampler(rng, *params, size=size)
-        return self.sampler(rng, *params, size)
+            x = self.sampler(rng, *params)
+        elif self._names_size:
+            x = self.sampler(rng, *params, size=size)
+        else:
+            x = self.sampler(rng, *params, size)
+        return promoted(x, self.dtype)
+
+    def call_transition(self, rng: Generator, x: Data, *params: Any) -> Data:
+        assert self.user_transition is not None
+        return promoted(self.user_transition(rng, x, *params), self.dtype)
 
     @cached_property
     def _names_size(self) -> bool:
@@ -152,7 +158,7 @@ class CallableFamily(Family):
         if self.user_transition is None:
             return super().move(rng, x, params, effort)
         effort.add(_sites(x), CALL_COST)
-        return self.user_transition(rng, x, *params)
+        return self.call_transition(rng, x, *params)
 
     def pointwise(self, x: Data, *params: Any) -> Any:
         """Return log f as the user gave it: for each observation, if there is a signature."""
@@ -183,20 +189,22 @@ class CallableFamily(Family):
         return tuple(sum_to(g, np.shape(p)) if is_real(p) else 0.0 * p for g, p in pairs)
 
     def far_starts(self, rng: Generator, x: Data, params: Params) -> list[Data]:
-        """Return all of each value, for data of two; or else real data's mirror image.
+        """Return the states of least and greatest sum that the transition can be led to from x.
 
-        A graph's empty diagonal is kept. A mirror image that cannot move is taken to be no state.
+        Each run keeps only the moves that go its way. No state is made up, since only the user's
+        own functions know which arrays are states.
         """
+        if not self.has_transition or self.dtype is None:
+            return []
         starts = []
-        if isinstance(x, np.ndarray) and x.size > 2 and len(values := np.unique(x)) == 2:
-            is_graph = x.ndim == 2 and x.shape[0] == x.shape[1] and not x.diagonal().any()
-            starts = [np.where(is_graph and np.eye(len(x), dtype=bool), x, v) for v in values]
-        elif isinstance(x, np.ndarray | float) and is_real(x) and self.has_transition:
-            with contextlib.suppress(ArithmeticError, ValueError):
-                if math.isfinite(self.log_f(-x, params)):
-                    moved = self.run(rng, -x, params, _FEW_MOVES, Effort())
-                    starts = [] if np.array_equal(moved, -x) else [moved]
-        return [start for start in starts if math.isfinite(self.log_f(start, params))]
+        for sign in (-1, 1):
+            far = x
+            for _ in range(_CLIMB):
+                moved = self.move(rng, far, params, Effort())
+                if sign * np.sum(moved) >= sign * np.sum(far):
+                    far = moved
+            starts.append(far)
+        return starts
 
     def _extra(self, size: Size) -> Params:
         return (size,) if self.signature else ()

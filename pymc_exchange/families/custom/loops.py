@@ -1,12 +1,14 @@
 """Loops over a user's numba functions, compiled so that each loop is one call from Python.
 
 They do what `steps.bridge.log_weight`, `Family.run` and `Family.mean_gradient` do, and take the
-same random numbers. Each call of a user's function still gets copies.
+same random numbers. Each call of a user's function still gets copies, in the same types.
 """
 
 # ruff: noqa: RUF005
 # numba can join tuples, but cannot unpack one into another.
 
+import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +17,11 @@ import numpy as np
 from numba import types
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted, overload
+from numba.np.numpy_support import as_dtype
 
 from pymc_exchange.compiled.interrupts import check_signals
 from pymc_exchange.errors import interruptible
+from pymc_exchange.families.custom.arrays import wide_type
 from pymc_exchange.types import Data, Generator, Params
 
 _Function = Callable[..., Any]
@@ -26,22 +30,29 @@ _Function = Callable[..., Any]
 class Loops:
     """The loops for one set of functions. Each returns None if numba cannot compile it.
 
-    `extra` is what the sampler takes after the parameters: nothing, or the size.
+    `extra` is what the sampler takes after the parameters: nothing, or the size. `dtype` is the
+    data's.
     """
 
     def __init__(
         self,
         has_statistics: bool,
+        dtype: np.dtype | None,
         density: _Function | None,
         sampler: _Function | None,
         transition: _Function | None,
         gradient: _Function | None,
     ) -> None:
         functions: Any = [
-            f if is_jitted(f) else None for f in (density, sampler, transition, gradient)
+            f if _can_join(f) else None for f in (density, sampler, transition, gradient)
         ]
         (log_f, sample, move, slope), T = functions, functions[0]
         has_transition = transition is not None
+        zero = None if dtype is None else dtype.type(0)
+
+        @numba.njit
+        def draw(rng: Generator, params: Params, extra: Params) -> Data:
+            return _promoted(sample(rng, *(_copy(params) + extra)), zero)
 
         if has_statistics:
 
@@ -62,11 +73,11 @@ class Loops:
         if has_transition:
 
             def step(rng: Generator, x: Data, params: Params, extra: Params) -> Data:
-                return move(rng, x, *_copy(params))
+                return _promoted(move(rng, x, *_copy(params)), zero)
         else:
 
             def step(rng: Generator, x: Data, params: Params, extra: Params) -> Data:
-                return sample(rng, *(_copy(params) + extra))
+                return draw(rng, params, extra)
 
         log_ratio, slopes, step = map(numba.njit, (log_ratio, slopes, step))
 
@@ -90,7 +101,7 @@ class Loops:
         def exchange(
             rng: Generator, start: Params, end: Params, K: int, extra: Params
         ) -> tuple[float, int]:
-            return bridge(rng, sample(rng, *(_copy(start) + extra)), start, end, K, extra)
+            return bridge(rng, draw(rng, start, extra), start, end, K, extra)
 
         @numba.njit
         def run(rng: Generator, x: Data, params: Params, moves: int, extra: Params) -> Data:
@@ -122,22 +133,39 @@ class Loops:
         )
 
 
+def _can_join(function: _Function | None) -> bool:
+    """Return whether a function is numba's, and would get any `size` in its place by position."""
+    if function is None or not is_jitted(function):
+        return False
+    arguments = inspect.signature(function).parameters
+    before = itertools.takewhile(lambda argument: argument.name != "size", arguments.values())
+    return "size" not in arguments or all(a.default is a.empty for a in before)
+
+
 class _Attempt:
     """A loop that is given up for good if it does not compile, as when the states' types vary."""
 
-    def __init__(self, loop: _Function, is_possible: bool) -> None:
-        self._loop = interruptible(loop) if is_possible else None
+    def __init__(self, loop: Any, is_possible: bool) -> None:
+        self._loop, self._call, self._is_possible = loop, interruptible(loop), is_possible
 
     def __call__(self, *arguments: Any) -> Any:
+        if not self._is_possible:
+            return None
         try:
-            return self._loop and self._loop(*arguments)
-        except NumbaError:
-            self._loop = None
+            return self._call(*arguments)
+        except Exception as error:
+            if self._loop.signatures and not isinstance(error, NumbaError):
+                raise  # It was compiled, so the error is a user's function's own.
+            self._is_possible = False
             return None
 
 
 def _copy(a: Any) -> Any:
-    """Copy an array, a number or a tuple of them. Only numba calls this and the next few."""
+    """Copy and widen an array, a number or a tuple of them. Only numba calls these functions."""
+
+
+def _promoted(x: Any, zero: Any) -> Any:
+    """Do as `arrays.promoted` does, for the type of `zero`. An array may come back as it is."""
 
 
 def _total(a: Any) -> Any:
@@ -160,14 +188,37 @@ def _add(a: Any, b: Any) -> Any:
 def _(a: Any) -> _Function | None:
     if isinstance(a, types.BaseTuple):
         return (lambda a: (_copy(a[0]),) + _copy(a[1:])) if len(a) else lambda a: ()
-    if isinstance(a, types.Array):
-        return lambda a: a.copy()
-    return (lambda a: a) if isinstance(a, types.Number | types.Boolean) else None
+    if (wide := _wide(a, None)) is None:
+        return None
+    return (lambda a: a.astype(wide)) if isinstance(a, types.Array) else lambda a: wide(a)
+
+
+@overload(_promoted, strict=False)
+def _(x: Any, zero: Any) -> _Function | None:
+    if isinstance(zero, types.NoneType):
+        return lambda x, zero: _copy(x)
+    if (wide := _wide(x, as_dtype(zero))) is None:
+        return None
+    if not isinstance(x, types.Array):
+        return lambda x, zero: wide(x)
+    return (lambda x, zero: x) if as_dtype(x.dtype) == wide else lambda x, zero: x.astype(wide)
+
+
+def _wide(a: Any, least: np.dtype | None) -> Any:
+    """Return the NumPy type to widen to; or None for uint64, whose values decide, and objects."""
+    entry = a.dtype if isinstance(a, types.Array) else types.unliteral(a)
+    if entry == types.uint64 or not isinstance(entry, types.Number | types.Boolean):
+        return None
+    return wide_type(as_dtype(entry), least).type
 
 
 @overload(_total, strict=False)
 def _(a: Any) -> _Function:
-    return (lambda a: float(a.sum())) if isinstance(a, types.Array) else lambda a: float(a)
+    if not isinstance(a, types.Array):
+        return lambda a: float(a)
+    if a.dtype == types.float32:
+        return lambda a: a.astype(np.float64).sum()
+    return lambda a: float(a.sum())
 
 
 @overload(_between, strict=False)
@@ -176,7 +227,7 @@ def _(a: Any, b: Any, t: Any) -> _Function:
         return lambda a, b, t: ()
     if isinstance(a, types.BaseTuple):
         return lambda a, b, t: (_between(a[0], b[0], t),) + _between(a[1:], b[1:], t)
-    if not isinstance(getattr(a, "dtype", a), types.Float):
+    if not any(isinstance(getattr(end, "dtype", end), types.Float) for end in (a, b)):
         return lambda a, b, t: a
     if isinstance(a, types.Array):
         return lambda a, b, t: np.where(a == b, a, (1 - t) * a + t * b)
@@ -184,8 +235,10 @@ def _(a: Any, b: Any, t: Any) -> _Function:
 
 
 @overload(_floats, strict=False)
-def _(a: Any) -> _Function:
-    return (lambda a: (a[0] * 1.0,) + _floats(a[1:])) if len(a) else lambda a: ()
+def _(a: Any) -> _Function | None:
+    if not isinstance(a, types.BaseTuple):
+        return None
+    return (lambda a: (_copy(a[0]) * 1.0,) + _floats(a[1:])) if len(a) else lambda a: ()
 
 
 @overload(_add, strict=False)

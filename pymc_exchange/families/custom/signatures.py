@@ -70,14 +70,21 @@ class Signature(NamedTuple):
 
     def event_shape(self, shapes: list[Size], data: Size | None = None) -> Size | None:
         """Return an observation's shape, if the parameters or the data fix it and they agree."""
-        lengths: dict[str, int] = {}
-        for shape, core in zip([*shapes, data or ()], [*self.params, self.event], strict=True):
+        cores = [*self.params, self.event]
+        lengths = {name: int(name) for core in cores for name in core if name.isdecimal()}
+        for shape, core in zip([*shapes, data or ()], cores, strict=True):
             for name, length in zip(core[::-1], shape[::-1], strict=False):
-                if lengths.setdefault(name, length) != length:
+                if lengths.setdefault(name, length) == length:
+                    continue
+                if name.isdecimal():
                     raise ValueError(
-                        f"The axis {name!r} of signature has the lengths {lengths[name]} and "
-                        f"{length}. Check the shapes, or give the two axes different names."
+                        f"signature gives an axis the length {name}, but in the shape {shape} it "
+                        f"has the length {length}. Check the shape, or give the axis a name."
                     )
+                raise ValueError(
+                    f"The axis {name!r} of signature has the lengths {lengths[name]} and "
+                    f"{length}. Check the shapes, or give the two axes different names."
+                )
         return tuple(lengths[n] for n in self.event) if set(self.event) <= set(lengths) else None
 
     def take(self, params: Params, size: Size, rows: Array) -> Params:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
+from pymc_exchange.families.custom.arrays import type_of
 from pymc_exchange.families.custom.callables import BadReturn, CallableFamily, is_real
 from pymc_exchange.families.reader import sum_to
 from pymc_exchange.types import Data, Params
@@ -60,7 +61,7 @@ def try_out(family: CallableFamily, data: Data, params: Params, uses_sampler: bo
         except ExactSamplingError:
             return  # Tuning may yet lead the chain to where draws succeed.
     if family.user_transition is not None:
-        _try_random(family, "transition", family.user_transition, [data], data, params)
+        _try_random(family, "transition", family.call_transition, [data], data, params)
 
 
 def try_log_density(family: CallableFamily, x: Data, params: Params, source: str) -> float:
@@ -116,6 +117,7 @@ def _try_random(
             f"{name} made a draw at which log_density is -inf, at the parameters {params}. "
             "The two must describe the same distribution."
         )
+    _compare_types(family, name, data, x, params)
 
     def is_same(seed: int) -> bool:
         y = run(seed)[0]
@@ -128,6 +130,30 @@ def _try_random(
             f"{name} ignores its rng, or has another source of randomness: one seed must give "
             "one result. Take all random numbers from the numpy.random.Generator it is given."
         )
+
+
+def _compare_types(family: CallableFamily, name: str, data: Data, x: Data, params: Params) -> None:
+    """Refuse a draw x that cannot take the data's type, if log f tells the two types apart."""
+    if (dtype := type_of(x)) is None or (family.dtype is not None and dtype == family.dtype):
+        return
+    try:
+        converted = np.asarray(data, dtype)[()]
+    except (TypeError, ValueError):
+        return
+    # A parameter that starts at 0 would hide the statistic that it multiplies.
+    rng = np.random.default_rng(0)
+    nearby = tuple(p + 1e-3 * rng.random(np.shape(p)) if is_real(p) else p for p in params)
+    for at in (params, nearby):
+        own, other = (
+            float(trial_call(family.density_name, family.total, y, *at)) for y in (data, converted)
+        )
+        if abs(own - other) > 1e-9 * (1 + min(abs(own), abs(other))):
+            raise ValueError(
+                f"The data is of type {family.dtype or type(data).__name__} and {name} returns "
+                f"{dtype}, and {family.density_name} treats them differently: log f of the data is "
+                f"{own:.10g} in one type and {other:.10g} in the other. Give the data and the "
+                "draws as arrays of one type, the one that the function was written for."
+            )
 
 
 def gradient_problem(family: CallableFamily, x: Data, params: Params) -> str | None:
