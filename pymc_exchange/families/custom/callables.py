@@ -21,8 +21,8 @@ from pymc_exchange.types import Data, Generator, Params, Size
 #: Nothing is known of a callable's cost, so every call counts the same, and for more than our own
 #: work. Then tuning spends the fewest calls, and an added function cannot make a fit much dearer.
 CALL_COST = 100_000.0
-#: The transitions that are tried on the way to a far start.
-_CLIMB = 500
+#: The least and the most transitions that are tried on the way to a far start.
+_LEAST_CLIMB, _MOST_CLIMB = 12, 500
 
 
 class BadReturn(TypeError, ValueError):
@@ -191,20 +191,25 @@ class CallableFamily(Family):
     def far_starts(self, rng: Generator, x: Data, params: Params) -> list[Data]:
         """Return the states of least and greatest sum that the transition can be led to from x.
 
-        Each run keeps only the moves that go its way. No state is made up, since only the user's
-        own functions know which arrays are states.
+        No state is made up, since only the user's own functions know which arrays are states.
         """
         if not self.has_transition or self.dtype is None:
             return []
-        starts = []
-        for sign in (-1, 1):
-            far = x
-            for _ in range(_CLIMB):
-                moved = self.move(rng, far, params, Effort())
-                if sign * np.sum(moved) >= sign * np.sum(far):
-                    far = moved
-            starts.append(far)
-        return starts
+        ends = (self._climb(rng, x, params, sign) for sign in (-1, 1))
+        return [end for end in ends if end is not None]
+
+    def _climb(self, rng: Generator, x: Data, params: Params, sign: int) -> Data | None:
+        """Keep the moves that add to sign * sum(x), until the latter half of them have not.
+
+        Return None if that kept none, or all as any run from x would.
+        """
+        tried = kept = last_gain = 0
+        height = sign * np.sum(x)
+        while tried < min(_LEAST_CLIMB + 2 * last_gain, _MOST_CLIMB):
+            moved, tried = self.move(rng, x, params, Effort()), tried + 1
+            if (new_height := sign * np.sum(moved)) > height:
+                x, height, kept, last_gain = moved, new_height, kept + 1, tried
+        return x if 0 < kept < tried else None
 
     def _extra(self, size: Size) -> Params:
         return (size,) if self.signature else ()

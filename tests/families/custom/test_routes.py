@@ -221,19 +221,20 @@ def test_a_jitted_sampler_gets_its_size_by_name():
     assert found == pytest.approx(5 * 0.7)
 
 
-@pytest.mark.parametrize("y", [np.array([1, 0, 0, 1, 0]), np.array([0.5, 2.0, -1, -1, -1])])
+@pytest.mark.parametrize("y", [np.array([1, 0, 0, 1, 0]), np.array([0.5, 2.0, 3.0, -1, -1])])
 def test_far_starts_are_states_that_the_transition_made(y):
-    """Shuffling keeps the values, so neither a constant state nor a mirror image is one."""
+    """The last entry is padding, which a constant state or a mirror image would overwrite."""
     seen = []
 
-    def shuffle(rng, x, t):
-        seen.append(sorted(x))
-        return rng.permutation(x)
+    def redraw(rng, x, t):
+        seen.append(x[-1])
+        x[:-1] = rng.integers(4, size=4)
+        return x
 
-    family = family_of(1, lambda x, t: seen.append(sorted(x)) or 0.0, None, shuffle, None)
+    family = family_of(1, lambda x, t: seen.append(x[-1]) or 0.0, None, redraw, None)
     family.dtype = y.dtype
     starts = family.far_starts(np.random.default_rng(0), y, START)
-    assert starts and np.all(np.array([*seen, *map(sorted, starts)]) == sorted(y))
+    assert max(map(np.sum, starts)) > y.sum() and {*seen, *(x[-1] for x in starts)} == {y[-1]}
 
 
 @pytest.mark.slow
