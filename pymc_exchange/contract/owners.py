@@ -1,5 +1,7 @@
 """Refusing variables that these steps cannot move, and other steps that must not move ours."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 from pymc import Model
@@ -9,8 +11,9 @@ from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.normaliser import refuse_log_density
+from pymc_exchange.distributions.tractable import FieldRV
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.guards.callers import Run, current_run, model_being_assigned
+from pymc_exchange.guards.callers import Run, current_model, current_run, optional, required
 from pymc_exchange.posterior.terms import (
     evaluate_once,
     find_terms,
@@ -25,9 +28,10 @@ def is_parent_of_normaliser(rv: TensorVariable) -> bool:
     """Answer PyMC as it chooses steps. Every variable comes by, so its options are checked here."""
     if run := current_run():
         refuse_options(run)
-    model = model_being_assigned()
+    model = current_model()
     if model is None or rv not in model.free_RVs:
         return False
+    find_terms(model, FieldRV)  # This refuses random inputs, even where no step of ours is chosen.
     return any(model.rvs_to_values[rv] in term.parents() for term in find_terms(model))
 
 
@@ -49,7 +53,7 @@ def refuse_unmovable(model: Model, value_vars: list[TensorVariable], point: Poin
             return evaluate_once(model, model.logp(vars=[rv]), {**point, name: there})
 
         start = point[value.name]
-        owners = [s.__name__ for s in foreign if s._competence(rv, False)[0] == Competence.IDEAL]
+        owners = [s.__name__ for s in foreign if _claims(s, rv)]
         if (owners or getattr(rv.owner.op, "name", None) == "BART") and log_prior(start) == 0:
             raise ValueError(
                 f"{rv.name!r} has a prior that only {' or '.join(owners) or 'its own step'} can "
@@ -68,11 +72,32 @@ def refuse_unmovable(model: Model, value_vars: list[TensorVariable], point: Poin
                 )
 
 
+def _claims(step: type[BlockedStep], rv: TensorVariable) -> bool:
+    try:
+        return step.competence(rv, False) == Competence.IDEAL
+    except TypeError:  # PyMC lets a step leave out has_grad.
+        return step.competence(rv) == Competence.IDEAL
+
+
 def refuse_options(run: Run) -> None:
-    """Refuse a call of ``pm.sample`` that needs a normaliser, before a trace can be lost."""
-    model, options = run.model, run.idata_kwargs or {}
+    """Refuse a call of ``pm.sample`` that needs a normaliser, before a trace can be lost.
+
+    Such a call would fail in any case, later and less clearly.
+    """
+    with optional("the early check of pm.sample's options"):
+        model = run.model
+        refuse_log_densities(model.potentials)
+        if not any(map(intractable_node, model.basic_RVs)):
+            return
+        with optional("the early check of idata_kwargs"):
+            _refuse_groups(model, run.option("idata_kwargs") or {})
+        with optional("the early check of nuts_sampler"):
+            _refuse_external_nuts(model, run.option("nuts_sampler"))
+
+
+def _refuse_groups(model: Model, idata_kwargs: dict[str, Any]) -> None:
     for group, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
-        if wanted := options.get(group):
+        if wanted := idata_kwargs.get(group):
             for rv in rvs:
                 if (node := intractable_node(rv)) and (wanted is True or rv.name in wanted):
                     raise NormaliserError(
@@ -80,19 +105,24 @@ def refuse_options(run: Run) -> None:
                         "constant is intractable. Sample with ExchangeStep without it, or list "
                         f"only other variables under {group!r}.{node.op.way_out}"
                     )
-    refuse_log_densities(model.potentials)
-    if run.nuts_sampler not in (None, "pymc"):
+
+
+def _refuse_external_nuts(model: Model, nuts_sampler: str | None) -> None:
+    if nuts_sampler not in (None, "pymc"):
         for node in filter(None, map(intractable_node, model.basic_RVs)):
             if set(model.free_RVs) & set(ancestors(node.inputs[3:])):
                 refuse_log_density(node.op)
 
 
-def refuse_rivals(step: BlockedStep, others: list[BlockedStep], point: Point) -> None:
+def refuse_rivals(step: BlockedStep, run: Run) -> None:
     """Refuse a run in which another step moves a variable that only `step` can move rightly."""
-    for other in others:
-        shared = [v.name for v in step.vars if v in getattr(other, "moved_vars", other.vars)]
-        if shared and (reason := step.objection_to(other, point)):
-            raise ValueError(
-                f"{type(other).__name__} also moves {', '.join(shared)}, beside "
-                f"{type(step).__name__}. {reason} Give each step its own list of variables."
-            )
+    with required(f"the check that no other step moves {type(step).__name__}'s variables"):
+        for other in run.steps:
+            if other.vars is step.vars:  # Population samplers run copies of each step.
+                continue
+            shared = [v.name for v in step.vars if v in getattr(other, "moved_vars", other.vars)]
+            if shared and (reason := step.objection_to(other, run.initial_points[0])):
+                raise ValueError(
+                    f"{type(other).__name__} also moves {', '.join(shared)}, beside "
+                    f"{type(step).__name__}. {reason} Give each step its own list of variables."
+                )

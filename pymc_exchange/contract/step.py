@@ -1,5 +1,6 @@
 """What PyMC asks of a step on both of its release lines."""
 
+import contextlib
 import inspect
 import logging
 from collections.abc import Callable
@@ -7,7 +8,7 @@ from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
-from pymc.step_methods.compound import BlockedStep, flatten_steps
+from pymc.step_methods.compound import BlockedStep
 from pymc.util import RandomGenerator, get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
@@ -30,8 +31,8 @@ _Columns = tuple[list[TextColumn], dict[str, list[float]]]
 class Step(BlockedStep):
     """A step that starts each chain afresh, and looks over a run before it begins."""
 
-    #: Which run that was.
-    _looked_over: int | None = None
+    #: The initial points of the last such run, by which it is recognised.
+    _looked_over: list[Point] | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         if cls.__module__.startswith("pymc_exchange"):
@@ -46,6 +47,11 @@ class Step(BlockedStep):
     def check_start(self, point: Point) -> State | None:
         """Raise an error if a chain cannot start here."""
 
+    @property
+    def minds_rivals(self) -> bool:
+        """Return whether another step that moved these variables could make the posterior wrong."""
+        return False
+
     def objection_to(self, other: BlockedStep, point: Point) -> str | None:
         """Say why another step must not move the same variables, if it must not."""
         return None
@@ -55,36 +61,42 @@ class Step(BlockedStep):
         self.setup_chain(rng, None, None)
 
     def setup_chain(self, rng: RandomGenerator, tune: int | None, draws: int | None) -> None:
-        """Start a fresh chain."""
+        """Start a fresh chain, and look over its run unless that has been done."""
+        is_built = "rng" in vars(self)  # The constructor makes the first call.
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self.start_chain(draws)
-        # Population samplers have a progress bar of their own, and so never call the hook below.
-        if (run := callers.current_run()) and run.traces and not callers.is_worker():
-            if run.has_population_samplers:
-                self._look_over(run)
-            elif self._looked_over != id(run.traces):
-                callers.refuse_release("no longer calls a step's _progressbar_config")
+        if is_built:
+            self._look_over_once()
 
     def _progressbar_config(self, n_chains: int = 1) -> _Columns:
-        # PyMC's only call in the main process between choosing the steps and starting the chains.
-        if run := callers.current_run():
-            try:
-                self._look_over(run)
-            except BaseException:
-                callers.stop_workers()
-                raise
+        # Parallel chains are set up in their workers. This is PyMC's only call in the main process.
+        try:
+            self._look_over_once()
+        except BaseException:
+            callers.stop_workers()
+            raise
         return [], {}
 
+    def _look_over_once(self) -> None:
+        if (run := callers.current_run()) is None:
+            return
+        points = None
+        with contextlib.suppress(callers.NotFound):  # Each check that needs them will say so.
+            points = run.initial_points
+        if points is None or points is not self._looked_over:
+            self._look_over(run)
+            self._looked_over = points
+
     def _look_over(self, run: callers.Run) -> None:
-        if not (run.traces and run.initial_points):
-            callers.refuse_release("makes its progress bar before its traces")
-        self._looked_over = id(run.traces)
         refuse_options(run)
-        for point in run.initial_points:
-            self.check_start(point)
-        others = [step for step in flatten_steps(run.step) if step.vars is not self.vars]
-        refuse_rivals(self, others, run.initial_points[0])
-        callers.quieten_r_hat(run.traces[0])
+        # A chain checks its own start again, at its first move.
+        with callers.optional("the early check of every chain's starting point"):
+            for point in run.initial_points:
+                self.check_start(point)
+        if self.minds_rivals:
+            refuse_rivals(self, run)
+        with callers.optional("hiding ArviZ's warning about constant draws"):
+            callers.quieten_r_hat(run.traces[0])
 
 
 class PosteriorStep(Step):
@@ -114,9 +126,13 @@ class PosteriorStep(Step):
 
     def _look_over(self, run: callers.Run) -> None:
         super()._look_over(run)
-        point = run.initial_points[0]
+        with callers.optional("the check for labels that the likelihood rules out"):
+            self._warn_of_slips(run)
+
+    def _warn_of_slips(self, run: callers.Run) -> None:
         for field in unknown_fields(run.model):
             if field.unknown in self.vars and field.mask is None:
+                point = run.initial_points[0]
                 name, sites = field.unknown.name, np.flatnonzero(~field.is_outside(point))
                 children = partial(self._log_f_of_children, name, point)
                 warn_of_impossible_label(
@@ -130,6 +146,10 @@ class PosteriorStep(Step):
             (k, t) for k, t in enumerate(self._posterior.terms) if name in map(str, t.parents())
         ]
         return sum(term.family.score(state.summary(k), state.params[k]) for k, term in children)
+
+    @property
+    def minds_rivals(self) -> bool:
+        return not self._posterior.terms[-1].is_in_model
 
     def objection_to(self, other: BlockedStep, point: Point) -> str | None:
         own = self.callable_densities(point)

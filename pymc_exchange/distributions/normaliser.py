@@ -25,7 +25,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_exchange.distributions.ops import IntractableRV, PythonOp, natural, refuse_combination
 from pymc_exchange.errors import NormaliserError, warn
-from pymc_exchange.guards.callers import is_building_joint_density, is_starting_smc, moving_step
+from pymc_exchange.guards.callers import is_building_joint_density, is_in_smc, moving_step, optional
 from pymc_exchange.types import Array
 
 _CARRIERS = Sum | ps.Neg | ps.Cast | ps.Identity | DimShuffle | Reshape | SpecifyShape | ViewOp
@@ -158,11 +158,12 @@ def _drop_normaliser(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]
     if arguments:
         unrelated = varying_inputs(fgraph.inputs) - arguments
         return [_WithoutNormaliser(op, unrelated)(0, *(node.inputs if is_constant else []))]
-    if is_starting_smc():
-        warn(
-            f"SMC's marginal likelihood leaves out the {op.name} term, whose normalising constant "
-            f"is intractable. Its posterior is right.{op.way_out}"
-        )
+    with optional("the check for an SMC marginal likelihood that leaves out a term"):
+        if is_in_smc():
+            warn(
+                f"SMC's marginal likelihood leaves out the {op.name} term, whose normalising "
+                f"constant is intractable. Its posterior is right.{op.way_out}"
+            )
     return [pt.constant(0.0, dtype="float64")]
 
 

@@ -2,14 +2,12 @@
 
 import os
 
-from pymc.backends.base import IBaseTrace
-
 from pymc_exchange.errors import warn
 
 _LARGE = 2e9
 
 
-def check_room(traces: list[IBaseTrace], name: str, is_hidden: bool) -> None:
+def check_room(traces: list[object], name: str, is_hidden: bool) -> None:
     """Given the chains' empty traces, warn if a field's draws are large, and refuse if too large.
 
     PyMC has made its arrays by now, but they take no memory until they are written to.

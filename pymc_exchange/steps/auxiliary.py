@@ -186,6 +186,10 @@ class SAVMStep(_AuxiliaryStep):
             if family.log_f(x, theta) == -math.inf and self._density(x, *theta) > -math.inf:
                 _refuse_support(theta)
 
+    @property
+    def minds_rivals(self) -> bool:
+        return self._density is not None or super().minds_rivals
+
     def objection_to(self, other: BlockedStep, point: Point) -> str | None:
         if self._density is None:
             return super().objection_to(other, point)

@@ -14,14 +14,15 @@ from pytensor.tensor import TensorVariable
 from pymc_exchange.contract.arguments import Variables, read_vars
 from pymc_exchange.contract.first_point import bad_covariate, bad_parameter
 from pymc_exchange.contract.step import Step
+from pymc_exchange.distributions.ops import FamilyRV
 from pymc_exchange.errors import interruptible, warn
 from pymc_exchange.families.fields.base import PairwiseField
-from pymc_exchange.guards.callers import Run, model_being_assigned
+from pymc_exchange.guards.callers import Run, current_model, optional
 from pymc_exchange.guards.impossible import warn_of_impossible_label
 from pymc_exchange.guards.storage import check_room
 from pymc_exchange.posterior.imputed import Imputer
 from pymc_exchange.posterior.sitewise import SiteLikelihood, moves_normaliser, unknown_fields
-from pymc_exchange.posterior.terms import Term, evaluator
+from pymc_exchange.posterior.terms import Term, evaluator, intractable_node
 from pymc_exchange.types import Array, CompileOptions, Params, Point
 
 
@@ -133,7 +134,9 @@ class FieldStep(Step):
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool = False) -> Competence:
         """Claim unobserved fields and missing cells."""
-        model = model_being_assigned()
+        if intractable_node(var, FamilyRV) is None:
+            return Competence.INCOMPATIBLE
+        model = current_model()
         if model and var in model.free_RVs and _field_term(model, model.rvs_to_values[var]):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE
@@ -141,9 +144,11 @@ class FieldStep(Step):
     def _look_over(self, run: Run) -> None:
         super()._look_over(run)
         is_hidden = self._term.mask is None
-        check_room(run.traces, self._term.whole_name, is_hidden)
+        with optional("the check that a field's draws fit in memory"):
+            check_room(run.traces, self._term.whole_name, is_hidden)
         if is_hidden:
-            self._warn_of_slips(run.initial_points[0])
+            with optional("the check for labels that the likelihood rules out"):
+                self._warn_of_slips(run.initial_points[0])
 
     def _warn_of_slips(self, point: Point) -> None:
         likelihood, name = self._likelihood, self._term.name
