@@ -1,5 +1,6 @@
 """A questionnaire's possible answers, as the data spell them."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, Self, TypeAlias
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_exchange.data.graphs import Graph
-from pymc_exchange.data.inputs import as_masked, first_index, read_count, read_numbers
+from pymc_exchange.data.inputs import as_masked, read_count, read_numbers
 from pymc_exchange.data.labels import compare, has_labels, labels_of
+from pymc_exchange.data.spelling import plain
+from pymc_exchange.data.strays import refusal
 from pymc_exchange.types import Array, ArrayLike, Data
 
 CategoriesLike: TypeAlias = "Iterable[Any] | Mapping[Any, Iterable[Any]] | Categories"
@@ -137,69 +140,41 @@ class Categories:
             for number in self.numbers.T:
                 is_known |= values == number
         else:
-            values = np.empty(table.shape)
+            values, by_answer = np.empty(table.shape), self.by_answer()
             for site, column in enumerate(table.T):
-                own = self.answers[site % len(self.answers)]
-                codes = dict(
-                    zip(own, self.numbers[site % len(self.numbers)].tolist(), strict=False)
-                )
+                codes = by_answer[site % len(by_answer)]
                 values[:, site] = [codes.get(cell, np.nan) for cell in column.tolist()]
             is_known = ~np.isnan(values)
         if (is_bad := is_seen & ~is_known).any():
-            raise ValueError(self._refusal(table, is_bad, graph, name, data))
+            raise ValueError(
+                refusal(cells.reshape(table.shape), is_bad, self.answers, graph, name, data)
+            )
         return np.where(is_seen, values, np.nan).reshape(cells.shape)
 
-    def _refusal(self, table: Array, is_bad: Array, graph: Graph, name: str, data: Data) -> str:
-        (row, site), is_table = first_index(is_bad), isinstance(data, pd.DataFrame)
-        strays = [_plain(value) for value in pd.unique(table[is_bad])]
-        own, sites = self.answers[site % len(self.answers)], np.flatnonzero(is_bad.any(axis=0))
-        where = f"row {row}, item {graph.sites[site]!r}"
-        if is_table and data.shape == table.shape:
-            where = f"row {_plain(data.index[row])!r}, item {_plain(data.columns[site])!r}"
-        elif len(graph.shape) > 1 and np.shape(data)[-len(graph.shape) :] == graph.shape:
-            where = f"index {first_index(is_bad.reshape(np.shape(data)))}"
-        problem = (
-            f"{name} has the value {strays[0]!r} in {where}, whose categories are {list(own)}. "
-            f"In all, {is_bad.sum()} cells are outside their categories. If those are not the "
-            "answers as the data spell them, give others as categories="
-        )
-        if len(strays) > 8:
-            return problem + "."
-        # What means "no answer" in one item may be an answer in another.
-        is_shared = any(stray in answers for answers in self.answers for stray in strays)
-        if is_shared and is_table and data.shape == table.shape:
-            found = {
-                data.columns[k]: list(map(_plain, pd.unique(table[is_bad[:, k], k]))) for k in sites
-            }
-            line = f"y.mask(y.isin({found}))"
-        elif is_shared:
-            return f"{problem}. If they mean no answer, put NaN in those cells."
-        elif has_labels(data):
-            line = f"y.where(~y.isin({strays}))"
-        else:
-            line = f"np.ma.masked_where(np.isin(y, {strays}), y)"
-        return f"{problem}. If {strays} means no answer, keep it missing: y = {line}"
+    def by_answer(self) -> list[dict[Any, int]]:
+        """Return the number that stands for each answer, for all sites or for each."""
+        pairs = zip(self.answers, self.numbers.tolist(), strict=True)
+        return [dict(zip(own, numbers, strict=False)) for own, numbers in pairs]
 
 
 def _is_text(answers: tuple[Any, ...]) -> bool:
     return not all(isinstance(answer, int | float) for answer in answers)
 
 
-def _plain(value: Any) -> Any:
-    """Return a value as a user would type it."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def _read_answers(answers: Iterable[Any], name: str) -> tuple[Any, ...]:
     is_list = isinstance(answers, Iterable) and not isinstance(answers, str | set | frozenset)
-    own = tuple(map(_plain, answers)) if is_list else ()
+    own = tuple(map(plain, itertools.islice(answers, _MOST + 1))) if is_list else ()
     if not is_list or any(pd.api.types.is_list_like(answer) for answer in own):
         raise TypeError(
             f"{name} must be the answers in order, {_EXAMPLE}, not {answers!r:.80}. Items with "
             "different answers need a mapping from each item to its own."
         )
-    if not 2 <= len(set(own)) == len(own) <= _MOST or any(map(pd.isna, own)):
+    if len(own) > _MOST:
+        raise ValueError(
+            f"{name} gives more than {_MOST} answers, {list(own[:3])}..., and an item needs from 2 "
+            f"to {_MOST}. If they were taken from a table, leave out any id or other such column."
+        )
+    if not 2 <= len(set(own)) == len(own) or any(map(pd.isna, own)):
         raise ValueError(
             f"{name} gives the answers {list(own)!r:.120}. An item needs from 2 to {_MOST}, each "
             "given once and none missing."

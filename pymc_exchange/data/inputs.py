@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_exchange.data.spelling import why_text
 from pymc_exchange.types import Approximate, Array, ArrayLike
 
 _NUMBERS = int | float | np.integer | np.floating | np.bool_
@@ -47,7 +48,7 @@ def read_numbers(data: ArrayLike, name: str, cure: str) -> Array:
     cells = as_masked(data, name)
     if (bad := not_numbers(cells)).any():
         found = f"{list_values(cells.data[bad])}{in_columns(data, bad)}"
-        raise ValueError(f"{name} holds {found}, not numbers. {cure}")
+        raise ValueError(f"{name} holds {found}, not numbers. {why_text(cells.data[bad])}{cure}")
     return np.array(np.where(cells.mask, np.float64(np.nan), cells.data), np.float64, order="C")
 
 

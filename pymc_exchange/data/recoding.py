@@ -1,11 +1,13 @@
 """The line of code that mends labels in another coding, and keeps each missing cell missing."""
 
+import difflib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_exchange.data.inputs import as_masked
+from pymc_exchange.data.spelling import COMMON, causes, is_blank, meaning, plain, why_text
 from pymc_exchange.types import Array, ArrayLike
 
 
@@ -14,24 +16,41 @@ def recoding(data: ArrayLike, q: int, counted: Array | None) -> str:
     cells, target = as_masked(data, "y"), "y"
     is_seen = ~cells.mask & (True if counted is None else counted)
     values = cells.data[is_seen]
-    if isinstance(data, pd.DataFrame) and len(set(values.tolist())) > q:
+    if isinstance(data, pd.DataFrame) and len(set(_meanings(values))) > q:
         # Where only some items are in another coding, the rest must be left alone.
-        is_odd = np.array([not set(data[name].dropna()) <= set(range(q)) for name in data])
+        is_odd = np.array([not set(item.dropna()) <= set(range(q)) for _, item in data.items()])
         odd = cells.data[is_seen & is_odd]
-        if not set(values.tolist()) <= set(odd.tolist()) and len(set(odd.tolist())) == q:
+        found = set(_meanings(odd))
+        if not set(_meanings(values)) <= found and len(found) == q:
             values, target = odd, f"y[{data.columns[is_odd].tolist()}]"
-    counts = pd.Series(values.tolist(), dtype=object).value_counts()
-    if (codes := _codes(counts, q)) is None:
-        return f"{_scale(counts.index.tolist())}Recode it, and keep each missing cell as NaN."
+    counts = pd.Series(_meanings(values), dtype=object).value_counts()
+    spellings = list(map(plain, pd.unique(values)))
+    advice = why_text(spellings) + _cases(spellings) + _scale(counts.index.tolist())
+    if (labels := _codes(counts, q)) is None:
+        return f"{advice}Recode it, and keep each missing cell as NaN."
+    codes = {value: label for value, label in labels.items() if not isinstance(value, str)}
+    codes |= {cell: labels[meaning(cell)] for cell in spellings if meaning(cell) in labels}
     if isinstance(data, pd.Series | pd.DataFrame):
         line = f"{target}.astype(object).map({codes}.get).astype(float)"
     else:
         line = f"np.vectorize({codes}.get, otypes=[float])(y)"
         line = f"y.copy(data={line})" if hasattr(data, "coords") else line
     return (
-        f"{_scale(counts.index.tolist())}Recode it, if this is what its values mean and any other "
+        f"{advice}Recode it, if this is what its values mean and any other "
         f"is missing: {target} = {line}"
     )
+
+
+def _meanings(values: Array) -> list[Any]:
+    """Return what each cell that is not blank means, however it was typed."""
+    meanings = {cell: meaning(cell) for cell in set(values.tolist()) if not is_blank(cell)}
+    return [meanings[cell] for cell in values.tolist() if cell in meanings]
+
+
+def _cases(spellings: list[Any]) -> str:
+    words = [cell for cell in spellings if isinstance(meaning(cell), str) and not is_blank(cell)]
+    first = {meaning(word): word for word in words[::-1]}
+    return causes((word, first[meaning(word)]) for word in words if word != first[meaning(word)])
 
 
 def _scale(found: list[Any]) -> str:
@@ -44,17 +63,33 @@ def _scale(found: list[Any]) -> str:
 
 
 def _codes(counts: pd.Series, q: int) -> dict[Any, int] | None:
-    """Guess each value's label, allowing for one value more that stands for "missing"."""
+    """Guess each value's label, allowing for one value more that stands for "missing".
+
+    There is no guess if that value could well be an answer.
+    """
     found = counts.index.tolist()
-    if not all(isinstance(value, str) for value in found):
-        if not all(isinstance(value, int | float) and value % 1 == 0 for value in found):
-            return None
-        found = [int(value) for value in found]
-        usual = [range(q), range(1, q + 1), *[(-1, 1)] * (q == 2)]
-        best = max(usual, key=lambda codes: counts[np.isin(found, codes)].sum())
-        strays = len(set(found) - set(best))
-        if not strays or (strays == 1 and len(found) > 2):
-            return {value: label for label, value in enumerate(best)}
-    if not q <= len(found) <= q + 1:
+    if all(isinstance(value, str) for value in found):
+        return _unless_answer(sorted(found[:q]), counts) if q <= len(found) <= q + 1 else None
+    if not all(isinstance(value, int) for value in found):
         return None
-    return {value: label for label, value in enumerate(sorted(found[:q]))}
+    usual = [range(q), range(1, q + 1), *[(-1, 1)] * (q == 2)]
+    best = max(usual, key=lambda codes: counts[np.isin(found, codes)].sum())
+    strays = len(set(found) - set(best))
+    if not strays or (strays == 1 and len(found) > 2):
+        return _unless_answer(list(best), counts)
+    return _unless_answer(sorted(found[:q]), counts) if q <= len(found) <= q + 1 else None
+
+
+def _unless_answer(kept: list[Any], counts: pd.Series) -> dict[Any, int] | None:
+    """Number the values that are kept, unless one that is left out looks like an answer too."""
+    for value, count in counts.items():
+        if value in kept:
+            continue
+        if isinstance(value, str):
+            if difflib.get_close_matches(value, kept, 1, 0.75) or value in [k[0] for k in kept]:
+                return None
+        elif not min(kept) - 1 <= value <= max(kept) + 1 or value < 0:
+            continue
+        if count > max(COMMON * counts.sum(), 1):
+            return None
+    return {value: label for label, value in enumerate(kept)}

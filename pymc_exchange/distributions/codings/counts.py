@@ -1,9 +1,11 @@
 """Counts."""
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_exchange.data.tables import warn_of_empty_items
 from pymc_exchange.distributions.codings.base import Coding, Lengths
 from pymc_exchange.distributions.kernel_op import entry_by_entry
 from pymc_exchange.families.counts import series
@@ -19,7 +21,10 @@ class CountCoding(Coding):
     """Counts of any shape."""
 
     def observe(self, data: ArrayLike, name: str) -> Array:
-        return read_counts(data, name)
+        counts = read_counts(data, name)
+        if isinstance(data, pd.DataFrame):
+            warn_of_empty_items(counts, data, name)
+        return counts
 
     def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         is_rate = isinstance(self.family, COMPoissonByRate)

@@ -1,5 +1,7 @@
 """Labels, spins and ordered answers."""
 
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
@@ -8,6 +10,11 @@ from pytensor.tensor import TensorVariable
 from pymc_exchange.data.inputs import (
     as_masked,
     in_columns,
+)
+from pymc_exchange.data.tables import (
+    refuse_other_columns,
+    warn_of_empty_items,
+    warn_of_lost_answers,
 )
 from pymc_exchange.distributions.codings.base import Coding, Lengths
 from pymc_exchange.errors import warn
@@ -31,10 +38,19 @@ class FieldCoding(Coding):
         self.states = family.states.astype(np.int64)
 
     def observe(self, data: ArrayLike, name: str) -> Array:
+        refuse_other_columns(data, graph := self.family.graph, name)
         values = self.family.read_values(data, name)
+        if values.ndim > 1 and len(graph.shape) == 1:
+            table = values.reshape(-1, graph.n)
+            warn_of_empty_items(table, data, name)
+            warn_of_lost_answers(table, self.by_answer(values), name)
         if (counted := self.family.counted(values.shape, None)) is not None:
             _warn_of_inverted_mask(values[counted], as_masked(data, name)[~counted], name)
         return values
+
+    def by_answer(self, values: Array) -> list[dict[Any, int]]:
+        """Return the number that stands for each answer in these values, for all sites or each."""
+        return [{state: state for state in self.states.tolist()}]
 
     def event_shape(self) -> Size:
         return self.family.graph.shape
@@ -112,6 +128,10 @@ class BinaryCoding(FieldCoding):
         self._warn_of_constant_items(values, data, name)
         return values
 
+    def by_answer(self, values: Array) -> list[dict[Any, int]]:
+        lowest = -1 if (values == -1).any() else 0
+        return [{lowest: lowest, 1: 1}]
+
     def states_of(self, x: TensorVariable, is_sampled: bool) -> TensorVariable:
         # Data may come in either coding, but an unknown spin must keep to two values.
         return pt.as_tensor(self.states if is_sampled else [-pt.eq(x, -1).any().astype("int8"), 1])
@@ -141,6 +161,9 @@ class OrdinalCoding(FieldCoding):
         values = super().observe(data, name)
         self._warn_of_constant_items(values, data, name)
         return values
+
+    def by_answer(self, values: Array) -> list[dict[Any, int]]:
+        return self.family.categories.by_answer()
 
     def start(self, shape: Lengths, params: list[TensorVariable]) -> TensorVariable:
         categories, entries = self.family.categories, pt.arange(pt.prod(shape))
