@@ -18,6 +18,7 @@ from pymc_exchange.data.labels import (
     is_numbering,
     is_shuffled_count,
 )
+from pymc_exchange.distributions.between import compare_with_other_terms
 from pymc_exchange.errors import warn
 from pymc_exchange.families.base import Family
 from pymc_exchange.types import ArrayLike, Size
@@ -45,6 +46,8 @@ def check_names(
         compare(labelled, own)
         for earlier in given[: max(position - 1, 0)]:
             compare(labelled, earlier, needs_same_names=False)
+    params = [v for k, (v, _) in values.items() if k is not None and isinstance(v, Variable)]
+    compare_with_other_terms(model, family, name, [*given, own], params)
 
     graph = getattr(family, "graph", None)
     sites = (labelled.axes.get(("site", 0)) for labelled in placed or [own, *given])

@@ -157,6 +157,45 @@ def test_dims_and_stray_names_are_compared_too(make):
         make()
 
 
+def two_terms(second, index=slice(None), graph=lambda table: px.complete(4)):
+    with pm.Model() as model:
+        J = pm.Normal("J", shape=(2, 6))
+        px.Ising("first", J[0], graph=graph(TABLE), observed=TABLE)
+        px.Ising("second", J[1][index], graph=graph(second), observed=second)
+    return model
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: two_terms(TABLE[ITEMS[::-1]]),
+        lambda: two_terms(TABLE[ITEMS[::-1]], graph=lambda table: px.complete(table.columns)),
+        lambda: two_terms(TABLE.set_axis([*ITEMS[1:], "focus"], axis=1)),
+    ],
+)
+def test_terms_that_share_a_parameter_must_have_their_labels_in_one_order(make):
+    with pytest.raises(ValueError, match=r"'second' has the label .* 'first' .* share \['J'\]"):
+        make()
+
+
+def test_terms_may_differ_in_order_where_no_shared_entry_changes_its_meaning():
+    assert len(two_terms(TABLE[ITEMS[::-1]], np.array([5, 4, 2, 3, 1, 0])).observed_RVs) == 2
+    assert len(two_terms(TABLE.add_suffix(" later")).observed_RVs) == 2
+    with pm.Model():
+        rate, each = pm.HalfNormal("rate"), pm.HalfNormal("each", shape=4)
+        px.COMPoisson("a", rate * each, 1.0, observed=TABLE)
+        px.COMPoisson("b", rate, 1.0, observed=TABLE[ITEMS[::-1]])
+        with pytest.raises(ValueError, match=r"share \['each'\]"):
+            px.COMPoisson("c", each, 1.0, observed=TABLE[ITEMS[::-1]])
+
+
+def test_thresholds_must_be_in_the_order_of_the_answers():
+    family = px.OrdinalMRFFamily(PATH, categories=["never", "rarely", "often"])
+    thresholds = pd.Series({"often": -2.0, "rarely": -1.0})
+    with pytest.raises(ValueError, match=r"thresholds.loc\[\['rarely', 'often'\]\]"):
+        family.sample(RNG, 0.1, thresholds)
+
+
 SHUFFLED = nx.path_graph([2, 0, 3, 1])
 
 

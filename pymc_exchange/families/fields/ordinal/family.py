@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_exchange.data.categories import Categories, CategoriesLike
 from pymc_exchange.data.graphs import GraphLike
+from pymc_exchange.data.labels import Axis, Labelled, as_index, compare
 from pymc_exchange.families.fields.from_the_past import FromThePast, Run
 from pymc_exchange.families.fields.network import NetworkField
 from pymc_exchange.families.fields.ordinal import intervals
@@ -116,6 +117,12 @@ class OrdinalMRFFamily(NetworkField):
         if k == 1 and len(self.counts) > 1 and math.prod(self.split_parameter(shape, 1)[1]) > 1:
             return np.resize(self.is_used[:, 1:], shape) & (True if counted is None else counted)
         return counted
+
+    def check_labels(self, given: Labelled) -> None:
+        super().check_labels(given)
+        if len(answers := self.categories.answers) == 1:
+            axis = Axis(None, as_index(answers[0][1:]), repr(list(answers[0][1:])))
+            compare(given, Labelled("categories", {("label", 0): axis}), needs_same_names=False)
 
     def tabulate(self, params: Params) -> Pairwise:
         model = super().tabulate(params)
