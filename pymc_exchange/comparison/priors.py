@@ -1,18 +1,16 @@
 """Whether a model's densities are normalised, which its posterior never needed them to be."""
 
 from collections.abc import Callable
-from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from pymc import Model
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import ChainedTransform, CircularTransform, Transform
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_exchange.guards.routes import as_tensor
 from pymc_exchange.posterior.sitewise import unknown_fields
+from pymc_exchange.posterior.support import is_within_transform, with_own_transforms
 from pymc_exchange.posterior.terms import evaluate_once, intractable_node
 from pymc_exchange.types import Generator, Point
 
@@ -82,32 +80,9 @@ def angles(model: Model) -> list[str]:
 def support_test(model: Model, rng: Generator) -> Callable[[], bool] | None:
     """Return a function that says whether a new draw of the prior is one that the model allows.
 
-    A transform such as ``ordered`` cuts off part of a prior, and PyMC does not scale up the rest.
     Returns None if no variable has a transform of the user's.
     """
-    tests = []
-    for rv in model.free_RVs:
-        transform = model.rvs_to_transforms[rv]
-        if transform is not None and not _is_default(transform, rv):
-            parts = (
-                transform.transform_list if isinstance(transform, ChainedTransform) else [transform]
-            )
-            value, inputs = rv, rv.owner.inputs
-            for part in parts:
-                moved = part.forward(value, *inputs)
-                tests.append(
-                    pt.isclose(as_tensor(part.backward(moved, *inputs)), as_tensor(value)).all()
-                )
-                value = moved
-    if not tests:
+    if not (tests := [is_within_transform(model, rv) for rv in with_own_transforms(model)]):
         return None
     function = pm.compile([], pt.all(tests), random_seed=int(rng.integers(2**31)))
     return lambda: bool(function())
-
-
-def _is_default(transform: Transform, rv: TensorVariable) -> bool:
-    def bounds(of: Any) -> Any:
-        return getattr(getattr(of, "args_fn", None), "__code__", None)
-
-    default = _default_transform(rv.owner.op, rv)
-    return type(transform) is type(default) and bounds(transform) is bounds(default)

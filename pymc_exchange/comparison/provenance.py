@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_exchange.comparison.draws import points_of, spread_evenly
 from pymc_exchange.data.traces import group, statistics
-from pymc_exchange.guards.routes import as_tensor, current_value
+from pymc_exchange.posterior.recorded import changed_data
 from pymc_exchange.posterior.terms import evaluator, find_terms, inputs_of, variables_of
 from pymc_exchange.types import Point, Trace
 
@@ -21,17 +21,7 @@ _QUICK = {"mode": "FAST_COMPILE"}
 
 def other_data(idata: Trace, model: pm.Model) -> str:
     """Name the data and the covariates of the model that differ from those stored in the trace."""
-    held = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    held |= {data.name: data for data in model.data_vars}
-    names = []
-    for part in ("observed_data", "constant_data"):
-        for name, stored in group(idata, part, "").items() if part in idata else ():
-            if name in held:
-                now = np.ravel(current_value(as_tensor(held[name])))
-                was = stored.values.ravel()
-                if now.size != was.size or not np.allclose(now, was, 1e-6, 0, equal_nan=True):
-                    names.append(name)
-    return " and ".join(map(repr, names))
+    return " and ".join(map(repr, changed_data(idata, model)))
 
 
 def refuse_foreign_draws(idata: Trace, model: pm.Model) -> None:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sized
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +39,8 @@ class Graph:
         The sites' names, ready for a model's ``coords``: 0 to n - 1 if they have none, and as text
         if they are neither text nor numbers.
     edge_names : list of str
-        A name such as ``"sleep -- mood"`` for each of `edges`.
+        A name such as ``"sleep -- mood"`` for each of `edges`. If two would be alike, the sites'
+        names are quoted.
     mask : numpy.ndarray or None
         A lattice's study area, if it has one. The cells outside keep their numbers, so that
         `edges` indexes the flattened raster, but they have no edges and count for nothing.
@@ -89,8 +91,12 @@ class Graph:
 
     @property
     def edge_names(self) -> list[str]:
-        sites = self.sites
-        return [f"{sites[i]} -- {sites[j]}" for i, j in self.edges.tolist()]
+        sites, edges = self.sites, self.edges.tolist()
+        names = [f"{sites[i]} -- {sites[j]}" for i, j in edges]
+        if self.names is None or len(set(names)) == len(names):
+            return names
+        sites = self.names.tolist()
+        return [f"{sites[i]!r} -- {sites[j]!r}" for i, j in edges]
 
     def site_labels(self) -> Labelled:
         """Return the names that labelled data has to agree with."""
@@ -260,6 +266,8 @@ def complete(n: Any) -> Graph:
     """
     if isinstance(n, set | frozenset):
         raise TypeError("The names are a set, which has no order. Give a list.")
+    if isinstance(n, Sized) and np.iterable(n) and not isinstance(n, str):
+        check_size(len(n), len(n) * (len(n) - 1) // 2)
     names = read_names(n) if np.iterable(n) and not isinstance(n, str) else None
     n = read_count(n if names is None else len(names), "n")
     check_size(n, n * (n - 1) // 2)

@@ -6,7 +6,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_exchange.data.labels import has_labels
 from pymc_exchange.types import Trace
+
+SAMPLE = ("chain", "draw")
+
+
+def is_trace(source: object) -> bool:
+    """Tell a trace from labelled values, whose dimensions and columns are attributes too."""
+    return not has_labels(source) and hasattr(source, "groups")
+
+
+def by_chain(values: xr.DataArray) -> xr.DataArray:
+    """Undo the stacking of chain and draw by ``az.extract``. A selection becomes one chain."""
+    for dim in values.dims:
+        index = values.indexes.get(dim)
+        if index is not None and set(index.names) == set(SAMPLE):
+            values = values.isel({dim: index.argsort()})
+            if index.is_unique and len(index) == np.prod(index.remove_unused_levels().levshape):
+                return values.unstack(dim)
+            return values.drop_vars([dim, *SAMPLE]).rename({dim: "draw"})
+    return values
 
 
 def group(idata: Trace, name: str, cure: str) -> Any:

@@ -10,10 +10,14 @@ from pymc import Model
 from pymc.util import RandomState
 
 from pymc_exchange.data.traces import posterior_for
+from pymc_exchange.distributions.ops import FamilyRV, natural
 from pymc_exchange.distributions.tractable import FieldRV
+from pymc_exchange.errors import announce_approximation, warn
 from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.guards.routes import as_tensor
 from pymc_exchange.plots.common import INTERVAL, RED
-from pymc_exchange.posterior.terms import Term, find_terms
+from pymc_exchange.posterior.recorded import at_draws, changed_data
+from pymc_exchange.posterior.terms import Term, find_terms, intractable_node
 from pymc_exchange.types import Array, Trace
 
 #: About this many data sets are predicted.
@@ -37,7 +41,8 @@ def plot_answers(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        What ``pm.sample`` returned. The predictions are made here, from 200 of its draws.
+        What ``pm.sample`` returned. The predictions are made here, from 200 of its draws. It must
+        hold the parameters, or all that they are computed from.
     model : pymc.Model, optional
         The model that was sampled. By default the one in context.
     var_names : list of str, optional
@@ -67,21 +72,24 @@ def plot_answers(
         raise ValueError(f"ax has {np.size(ax)} axes. Give three.")
     model, posterior = pm.modelcontext(model), posterior_for(idata, "plot_answers")
     terms, point = _questionnaires(model, var_names), model.initial_point(random_seed=0)
+    if changed := changed_data(idata, model):
+        warn(
+            f"The model's {' and '.join(map(repr, changed))} is not what the trace was fitted to. "
+            "The answers are predicted with the model's present data, as for held-out data."
+        )
     step = max(posterior.sizes["chain"] * posterior.sizes["draw"] // _DRAWS, 1)
-    predicted = pm.sample_posterior_predictive(
-        posterior.isel(draw=slice(None, None, step)),
-        model,
-        var_names=list(terms),
-        random_seed=random_seed,
-        progressbar=False,
-        return_inferencedata=False,
-    )
+    posterior = posterior.isel(draw=slice(None, None, step))
+    rng = np.random.default_rng(random_seed)
     tables = []
     for name, term in terms.items():
-        family, x = term.family, term.value(point)
-        assert isinstance(family, PairwiseField)
+        family, x, rv = term.family, term.value(point), model[term.name]
+        node = intractable_node(as_tensor(rv), FamilyRV)
+        assert isinstance(family, PairwiseField) and node is not None
         is_missing = term.mask is not None and family.graph.gather(term.mask)
-        fields = [x, *predicted[name].reshape(-1, *np.shape(x))]
+        if term.approximate:
+            announce_approximation(f"Each draw of {name}", term.approximate)
+        params = at_draws(model, node.op.family_params(node.inputs), posterior, bool(changed))
+        fields = [x, *(node.op.coding.draw(rng, natural(at), np.shape(x), name) for at in params)]
         labels = [family.labels_of(family.read_data(field)).astype(np.float32) for field in fields]
         tables.append(np.where(is_missing, np.nan, labels))
     answers = np.concatenate(tables, axis=1)  # (the data and then each prediction, rows, items)
@@ -120,7 +128,7 @@ def _questionnaires(model: Model, var_names: list[str] | None) -> dict[str, Term
             f"plot_answers needs an observed network{f' named {var_names}' * bool(var_names)}, and "
             f"the model has {list(terms) or 'none'}. Give the model that was sampled as model=."
         )
-    terms = {name: terms[name] for name in var_names or terms}
+    terms = {name: term for name, term in terms.items() if name in (var_names or terms)}
     if len({tuple(term.family.graph.sites) for term in terms.values()}) > 1:  # type: ignore[attr-defined]
         raise ValueError(f"{list(terms)} have different items. Choose some by var_names.")
     return terms

@@ -4,27 +4,31 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from pymc_exchange.data.graphs import Graph
-from pymc_exchange.data.inputs import read_numbers
-from pymc_exchange.data.labels import Role, compare, has_labels, labels_of
-from pymc_exchange.data.traces import group, variable
+from pymc_exchange.data.labels import Labelled, Role, compare, has_labels, labels_of
+from pymc_exchange.data.traces import SAMPLE, by_chain, group, is_trace, variable
 from pymc_exchange.types import Array, ArrayLike, Trace
 
 #: A trace, a variable of one, or an array.
 Values: TypeAlias = Any
 
-_SAMPLE = "Pass what pm.sample returned."
+_CURE = "Pass what pm.sample returned."
 BLUE, RED = "#2166ac", "#b2182b"
 #: The ends of a central 94% interval, as in ArviZ's summaries.
 INTERVAL = (0.03, 0.97)
 
 
-def posterior_draws(source: Values, var_name: str | None) -> xr.DataArray:
-    is_trace = hasattr(source, "groups")
-    return variable(source, "posterior", var_name, _SAMPLE) if is_trace else source
+def posterior_draws(source: Values, var_name: str | None, argument: str = "var_name") -> Values:
+    """Return a variable of a trace or of a Dataset, and any other values as they are."""
+    if isinstance(source, xr.Dataset):
+        source = variable({"posterior": source}, "posterior", var_name, _CURE, argument)
+    elif is_trace(source):
+        source = variable(source, "posterior", var_name, _CURE, argument)
+    return by_chain(source) if isinstance(source, xr.DataArray) else source
 
 
 def has_draws(values: object) -> bool:
@@ -33,25 +37,56 @@ def has_draws(values: object) -> bool:
 
 def split_draws(values: Values) -> tuple[Array, Any]:
     """Return an array with a leading axis of draws, and one of them with its labels."""
-    dims = [dim for dim in ("chain", "draw") if dim in values.dims]
+    dims = [dim for dim in SAMPLE if dim in values.dims]
     first = values.isel(dict.fromkeys(dims, 0), drop=True)
     return values.transpose(*dims, ...).values.reshape(-1, *first.shape), first
 
 
 def predictions(
     idata: Trace, var_name: str | None, observed: ArrayLike | None
-) -> tuple[Any, list[Array]]:
-    """Return the data, and its posterior predictive draws."""
+) -> tuple[Any, Array, xr.DataArray]:
+    """Return the data, its posterior predictive draws, and one of those with its labels."""
     cure = "Run pm.sample_posterior_predictive(idata, var_names=[...], extend_inferencedata=True)."
-    predicted = variable(idata, "posterior_predictive", var_name, cure)
-    if observed is None:
-        data = group(idata, "observed_data", "Give observed=.")
-        if predicted.name not in data:
-            raise ValueError(
-                f"The trace has no observed data for {predicted.name!r}. Give observed=."
-            )
-        observed = data[predicted.name].values
-    return observed, [x for chain in predicted.values for x in chain]
+    predicted = by_chain(variable(idata, "posterior_predictive", var_name, cure))
+    draws, first = split_draws(predicted)
+    first, name = _without_numbering(first), predicted.name
+    if observed is not None:
+        _compare_with(observed, first, "observed")
+        return observed, draws, first
+    data = group(idata, "observed_data", "Give observed=.")
+    if name not in data:
+        raise ValueError(f"The trace has no observed data for {name!r}. Give observed=.")
+    is_padded = draws.dtype.kind == "f" and np.isnan(draws).any()
+    if data[name].size != first.size and not is_padded:
+        raise ValueError(
+            f"The trace's data for {name!r} has shape {data[name].shape}, and each prediction "
+            f"has {first.shape}. Predict the data that was fitted, or give the new as observed=."
+        )
+    _compare_with(_without_numbering(data[name]), first, "observed_data")
+    return data[name].values, draws, first
+
+
+def _without_numbering(values: xr.DataArray) -> xr.DataArray:
+    """Drop the coordinates 0 to n - 1 that ArviZ gives to an axis that had none."""
+    indexes = values.indexes.items()
+    return values.drop_vars([k for k, at in indexes if np.array_equal(at, np.arange(len(at)))])
+
+
+def _compare_with(data: Any, prediction: xr.DataArray, name: str) -> None:
+    def labels(value: Any, what: str) -> Labelled:
+        roles: list[Role] = [("axis", k) for k in range(-value.ndim, 0)]
+        return labels_of(value, roles, what, what)
+
+    if has_labels(data):
+        compare(labels(data, name), labels(prediction, "predicted"), needs_same_names=False)
+
+
+def add_legend(ax: Axes, entries: list[tuple[str, Artist]], **options: Any) -> None:
+    """Add a legend with each text as typed, whatever dollar signs or underscores it holds."""
+    texts, handles = zip(*entries, strict=True)
+    legend = ax.legend(handles, [""] * len(handles), frameon=False, **options)
+    for shown, text in zip(legend.get_texts(), texts, strict=True):
+        shown.set(text=text, parse_math=False)
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -75,25 +110,3 @@ def draw_edges(ax: Axes, xy: Array, graph: Graph, **style: Any) -> None:
     ax.autoscale_view()
     ax.set_aspect("equal")
     ax.set_axis_off()
-
-
-def check_labels(value: Values, name: str, graph: Graph) -> None:
-    """Compare the labels along the first axis with the graph's sites."""
-    if has_labels(value):
-        roles: list[Role | None] = [("site", 0), *[None] * (value.ndim - 1)]
-        compare(labels_of(value, roles, name, name), graph.site_labels())
-
-
-def read_positions(positions: Any, graph: Graph) -> Array:
-    if isinstance(positions, dict):  # as NetworkX's layouts are
-        names = range(graph.n) if graph.names is None else graph.names
-        keys = names if set(positions) == set(names) else positions
-        positions = [positions[key] for key in keys]
-    check_labels(positions, "positions", graph)
-    if hasattr(positions, "geom_type"):
-        inner = positions.geometry.representative_point()
-        positions = np.column_stack([inner.x, inner.y])
-    xy = read_numbers(positions, "positions", "Give an x and a y for each site.")
-    if xy.shape != (graph.n, 2):
-        raise ValueError(f"positions has shape {xy.shape}. Give an array of shape ({graph.n}, 2).")
-    return xy

@@ -19,7 +19,6 @@ from pymc_exchange.plots.common import (
     draw_edges,
     has_draws,
     posterior_draws,
-    read_positions,
     split_draws,
 )
 from pymc_exchange.plots.shading import (
@@ -30,7 +29,8 @@ from pymc_exchange.plots.shading import (
     shade_shares,
     shade_values,
 )
-from pymc_exchange.types import Array, ArrayLike
+from pymc_exchange.plots.sites import Sites
+from pymc_exchange.types import Array
 
 _MISSING = "0.85"
 _CROSS: dict[str, Any] = {"marker": "x", "color": "0.2", "linewidths": 0.7, "label": "missing"}
@@ -63,12 +63,12 @@ def plot_field(
         Not needed for a map, or for a two-dimensional array, whose masked cells are then blank.
     var_name : str, optional
         The field's name in the trace's posterior, or its column.
-    positions : GeoDataFrame, GeoSeries or array_like of shape (n, 2), optional
+    positions : GeoDataFrame, GeoSeries, mapping or array_like of shape (n, 2), optional
         Each site's area, or where to draw it. By default a lattice is an image, on a DataArray's
         coordinates, and any other graph is laid out by the distances along its edges.
-    labels : sequence of str or bool, optional
-        The labels' names, or whether the values are labels at all. By default a few small whole
-        numbers are, unless `style` sets a scale.
+    labels : sequence of str, mapping or bool, optional
+        The labels' names, in order or by their values; or whether the values are labels at all.
+        By default a few small whole numbers are, unless `style` sets a scale.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
     **style
@@ -124,7 +124,8 @@ def plot_field(
     elif positions is None and len(shape) == 2:
         drawn = _draw_image(ax, _coordinates(field, graph, shape), shading, is_inside, style)
     else:
-        drawn = _draw_sites(ax, graph or Graph([], values.size), positions, shading, style)
+        graph = graph or Graph([], values.size)
+        drawn = _draw_sites(ax, graph, _places(field, graph, positions), shading, style)
     shading.explain(ax, *drawn)
     return ax
 
@@ -206,7 +207,8 @@ def _draw_image(
             extras = [ax.scatter(x[columns], y[rows], s=size, **_CROSS)]
     if y_name is not None:
         ax.set(xlim=sorted(ax.get_xlim()), ylim=sorted(ax.get_ylim()), aspect="equal")
-        ax.set(xlabel=x_name * ("_dim_" not in x_name), ylabel=y_name * ("_dim_" not in y_name))
+        for set_label, name in ((ax.set_xlabel, x_name), (ax.set_ylabel, y_name)):
+            set_label("" if "_dim_" in name else name, parse_math=False)
         ax.ticklabel_format(style="plain", useOffset=False)
         ax.locator_params(nbins=4)
     return colours, extras
@@ -231,11 +233,20 @@ def _draw_areas(
     return colours, extras
 
 
+def _places(field: Values, graph: Graph, positions: Any) -> Array:
+    """Return where to draw each site that counts. The field's labels may name the sites."""
+    if positions is None:
+        return _layout(graph.inside)
+    names = None
+    if has_labels(field) and field.ndim == 1:
+        names = labels_of(field, [("site", 0)], "field", "field").axes["site", 0].labels
+    return Sites(graph, names, "field").positions(positions)[graph.cells]
+
+
 def _draw_sites(
-    ax: Any, graph: Graph, positions: ArrayLike | None, shading: Shading, style: dict[str, Any]
+    ax: Any, graph: Graph, xy: Array, shading: Shading, style: dict[str, Any]
 ) -> tuple[Any, list[Any]]:
     cells, values = graph.cells, shading.values[graph.cells]
-    xy = _layout(graph.inside) if positions is None else read_positions(positions, graph)[cells]
     draw_edges(ax, xy, graph.inside, colors="0.8", linewidths=0.6)
     if shading.certainty is not None:
         style = style | {"alpha": style["alpha"][cells]}

@@ -36,6 +36,7 @@ class Names(Artist):
             "ha": "center",
             "va": "center",
             "path_effects": halo,
+            "parse_math": False,
         }
         self._texts = [
             ax.annotate(str(label), point, (0, 0), **style)  # type: ignore[arg-type]

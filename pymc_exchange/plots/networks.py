@@ -13,19 +13,14 @@ from matplotlib.lines import Line2D
 from pymc import Model
 
 from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
-from pymc_exchange.plots.common import (
-    BLUE,
-    INTERVAL,
-    RED,
-    Values,
-    check_labels,
-    posterior_draws,
-    read_positions,
-)
+from pymc_exchange.data.traces import SAMPLE, is_trace
+from pymc_exchange.plots.common import BLUE, INTERVAL, RED, Values, add_legend, posterior_draws
 from pymc_exchange.plots.names import NODE, Names
+from pymc_exchange.plots.sites import Sites
 from pymc_exchange.summaries import inclusion as evidence
-from pymc_exchange.summaries.edges import SAMPLE, beside, by_edge, refuse_improbable
-from pymc_exchange.types import Array, ArrayLike
+from pymc_exchange.summaries.edges import beside, by_edge, refuse_improbable, site_names
+from pymc_exchange.summaries.prior import read_prior
+from pymc_exchange.types import Array, ArrayLike, Trace
 
 _Key = dict[str, dict[str, Any]]
 #: Okabe and Ito's colours, which suit colour-blind readers, and shapes for those with no colour.
@@ -36,6 +31,7 @@ _STYLES: _Key = {
     "undecided": {"linestyle": "dashed", "alpha": 0.45},
     "absent": {"linestyle": "none"},
 }
+_FIXED = {"linestyle": "dotted", "alpha": _STYLES["present"]["alpha"]}
 #: More dashed lines than this are drawn fainter, so that the solid ones still show.
 _CLUTTER = 60
 
@@ -48,7 +44,7 @@ def plot_network(
     inclusion: Values = None,
     prior: ArrayLike | None = None,
     model: Model | None = None,
-    labels: Sequence[str] | None = None,
+    labels: Sequence[str] | Mapping[Any, str] | None = None,
     groups: Sequence[Any] | Mapping[Any, Any] | None = None,
     positions: ArrayLike | None = None,
     ax: Any = None,
@@ -67,15 +63,16 @@ def plot_network(
         The couplings' name in the trace's posterior.
     inclusion : str or array_like, optional
         The name of the indicators in the trace, or their draws, or a probability for each edge. An
-        edge is then solid if present, dashed if undecided, and left out if absent.
+        edge is then solid if present, dashed if undecided, left out if absent, and dotted if its
+        prior probability is 1.
     prior, model : optional
         As for `edge_table`, whose verdicts are then drawn. Without either, and outside a model,
         the limits are on the posterior odds in place of the Bayes factor, as the legend then says.
-    labels : sequence of str, optional
-        The items' names. By default the graph's.
+    labels : sequence or mapping, optional
+        The text for each item, in the graph's order or by name. By default the graph's names.
     groups : sequence or mapping, optional
         Each item's group, such as its scale, in the graph's order or by name.
-    positions : array_like of shape (n, 2), optional
+    positions : array_like of shape (n, 2) or mapping, optional
         Where to draw each item. By default strong edges are short, the same way every time.
     ax : matplotlib.axes.Axes or sequence of them, optional
         Where to draw.
@@ -92,31 +89,31 @@ def plot_network(
     import matplotlib.pyplot as plt
 
     graph = as_graph(graph)
+    trace = J if is_trace(J) else None
     if isinstance(inclusion, str):
-        if not hasattr(J, "groups"):
+        if trace is None and not isinstance(J, xr.Dataset):
             raise ValueError("inclusion is a name, so J must be a trace. Or give probabilities.")
-        inclusion = posterior_draws(J, inclusion)
+        inclusion = posterior_draws(J, inclusion, "inclusion")
     values = posterior_draws(J, var_name)
     name = str(getattr(values, "name", None) or var_name) if var_name == "J" else var_name
     draws = by_edge(values, name, graph)
-    labels = list(graph.sites if labels is None else labels)
-    if len(labels) != graph.n:
-        raise ValueError(f"labels has shape ({len(labels)},), but the graph has {graph.n} items.")
+    sites = Sites(graph, site_names(draws, graph), name)
+    labels = sites.labels(labels)
     titles = [
         ", ".join(map(str, t))
         for t in itertools.product(*(draws[d].values for d in draws.dims[3:]))
     ]
-    verdicts, verdict_key = _verdicts(draws, inclusion, prior, model, graph)
+    verdicts, verdict_key = _verdicts(draws, inclusion, prior, model, graph, trace)
     verdicts = verdicts.reshape(-1, len(titles)).T
     means = np.where(
         verdicts == "absent", 0.0, draws.values.mean(axis=(0, 1)).reshape(-1, len(titles)).T
     )
-    strongest, nodes = np.abs(means).max(initial=0.0), _nodes(groups, graph)
-    xy = (
-        _layout(graph, np.abs(means).mean(axis=0))
-        if positions is None
-        else read_positions(positions, graph)
-    )
+    strongest = np.abs(means).max(initial=0.0)
+    nodes = _nodes(sites.read(groups, "groups", "a group"), graph)
+    if positions is None:
+        xy = _layout(graph, np.abs(means).mean(axis=0))
+    else:
+        xy = sites.positions(positions)
 
     if ax is None:
         side = min(2.8 + 0.7 * graph.n**0.5, 12)
@@ -128,7 +125,9 @@ def plot_network(
         panel.add_collection(_lines(xy[graph.edges], mean / (strongest or 1.0), verdict))
         for members, style in nodes.values():
             panel.plot(*xy[members].T, **style)
-        panel.set(aspect="equal", adjustable="datalim", **{"title": title} if title else {})
+        panel.set(aspect="equal", adjustable="datalim")
+        if title:
+            panel.set_title(title, parse_math=False)
         panel.margins(0.12)
         panel.set_axis_off()
         # The wider a line, the more often it is listed, and the more a name keeps off it.
@@ -138,17 +137,21 @@ def plot_network(
     key: _Key = {f"{name} > 0": {"color": RED}, f"{name} < 0": {"color": BLUE}}
     for share in (1, 1 / 3) if strongest else ():
         key[f"|{name}| = {share * strongest:.2g}"] = {"linewidth": _width(share)}
-    key |= verdict_key | {
-        str(group): style for group, (_, style) in nodes.items() if group is not None
-    }
+    entries = [*key.items(), *verdict_key.items()]
+    entries += [(str(group), style) for group, (_, style) in nodes.items() if group is not None]
     plain: dict[str, Any] = {"color": "0.2", "linewidth": 2.0, "solid_capstyle": "butt"}
-    handles = [Line2D([], [], label=label, **plain | style) for label, style in key.items()]
-    axes[-1].legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    lines = [(text, Line2D([], [], **plain | style)) for text, style in entries]
+    add_legend(axes[-1], lines, loc="center left", bbox_to_anchor=(1, 0.5))
     return axes if draws.ndim > 3 else axes[0]
 
 
 def _verdicts(
-    J: xr.DataArray, inclusion: Values, prior: ArrayLike | None, model: Model | None, graph: Graph
+    J: xr.DataArray,
+    inclusion: Values,
+    prior: ArrayLike | None,
+    model: Model | None,
+    graph: Graph,
+    trace: "Trace | None",
 ) -> tuple[Array, _Key]:
     """Return what to make of each edge, and the legend's words for it."""
     if inclusion is None:
@@ -161,10 +164,13 @@ def _verdicts(
     is_readable = context is not None and getattr(inclusion, "name", None) in context.named_vars
     if prior is None and model is None and not is_readable:
         prior, words = 0.5, ["P(edge) > 0.91", "in between", "P(edge) < 0.09 (no line)"]
-    chance = evidence.read_prior(prior, model, inclusion, J, graph)
+    share = on.mean(SAMPLE).values
+    chance = read_prior(prior, model, inclusion, J, graph, trace, share)
     size = evidence.effective_draws(on.values) if on.shape[:2] != (1, 1) else np.array(1e9)
-    factors = evidence.bayes_factors(on.mean(SAMPLE).values, size, chance)
-    return evidence.verdicts(factors), dict(zip(words, _STYLES.values(), strict=True))
+    verdicts = evidence.verdicts(evidence.bayes_factors(share, size, chance))
+    verdicts[chance == 0] = "absent"
+    key = dict(zip(words, _STYLES.values(), strict=True))
+    return verdicts, key | ({"fixed by the prior": _FIXED} if (chance == 1).any() else {})
 
 
 def _width(share: Any) -> Any:
@@ -173,11 +179,11 @@ def _width(share: Any) -> Any:
 
 def _lines(ends: Array, shares: Array, verdicts: Array) -> LineCollection:
     shown = np.flatnonzero(shares)
-    is_solid = verdicts[shown] == "present"
+    is_faint = verdicts[shown] == "undecided"
     colours = to_rgba_array([BLUE, RED])[(shares[shown] > 0).astype(int)]
-    faint = _STYLES["undecided"]["alpha"] / max(1, (~is_solid).sum() / _CLUTTER) ** 0.5
-    colours[:, 3] = np.where(is_solid, _STYLES["present"]["alpha"], faint)
-    styles = ["solid" if solid else "dashed" for solid in is_solid] or ["solid"]
+    faint = _STYLES["undecided"]["alpha"] / max(1, is_faint.sum() / _CLUTTER) ** 0.5
+    colours[:, 3] = np.where(is_faint, faint, _STYLES["present"]["alpha"])
+    styles = [_STYLES.get(verdict, _FIXED)["linestyle"] for verdict in verdicts[shown]] or ["solid"]
     widths = _width(shares[shown]) if len(shown) else 1.0
     return LineCollection(
         list(ends[shown]), colors=colours, linewidths=widths, linestyles=styles, zorder=0
@@ -189,10 +195,7 @@ def _nodes(groups: Any, graph: Graph) -> dict[Any, tuple[Array, dict[str, Any]]]
     style = {"linestyle": "none", "markersize": NODE - 1, "markeredgecolor": "0.2"}
     if groups is None:
         return {None: (np.arange(graph.n), style | {"marker": "o", "color": "white"})}
-    check_labels(groups, "groups", graph)
-    own = pd.Series(
-        [groups.get(site) for site in graph.sites] if isinstance(groups, Mapping) else list(groups)
-    )
+    own = pd.Series(list(groups))
     if len(own) != graph.n or own.isna().any():
         raise ValueError(f"groups must give a group for each of the items {graph.sites!r:.200}.")
     looks = zip(own.unique(), itertools.cycle(_SHAPES), itertools.cycle(_COLOURS))

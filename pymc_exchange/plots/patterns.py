@@ -8,6 +8,7 @@ from matplotlib.patches import Rectangle
 from scipy.spatial import KDTree
 
 from pymc_exchange.data.patterns import Pattern, read_points
+from pymc_exchange.data.traces import is_trace
 from pymc_exchange.data.windows import Window, WindowLike
 from pymc_exchange.families.points.history import spread_over
 from pymc_exchange.families.points.strauss import StraussFamily
@@ -62,9 +63,9 @@ def plot_pattern(
     import matplotlib.pyplot as plt
 
     region = window.region if isinstance(window, StraussFamily) else Window(window)
-    if not hasattr(pattern, "groups"):
+    if not is_trace(pattern):
         return _draw_points(axes_or_new(ax), read_points(pattern, region, "pattern"), region, style)
-    observed, predicted = predictions(pattern, var_name, None)
+    observed, predicted, _ = predictions(pattern, var_name, None)
     points = read_points(observed, region, "The data")
     chosen = predicted[:: -(-len(predicted) // _MOST_PATTERNS)]
     others = [read_points(x, region, "A predicted pattern") for x in chosen]

@@ -1,12 +1,16 @@
 """Turning a field, or its draws, into colours, and explaining them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 
+from pymc_exchange.data.labels import is_numbering
+from pymc_exchange.data.spelling import plain
+from pymc_exchange.plots.common import add_legend
 from pymc_exchange.types import Array
 
 #: Names for the labels: a sequence, or a mapping from their codes.
@@ -49,7 +53,7 @@ class Shading:
     def explain(self, ax: Any, colours: Any, extras: list[Any]) -> None:
         """Add the keys, given what maps values to colours, and any further entries of a legend."""
         entries = [
-            mpl.patches.Patch(facecolor=colours.cmap(colours.norm(code)), label=name)
+            (name, mpl.patches.Patch(facecolor=colours.cmap(colours.norm(code))))
             for code, name in (self.labels or {}).items()
         ]
         if not self.labels:
@@ -60,12 +64,13 @@ class Shading:
             options = {"location": "bottom", "shrink": 0.5, "label": "probability of that label"}
             ax.figure.colorbar(scale, ax=ax, **options)
         if entries:
-            place = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5), "frameon": False}
-            ax.legend(handles=entries + extras, ncols=1 + len(entries) // 16, **place)
+            place = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
+            further = [(extra.get_label(), extra) for extra in extras]
+            add_legend(ax, entries + further, ncols=1 + len(entries) // 16, **place)
         elif extras:
             ax.legend(handles=extras, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
         if self.title:
-            ax.set_title(self.title)
+            ax.set_title(self.title, parse_math=False)
 
 
 def shade_values(values: Array, is_inside: Array, labels: Legend) -> Shading:
@@ -87,6 +92,7 @@ def shade_draws(draws: Array, name: Hashable, is_inside: Array, labels: Legend) 
 
 def shade_shares(shares: Any, labels: Legend) -> Shading:
     """Do the same, given a DataArray of each label's probability."""
+    shares = shares.sortby("label")
     codes = shares["label"].values
     flat = shares.transpose("label", ...).values.reshape(len(codes), -1)
     legend = (
@@ -136,13 +142,30 @@ def _legend(codes: Array, labels: Legend) -> dict[int, str] | None:
             return None
     if labels is None or (labels is True and is_whole):
         return {int(code): str(int(code)) for code in codes}
-    names = [] if labels is True else list(map(str, labels))
-    legend = dict(
-        zip((-1, 1) if len(names) == 2 and codes[0] < 0 else range(len(names)), names, strict=True)
-    )
+    legend = {} if labels is True else _by_code(labels, codes[0] < 0)
     if not set(codes.tolist()) <= set(legend):
         raise ValueError(
-            f"labels names {len(names)} values, but the field has {len(codes)}, from {codes[0]:g} "
-            f"to {codes[-1]:g}. Give a name for each label from 0 up, or leave labels out."
+            f"labels names {len(legend)} values, {list(legend)[:8]}, but the field has "
+            f"{len(codes)}, from {codes[0]:g} to {codes[-1]:g}. Give a name for each label from 0 "
+            "up, or a dict from each value to its name, or leave labels out."
         )
     return legend
+
+
+def _by_code(labels: Legend, is_signed: bool) -> dict[int, str]:
+    """Read a mapping between codes and names, either way round, or names in the codes' order."""
+    if isinstance(labels, set | frozenset):
+        raise TypeError("labels is a set, which has no order. Give a list or a dict.")
+    is_indexed = isinstance(labels, pd.Series) and not is_numbering(labels.index)
+    if not is_indexed and not isinstance(labels, Mapping):
+        names = list(map(str, labels))
+        codes = (-1, 1) if is_signed and len(names) == 2 else range(len(names))
+        return dict(zip(codes, names, strict=True))
+    for pairs in (list(labels.items()), [(code, name) for name, code in labels.items()]):
+        legend = {code: str(name) for code, name in pairs if isinstance(plain(code), int)}
+        if len(legend) == len(pairs):
+            return {int(code): legend[code] for code in sorted(legend)}
+    raise ValueError(
+        f"labels has the keys {list(labels.keys())[:8]}. Give a dict from each of the field's "
+        "whole numbers to its name, or a list of the names in order."
+    )

@@ -60,9 +60,14 @@ def plot_statistics(
     """
     import matplotlib.pyplot as plt
 
-    observed, predicted = predictions(idata, var_name, observed)
+    observed, predicted, labelled = predictions(idata, var_name, observed)
     if isinstance(family, Family):
-        first, *others = map(family.statistics, [observed, *predicted])
+        if labelled.indexes:
+            family.checked_labels({None: labelled}, str(labelled.name))
+        first, *others = (
+            {name.replace("_", " "): value for name, value in family.statistics(x).items()}
+            for x in [observed, *predicted]
+        )
     else:
         first, *others = map(getattr(family, "statistics", family), _alike(observed, predicted))
     seen, draws = _read(first, "the data"), [_read(other, "a prediction") for other in others]
@@ -77,12 +82,14 @@ def plot_statistics(
                 f"The statistic {name!r} is not taken at the same x for the data and for every "
                 "prediction. Give the function one fixed grid."
             )
-        values, title = np.array([draw[name][1] for draw in draws]), str(name).replace("_", " ")
+        values, title = np.array([draw[name][1] for draw in draws]), str(name)
         if x is None:
             _draw_histogram(panel, value, values, title)
         else:
             draw_envelope(panel, x, [value, *values])
-            panel.set(title=title)
+            panel.set_title(title, parse_math=False)
+            if x.dtype.kind in "OU":
+                plt.setp(panel.get_xticklabels(), parse_math=False)
     for is_curve in (False, True):
         for panel in axes[[(x is not None) == is_curve for x, _ in seen.values()]][:1]:
             panel.legend(frameon=False, fontsize="small")
@@ -98,10 +105,11 @@ def _draw_histogram(ax: Any, value: Array, values: Array, name: str) -> None:
         name += f"\n({len(far)} not shown, as far as {far[np.abs(far - low).argmax()]:.3g})"
     ax.hist(values[~is_far], bins=_bins(values[~is_far]), color="0.7", label="predicted")
     ax.axvline(value, color=RED, linewidth=2, label="data")
-    ax.set(xlabel=name, yticks=[], title=f"P(predicted ≥ data) = {np.mean(values >= value):.2f}")
+    ax.set_xlabel(name, parse_math=False)
+    ax.set(yticks=[], title=f"P(predicted ≥ data) = {np.mean(values >= value):.2f}")
 
 
-def _alike(observed: Data, predicted: list[Array]) -> Iterator[Array]:
+def _alike(observed: Data, predicted: Array) -> Iterator[Array]:
     """Yield copies of the data and the predictions, all with the data's gaps and no padding."""
     cells = as_masked(observed, "observed")
     if predicted[0].dtype.kind == "f" and any(np.isnan(x).any() for x in predicted):

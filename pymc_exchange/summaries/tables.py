@@ -11,7 +11,8 @@ from pymc_exchange.data.labels import as_index
 from pymc_exchange.data.traces import variable
 from pymc_exchange.errors import warn
 from pymc_exchange.summaries import inclusion as evidence
-from pymc_exchange.summaries.edges import beside, by_edge
+from pymc_exchange.summaries.edges import beside, by_edge, site_names
+from pymc_exchange.summaries.prior import read_prior
 from pymc_exchange.types import Array, ArrayLike, Trace
 
 _SAMPLE = "Pass what pm.sample returned."
@@ -41,8 +42,8 @@ def edge_table(
     inclusion : str, optional
         The name of the edges' indicators.
     prior : float or array_like, optional
-        An edge's prior probability. By default it is read from the model, and averaged over any
-        prior of its own, such as a Beta.
+        An edge's prior probability. By default it is read from the model, with the values that
+        the trace holds for any ``pm.Data``, and averaged over any prior of its own, such as a Beta.
     prob : float
         The probability of the central interval from ``lower`` to ``upper``.
     model : pymc.Model, optional
@@ -54,8 +55,9 @@ def edge_table(
         Indexed by ``graph.edge_names``, and then by any further dimensions, with ``mean``, ``sd``,
         ``lower`` and ``upper``. With indicators it adds their mean, ``inclusion``; its Monte Carlo
         standard error, ``inclusion_error``; the ``bayes_factor``; and a ``verdict``, which is
-        "present" above 10, "absent" below 1/10, and otherwise "undecided". An indicator that never
-        changed gets a bound: posterior odds of its effective draws to one.
+        "present" above 10, "absent" below 1/10, and otherwise "undecided". ``is_bound`` is true
+        where an indicator never changed, so that the Bayes factor is only a bound. An edge whose
+        prior probability is 0 or 1 has no Bayes factor, and the verdict "fixed".
 
     Warns
     -----
@@ -91,13 +93,15 @@ def edge_table(
         stored = variable(idata, "posterior", inclusion, _SAMPLE, "inclusion")
         on = _indicators(stored, J, var_name, graph)
         share, size = on.mean(axis=(0, 1)), evidence.effective_draws(on)
-        chance = evidence.read_prior(prior, model, stored, J, graph)
+        chance = read_prior(prior, model, stored, J, graph, idata, share)
         factors = evidence.bayes_factors(share, size, chance)
+        errors = np.sqrt(np.where(share % 1, share * (1 - share), 1 / size) / size)
         columns |= {
             "inclusion": share,
-            "inclusion_error": np.sqrt(np.where(share % 1, share * (1 - share), 1 / size) / size),
+            "inclusion_error": np.where(evidence.is_fixed(chance), 0.0, errors),
             "bayes_factor": factors,
             "verdict": evidence.verdicts(factors),
+            "is_bound": evidence.is_bound(share, chance),
         }
         if len(doubtful := index[evidence.is_in_doubt(share, size, chance).ravel()]):
             warn(
@@ -136,6 +140,11 @@ def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dat
     'worry'
     """
     J = _couplings(idata, var_name, graph := as_graph(graph)).transpose(..., "edge")
+    if taken := [dim for dim in J.dims if dim in ("site", "strength", "expected_influence")]:
+        raise ValueError(
+            f"{var_name} has a dimension {taken[0]!r}, and the result needs that name. Rename it, "
+            f"in the model's dims or in the trace: .rename({taken[0]}='study')"
+        )
 
     def by_site(values: Array) -> tuple[tuple[object, ...], Array]:
         totals = np.zeros((graph.n, *J.shape[:-1]))
@@ -149,10 +158,8 @@ def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dat
 
 
 def _couplings(idata: Trace, var_name: str, graph: Graph) -> xr.DataArray:
-    values = variable(idata, "posterior", var_name, _SAMPLE)
-    J = by_edge(values, var_name, graph)
-    labels = {str(label) for index in values.indexes.values() for label in index}
-    if any(" -- " in label for label in labels) and labels.isdisjoint(graph.edge_names):
+    J = by_edge(variable(idata, "posterior", var_name, _SAMPLE), var_name, graph)
+    if graph.names is None and site_names(J, graph) is not None:
         raise ValueError(
             f"{var_name} has names for its edges, and the graph has none. Give the graph that was "
             "fitted, such as px.complete(table.columns)."

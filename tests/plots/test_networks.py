@@ -2,15 +2,18 @@
 
 import itertools
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 from scipy.spatial.distance import pdist
 
 import pymc_exchange as px
-from tests.summaries.test_tables import GRAPH, ON, TRACE, J, trace
+from tests.plots.test_plots import trace_of
+from tests.summaries.test_tables import GRAPH, ON, SHARES, TRACE, J, trace
 
 pytestmark = pytest.mark.pymc6
 
@@ -68,6 +71,43 @@ def test_groups_share_a_layout_and_a_scale():
         px.plot_network(idata, GRAPH, ax=left)
     with pytest.raises(ValueError, match="a group for each"):
         px.plot_network(idata, GRAPH, groups={"a": "x"})
+
+
+def test_an_edge_that_the_prior_fixes_is_dotted_or_left_out():
+    ax = px.plot_network(TRACE, GRAPH, inclusion="on", prior=[1, 0.5, 0.5, 0.5, 0.5, 0])
+    assert solid(ax) == [False, True, False, False] and legend(ax)[-1] == "fixed by the prior"
+
+
+def test_names_are_drawn_as_typed():
+    odd = ["$ saved as % of $ earned", "_b", "present", "J > 0"]
+    draws = xr.DataArray(np.ones((1, 6)), {"groups": odd[:1]}, ("groups", "edge"))
+    [ax] = px.plot_network(draws, px.complete(odd), groups=odd, inclusion=SHARES, prior=0.5)
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.texts] == odd == legend(ax)[-4:]
+    assert ax.get_title() == odd[0] and legend(ax).count("present") == 2
+    field = xr.DataArray([[0, 1], [2, 3]], {odd[0]: [1.0, 2], "x": [1.0, 2]})
+    ax = px.plot_field(field, labels=odd)
+    ax.figure.canvas.draw()
+    assert legend(ax) == odd and ax.get_ylabel() == odd[0]
+    predicted = trace_of([1.0, 2], [[1.0, 3], [2, 2]])
+    axes = px.plot_statistics(predicted, lambda y: {"a_b": y[0], odd[0]: pd.Series(y, odd[:2])})
+    axes[0].figure.canvas.draw()
+    assert axes[0].get_xlabel() == "a_b" and axes[1].get_title() == odd[0]
+
+
+@pytest.mark.parametrize("size", [None, 500])
+def test_extracted_draws_are_drawn(size):
+    draws = az.extract(TRACE["posterior"].to_dataset(), num_samples=size)
+    chosen = draws["J"].mean("sample").values
+    for ax in px.plot_network(draws, GRAPH), px.plot_network(draws["J"], GRAPH):
+        widths = np.array(ax.collections[0].get_linewidths()) - 0.5
+        assert widths == pytest.approx(6 * abs(chosen[:5]) / abs(chosen).max())
+
+
+def test_a_key_that_names_no_site_is_refused():
+    places = {"d": (1, 0), "c": (0, 1), "B": (-1, 0), "a": (0, -1)}
+    with pytest.raises(ValueError, match=r"no key for \['b'\].*\['B'\]"):
+        px.plot_network(J[0, 0], GRAPH, positions=places)
 
 
 @pytest.mark.parametrize("n", [8, 17, 25, 57])

@@ -110,6 +110,89 @@ def test_a_prior_is_never_assumed():
         px.edge_table(TRACE, GRAPH, inclusion="on")
 
 
+def prior_used(idata, model):
+    table = px.edge_table(idata, GRAPH, inclusion="on", model=model)
+    even = px.edge_table(idata, GRAPH, inclusion="on", prior=0.5)
+    return (1 / (1 + table["bayes_factor"] / even["bayes_factor"])).values
+
+
+@pytest.mark.filterwarnings("ignore:Monte Carlo")
+@pytest.mark.parametrize("p", [lambda a: a / 4, lambda a: pm.Beta("p", a, 3)])
+def test_the_prior_has_the_data_that_the_trace_recorded(p):
+    with pm.Model() as model:
+        pm.Bernoulli("on", p(pm.Data("a", 1.0)), shape=6)
+        idata = TRACE.copy()
+        idata["constant_data"] = xr.Dataset({"a": 1.0})
+        pm.set_data({"a": 2.0})
+    assert prior_used(idata, model) == pytest.approx(0.25)
+    idata["constant_data"] = xr.Dataset({"b": 1.0})
+    with pytest.raises(ValueError, match=r"pm.Data \['a'\].*prior="):
+        prior_used(idata, model)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Monte Carlo")
+def test_the_prior_is_what_a_transform_leaves_of_it():
+    ordered = pm.distributions.transforms.ordered
+    with pm.Model() as model:
+        pm.Normal("unrelated", shape=9, transform=ordered)
+        pm.Bernoulli("on", pm.Beta("p", 1, 1, shape=2, transform=ordered)[[0, 1] * 3])
+    error = np.sqrt(1 / 18 / 20_000)  # The lesser of two uniforms has the variance 1/18.
+    assert prior_used(TRACE, model) == pytest.approx([1 / 3, 2 / 3] * 3, abs=4 * error)
+    with pm.Model() as model, pytest.raises(ValueError, match=r"transform of 'p'.*prior="):
+        pm.Bernoulli("on", pm.Beta("p", 1, 1, shape=6, transform=ordered))
+        prior_used(TRACE, model)
+
+
+def test_an_edge_that_the_prior_fixes_has_no_bayes_factor():
+    with pm.Model():
+        pm.Bernoulli("on", [1, 0.5, 0.5, 0.5, 0.5, 0])
+        table = px.edge_table(TRACE, GRAPH, inclusion="on")
+    even = px.edge_table(TRACE, GRAPH, inclusion="on", prior=0.5)
+    pd.testing.assert_frame_equal(table[1:-1], even[1:-1])
+    fixed = table.iloc[[0, -1]]
+    assert fixed["bayes_factor"].isna().all() and set(fixed["verdict"]) == {"fixed"}
+    assert not fixed["is_bound"].any() and not fixed["inclusion_error"].any()
+
+
+@pytest.mark.filterwarnings("ignore:Monte Carlo")
+def test_a_bound_is_marked_and_ranks_beyond_every_estimate():
+    on = ON[:, :200].repeat(10, axis=1)
+    on[..., 1], on[..., 4] = np.arange(2000) != 7, np.arange(2000) == 7
+    on[1, 7, [1, 4]] = 1, 0
+    table = px.edge_table(trace(J=0.1 * on, on=on), GRAPH, inclusion="on", prior=0.5)
+    assert table["is_bound"].tolist() == [True, False, False, False, False, True]
+    assert table["bayes_factor"].iloc[1] == pytest.approx(3999)
+    assert (np.diff(table["bayes_factor"]) < 0).all()
+
+
+@pytest.mark.parametrize("call", [px.edge_table, px.centrality])
+def test_the_axis_of_edges_is_never_guessed(call):
+    square, waves = J[..., None] * np.arange(6), {"wave": range(2019, 2025)}
+    with pytest.raises(ValueError, match=r"\['pair', 'wave'\].*'edge'"):
+        call(trace(("pair", "wave"), waves, J=square), GRAPH)
+    named = call(trace(("pair", "wave"), waves | {"pair": GRAPH.edge_names}, J=square), GRAPH)
+    assert named.equals(call(trace(("edge", "wave"), waves, J=square), GRAPH))
+    with pytest.raises(ValueError, match="graph of 3 edges"):
+        call(trace(("edge", "wave"), {}, J=square[..., :3]), px.complete(3))
+    with pytest.raises(ValueError, match="sites, not its edges"):
+        call(trace(("item",), {"item": list("abc")}, J=J[..., :3]), px.complete(list("abc")))
+
+
+def test_a_dimension_that_centrality_needs_is_refused_with_what_to_rename():
+    idata = trace(("site", "edge"), J=np.stack([J, J], axis=2))
+    assert px.edge_table(idata, GRAPH).index.names == ["edge", "site"]
+    with pytest.raises(ValueError, match=r"rename\(site="):
+        px.centrality(idata, GRAPH)
+
+
+@pytest.mark.parametrize("names", [["a", "b -- c", "a -- b", "c"], [1, "1", 2, 3]])
+def test_no_two_edges_have_one_name(names):
+    graph = px.complete(names)
+    table = px.edge_table(trace(coords={"edge": graph.edge_names}, J=J), graph)
+    assert table.index.is_unique and table["mean"].values == pytest.approx(J.mean(axis=(0, 1)))
+
+
 @pytest.mark.parametrize("dims", [("group", "edge"), ("edge", "group")])
 def test_groups_get_a_row_each_and_may_share_their_indicators(dims):
     both = np.stack([J, -2 * J], axis=2 + dims.index("group"))
