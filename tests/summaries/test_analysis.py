@@ -1,14 +1,19 @@
 """A whole analysis of two groups with missing answers, from a trace with no completed table."""
 
+import itertools
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
+from scipy.special import betaln, softmax
 
 import pymc_exchange as px
 from pymc_exchange.guards import storage
 from tests import oracles
+from tests.networks import Summed
 
 pytestmark = [
     pytest.mark.slow,
@@ -42,6 +47,43 @@ def model_of(differs):
     return model
 
 
+def first_gap_by_summing(size=1000):
+    """Return the posterior mean of the gap in a -- b, and its error, from the exact likelihood.
+
+    Each set of indicators is integrated by importance sampling about its own mode. Those with
+    a -- b off are left out, since its gap is over five standard deviations from 0.
+    """
+    summed, rng, log_weights, gaps = Summed([3] * 4, [-1, 0, 1]), np.random.default_rng(1), [], []
+    rows = [np.unique(np.nan_to_num(y, nan=0), axis=0, return_counts=True) for y in Y.values()]
+    fits = [np.array([summed.fits(np.where(r, r - 1, np.nan)) for r in own]) for own, _ in rows]
+
+    def log_joint(z, on):
+        gap, thresholds = z[..., 8:] @ np.eye(6)[on], np.tile(z[..., 6:8], 4)
+        total = stats.norm.logpdf(z).sum(axis=-1) + betaln(1 + on.sum(), 9 - on.sum())
+        for half, fit, (_, counts) in zip((0.5, -0.5), fits, rows, strict=True):
+            theta = np.concatenate([z[..., :6] + half * gap, thresholds], axis=-1)
+            total += np.log(np.exp(summed.log_p(theta)) @ fit.T) @ counts
+        return total
+
+    for others in itertools.product([False, True], repeat=5):
+        on = np.array([True, *others])
+        steps = 1e-3 * np.eye(8 + on.sum())
+        mode = np.zeros(len(steps))
+        for _ in range(8):  # Newton's method, by central differences
+            at = mode + np.concatenate([steps, -steps])
+            slope = np.subtract(*log_joint(at, on).reshape(2, -1)) / 2e-3
+            pairs = log_joint(at[:, None] + at - mode, on).reshape(2, len(mode), 2, -1)
+            covariance = np.linalg.inv(np.einsum("a,aibj,b->ij", [1, -1], pairs, [-1, 1]) / 4e-6)
+            mode = mode + covariance @ slope
+        proposal = stats.multivariate_t(mode, (covariance + covariance.T) / 2, df=20)
+        z = proposal.rvs(size, random_state=rng)
+        log_weights.append(log_joint(z, on) - proposal.logpdf(z))
+        gaps.append(z[:, 8])
+    weights, gaps = softmax(np.ravel(log_weights)), np.ravel(gaps)
+    mean = weights @ gaps
+    return mean, np.linalg.norm(weights * (gaps - mean))
+
+
 @pytest.fixture(scope="module")
 def fits():
     found = {}
@@ -57,7 +99,9 @@ def test_the_difference_is_found_by_the_table_and_by_pooled_loo(fits):
     assert "men" not in idata["posterior"] and "on" in px.diagnose(idata).ess
     table = px.edge_table(idata, GRAPH, var_name="gap", inclusion="on", model=model)
     assert table.index[table["verdict"] == "present"].tolist() == ["a -- b"]
-    assert table.loc["a -- b", "lower"] < 1.2 < table.loc["a -- b", "upper"] + 0.2
+    draws, (mean, error) = idata["posterior"]["gap"].values[..., 0], first_gap_by_summing()
+    error = np.hypot(error, np.asarray(az.mcse(draws)).item())
+    assert abs(table.loc["a -- b", "mean"] - mean) < 4 * error < 0.1
     apart = px.compute_log_likelihood(idata, model, progressbar=False)["log_likelihood"]
     total = apart["men_observed"].sum() + apart["women"].sum()
     traces = {
