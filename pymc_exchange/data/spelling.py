@@ -43,7 +43,7 @@ def is_blank(value: Any) -> bool:
 def causes(pairs: Iterable[tuple[Any, Any]]) -> str:
     """Say how some cells differ from the answers that they spell."""
     found = {}
-    for cell, answer in pairs:
+    for cell, answer in list(pairs)[::-1]:  # The first of each kind is the one that stays.
         if not isinstance(cell, str):
             found["text"] = f"{cell!r} is a number, and the answer {answer!r} is text. "
         elif isinstance(answer, str):
@@ -60,16 +60,22 @@ def why_text(cells: Iterable[Any]) -> str:
     """Say why cells that should be numbers are text, where a saved table has a usual reason."""
     texts = list(dict.fromkeys(cell for cell in cells if isinstance(cell, str)))
     words = [text for text in texts if isinstance(meaning(text), str)]
-    if cause := unsplit(words):
+    if cause := unsplit(words) or commas(words):
         return cause
-    if commas := [word for word in words if not isinstance(meaning(word.replace(",", "")), str)]:
-        return (
-            f"{commas[0]!r} is a number with a comma, held as text. Give read_csv decimal=',' or "
-            "thousands=',', whichever is meant. "
-        )
     numbers = [(text, meaning(text)) for text in texts if not isinstance(meaning(text), str)]
     others = f"The cells that are no numbers hold {words[:8]}. " if numbers and words else ""
     return causes(numbers[:1]) + others
+
+
+def commas(cells: list[Any]) -> str:
+    """Say so if a cell is text only because it is a number with a comma in it."""
+    for cell in cells:
+        if "," in str(cell) and not isinstance(meaning(str(cell).replace(",", "")), str):
+            return (
+                f"{cell!r} is a number with a comma, held as text. Give read_csv decimal=',' or "
+                "thousands=',', whichever is meant. "
+            )
+    return ""
 
 
 def unsplit(cells: list[Any]) -> str:

@@ -10,11 +10,12 @@ import pandas as pd
 from pymc_exchange.data.graphs import Graph
 from pymc_exchange.data.inputs import first_index
 from pymc_exchange.data.labels import has_labels
-from pymc_exchange.data.spelling import COMMON, causes, is_blank, meaning, plain, why_text
+from pymc_exchange.data.spelling import COMMON, causes, commas, is_blank, meaning, plain, unsplit
 from pymc_exchange.types import Array, Data
 
 #: More distinct values than this are not listed, and are no codes for a missing answer.
 _MOST = 8
+_INFINITE = -np.inf, np.inf
 
 
 class _Item(NamedTuple):
@@ -54,6 +55,11 @@ def refusal(
             _read_item(names[k], answers[k % len(answers)], cells[:, k], is_bad[:, k])
             for k in np.flatnonzero(is_bad.any(axis=0))
         ]
+    if is_table and (header := _header_among(cells, _unknown(items))):
+        return (
+            f"{problem}The row {header!r:.120} looks like a header. Drop it if it is repeated. If "
+            "the file has lines above its header, give read_csv skiprows=."
+        )
     respelt = {cell: answer for item in items for cell, answer in item.respelt.items()}
     problem += causes(respelt.items())
     if doubt := _doubt(items, cells, len(answers) == 1):
@@ -82,6 +88,13 @@ def _unknown(items: list[_Item]) -> list[Any]:
     return list(dict.fromkeys(cell for item in items for cell in item.unknown))
 
 
+def _header_among(cells: np.ma.MaskedArray, unknown: list[Any]) -> list[Any]:
+    """Return the first row that holds only unknown words, each once, if such rows are rare."""
+    words = {c for c in unknown if isinstance(meaning(c), str) and not is_blank(c)}
+    rows = [row for row in cells.data.tolist() if len(words.intersection(row)) == len(row)]
+    return rows[0] if 0 < len(rows) < COMMON * len(cells) else []
+
+
 def _doubt(items: list[_Item], cells: np.ma.MaskedArray, is_one_scale: bool) -> str:
     """Say why the unknown cells may be answers, if they may. No line then makes them missing."""
     counts: Counter[Any] = Counter()
@@ -94,15 +107,13 @@ def _doubt(items: list[_Item], cells: np.ma.MaskedArray, is_one_scale: bool) -> 
     for item in items:
         if not (unknown := [cell for cell in item.unknown if not is_blank(cell)]):
             continue
-        if cause := why_text(cell for cell in unknown if isinstance(meaning(cell), str)):
+        if cause := unsplit([item.name, *unknown]) or commas(unknown):
             return cause + cure
         if len(unknown) > _MOST or (not item.has_answers and len(cells) > 1):
             return (
-                f"The item {item.name!r} has {len(unknown)} other values, such as {unknown[:4]}. "
+                f"The item {item.name!r} holds other values, such as {unknown[:4]}. "
                 f"If it is no item, but an id or the like, drop it. {cure}"
             )
-        if item.name in unknown and isinstance(item.name, str):
-            return f"A cell holds its item's name, {item.name!r}: drop any repeated header row."
         unused = [a for a in item.answers if meaning(a) not in counts] if is_one_scale else []
         for cell in unknown:
             if near := _resembled(cell, item.answers):
@@ -121,8 +132,9 @@ def _resembled(cell: Any, answers: tuple[Any, ...]) -> Any:
         return None
     spelt = {str(meaning(answer)): str(answer) for answer in answers}
     words = "".join(c if c.isalnum() else " " for c in text).split()
-    close = difflib.get_close_matches(text, spelt, 1, 0.75)
-    return next((spelt[word] for word in [*close, *words] if word in spelt), None)
+    within = [word for word in spelt if word in words or (len(word) > 3 and word in text)]
+    found = difflib.get_close_matches(text, spelt, 1, 0.75) + sorted(within, key=len)[::-1]
+    return spelt[found[0]] if found else None
 
 
 def _could_extend(cell: Any, answers: tuple[Any, ...]) -> bool:
@@ -142,7 +154,8 @@ def _line(
     strays = unknown + [cell for item in items for cell in item.respelt]
     is_shared = any(stray in own for own in set(answers) for stray in strays)
     is_by_item = is_shared or (is_respelt and len(answers) > 1)
-    if is_by_item and not is_table:
+    is_literal = all(isinstance(c, str | int | float) and c not in _INFINITE for c in strays)
+    if not is_literal or (is_by_item and not is_table):
         return None
     if not is_respelt:
         if is_by_item:

@@ -17,9 +17,13 @@ _FEW_ROWS = 10
 _MANY_GAPS, _SHARE_OF_GAPS = 10, 0.05
 
 
-def refuse_other_columns(data: ArrayLike, graph: Graph, name: str) -> None:
-    """Name the columns that a DataFrame has beyond the graph's sites, or lacks."""
-    if not isinstance(data, pd.DataFrame) or len(graph.shape) > 1 or data.shape[1] == graph.n:
+def refuse_misshapen(data: ArrayLike, graph: Graph, name: str) -> None:
+    """Refuse a DataFrame with no rows, or with more or fewer columns than the graph has sites."""
+    if not isinstance(data, pd.DataFrame) or len(graph.shape) > 1:
+        return
+    if not len(data):
+        raise ValueError(f"The {name} has shape {data.shape}: a header, and no rows under it.")
+    if data.shape[1] == graph.n:
         return
     columns, sites = data.columns.tolist(), graph.sites
     if graph.names is None or set(columns).isdisjoint(sites):

@@ -12,7 +12,7 @@ from pymc_exchange.types import Trace
 SAMPLE = ("chain", "draw")
 
 
-def is_trace(source: object) -> bool:
+def is_trace(source: Any) -> bool:
     """Tell a trace from labelled values, whose dimensions and columns are attributes too."""
     return not has_labels(source) and hasattr(source, "groups")
 
@@ -24,7 +24,7 @@ def by_chain(values: xr.DataArray) -> xr.DataArray:
         if index is not None and set(index.names) == set(SAMPLE):
             values = values.isel({dim: index.argsort()})
             if index.is_unique and len(index) == np.prod(index.remove_unused_levels().levshape):
-                return values.unstack(dim)
+                return values.unstack([dim])
             return values.drop_vars([dim, *SAMPLE]).rename({dim: "draw"})
     return values
 

@@ -1,5 +1,6 @@
 """What the plots share."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -81,7 +82,7 @@ def _compare_with(data: Any, prediction: xr.DataArray, name: str) -> None:
         compare(labels(data, name), labels(prediction, "predicted"), needs_same_names=False)
 
 
-def add_legend(ax: Axes, entries: list[tuple[str, Artist]], **options: Any) -> None:
+def add_legend(ax: Axes, entries: Sequence[tuple[str, Artist]], **options: Any) -> None:
     """Add a legend with each text as typed, whatever dollar signs or underscores it holds."""
     texts, handles = zip(*entries, strict=True)
     legend = ax.legend(handles, [""] * len(handles), frameon=False, **options)

@@ -68,9 +68,12 @@ def test_items_with_answers_of_their_own_are_mended_one_by_one():
         (saved(NUMBERS), range(3), r"No cell holds [0]"),
         (saved(NUMBERS), [1, 2], "so common"),
         (saved(["never", "sometimes", "a lot"]), WORDS, "No cell holds ['often']"),
-        (saved(WORDS).assign(mood=LABELS[:, 1] + 7), WORDS, "item 'mood' has 3 other values"),
+        (saved(WORDS).assign(mood=LABELS[:, 1] + 7), WORDS, "item 'mood' holds other values"),
         (saved(NUMBERS).assign(sleep=range(40)), NUMBERS, "an id"),
-        (saved(NUMBERS, "mood"), NUMBERS, "repeated header"),
+        (pd.concat([saved(NUMBERS), pd.DataFrame([ITEMS], columns=ITEMS)]), NUMBERS, "a header"),
+        (saved(WORDS, "<b>sometimes</b>&nbsp;"), WORDS, "resembles the answer 'sometimes'"),
+        (saved(NUMBERS, np.inf), NUMBERS, "value inf"),
+        (saved(NUMBERS)[:0], NUMBERS, "no rows"),
     ],
 )
 def test_no_line_erases_what_may_be_an_answer(y, answers, cause):

@@ -12,7 +12,7 @@ from pymc_exchange.data.inputs import (
     in_columns,
 )
 from pymc_exchange.data.tables import (
-    refuse_other_columns,
+    refuse_misshapen,
     warn_of_empty_items,
     warn_of_lost_answers,
 )
@@ -38,7 +38,7 @@ class FieldCoding(Coding):
         self.states = family.states.astype(np.int64)
 
     def observe(self, data: ArrayLike, name: str) -> Array:
-        refuse_other_columns(data, graph := self.family.graph, name)
+        refuse_misshapen(data, graph := self.family.graph, name)
         values = self.family.read_values(data, name)
         if values.ndim > 1 and len(graph.shape) == 1:
             table = values.reshape(-1, graph.n)
