@@ -78,7 +78,7 @@ def edge_selection(items):
     return Result(1e3 * seconds / ess, "ms", "", f"ESS {ess:.0f} in {seconds:.0f} s")
 
 
-def regions(count, **lengths):
+def regional_model(count):
     """Each region is 8 x 6 sites. All but the field of 64 are simulated like it."""
     row, column = np.indices((8, 6 * count))
     x, graph, rng = (
@@ -96,27 +96,34 @@ def regions(count, **lengths):
         b, u = pm.Normal("b", shape=2), pm.Normal("u", shape=count)
         h = b[0] + b[1] * x + pm.HalfNormal("sd", 0.5) * u[column // 6]
         px.Ising("y", pm.Uniform("J", 0, 1), h, graph=graph, observed=y)
-    fit = partial(cost, model, ["J", "b", "sd", "u"], **lengths)
-    (seconds, note, _), sweep = beside_sweep(fit, graph.n)
+    return model
+
+
+def regions(count, **lengths):
+    fit = partial(cost, regional_model(count), ["J", "b", "sd", "u"], **lengths)
+    (seconds, note, _), sweep = beside_sweep(fit, 48 * count)
     return Result(seconds / sweep, "sweeps", "<= 4000" * (count == 64), note)
 
 
-def grouped_counts():
+def grouped_model(likelihood):
+    """400 counts in 40 groups. `likelihood` takes a name, mu, nu and the data."""
     rng, group = np.random.default_rng(0), np.repeat(np.arange(40), 10)
     t, offset = rng.normal(size=400), np.log(rng.uniform(0.5, 2, 400))
     mu = np.exp(offset + 1.5 + 0.3 * t + rng.normal(0, 0.4, 40)[group])
-    y, costs = px.COMPoissonFamily().sample(rng, mu, 0.6), []
-    for likelihood in (
-        lambda mu, nu: pm.NegativeBinomial("y", mu, 10 * nu, observed=y),
-        partial(px.COMPoisson, "y", observed=y),
-    ):
-        with pm.Model() as model:
-            b, u = pm.Normal("b", 0, 2, shape=2), pm.Normal("u", shape=40)
-            likelihood(
-                pt.exp(offset + b[0] + b[1] * t + pm.HalfNormal("sd") * u[group]),
-                pm.LogNormal("nu"),
-            )
-        costs.append(cost(model, ["b", "u", "sd", "nu"]))
+    y = px.COMPoissonFamily().sample(rng, mu, 0.6)
+    with pm.Model() as model:
+        b, u = pm.Normal("b", 0, 2, shape=2), pm.Normal("u", shape=40)
+        mu = pt.exp(offset + b[0] + b[1] * t + pm.HalfNormal("sd") * u[group])
+        likelihood("y", mu, pm.LogNormal("nu"), observed=y)
+    return model
+
+
+def grouped_counts():
+    def negative_binomial(name, mu, nu, observed):
+        return pm.NegativeBinomial(name, mu, 10 * nu, observed=observed)
+
+    models = map(grouped_model, (negative_binomial, px.COMPoisson))
+    costs = [cost(model, ["b", "u", "sd", "nu"]) for model in models]
     return Result(costs[1][0] / costs[0][0], "times", "<= 5", f"{costs[1][1]}; peer {costs[0][1]}")
 
 

@@ -13,28 +13,32 @@ from benchmarks.measure import Result, data_file, lattice_model, sample, worst_e
 from tests.own_models import LogLinear
 
 
-def own_time():
-    """The functions do next to nothing, so that the time is ours."""
+def trivial_step():
+    """Return a step of ten moves and its start. The functions do next to nothing."""
     log_density = numba.njit(lambda x, theta: (x * theta).sum())
     sampler = numba.njit(lambda rng, theta: theta + rng.standard_normal(5))
     with pm.Model() as model:
         theta = pm.Normal("theta", shape=5)
         px.Intractable("y", theta, log_density=log_density, sampler=sampler, observed=np.ones(5))
-        ours = px.ExchangeStep(updates_per_draw=10, rng=0)
+        return px.ExchangeStep(updates_per_draw=10, rng=0), model.initial_point()
+
+
+def own_time():
+    ours, start = trivial_step()
     with pm.Model():
         pm.Normal("theta", shape=5)
         peer = pm.Metropolis(rng=0)
 
     def seconds(step, point, moves):
-        start = time.perf_counter()
+        before = time.perf_counter()
         for _ in range(1000):
             point, _ = step.step(point)
-        return (time.perf_counter() - start) / 1000 / moves
+        return (time.perf_counter() - before) / 1000 / moves
 
     # Metropolis moves each of the five entries in turn.
     runs = (
-        partial(seconds, ours, model.initial_point(), 10),
-        partial(seconds, peer, model.initial_point(), 5),
+        partial(seconds, ours, start, 10),
+        partial(seconds, peer, start, 5),
     )
     for run, step in zip(runs, (ours, peer), strict=True):
         run(), step.stop_tuning()

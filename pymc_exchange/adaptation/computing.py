@@ -2,39 +2,38 @@
 
 from typing import NamedTuple
 
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.simulator import LEAST_SWEEPS
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import State
-from pymc_exchange.posterior.force import Force
-from pymc_exchange.proposals.hamiltonian import LEAST_SWEEPS
 from pymc_exchange.types import Generator
 
-#: A typical path needs this many forces, and its acceptance ratio needs two normalisers.
-_FORCES, _ENDS = 6, 2
+#: A typical trajectory needs this many gradients, and its acceptance ratio needs two normalisers.
+_GRADIENTS, _ENDS = 6, 2
 
 
 class Computed(NamedTuple):
-    """The terms whose Z is computed: for the force, and for the acceptance ratio."""
+    """The terms whose Z is computed: for the gradient, and for the acceptance ratio."""
 
-    forces: frozenset[int] = frozenset()
+    gradients: frozenset[int] = frozenset()
     ratios: frozenset[int] = frozenset()
 
 
-def choose_computed(
-    rng: Generator, force: Force, state: State, sweeps: int, effort: Effort
-) -> Computed:
-    prices = {k: _price(rng, force, state, k, sweeps, effort) for k in force.posterior.normalised}
-    return Computed(*(frozenset(k for k in prices if prices[k] > n) for n in (_FORCES, _ENDS)))
+def choose_computed(rng: Generator, chain: Chain, state: State, levels: int) -> Computed:
+    prices = {k: _price(rng, chain, state, k, levels) for k in chain.posterior.normalised}
+    return Computed(*(frozenset(k for k in prices if prices[k] > n) for n in (_GRADIENTS, _ENDS)))
 
 
-def _price(
-    rng: Generator, force: Force, state: State, k: int, sweeps: int, effort: Effort
-) -> float:
+def _price(rng: Generator, chain: Chain, state: State, k: int, levels: int) -> float:
     """Return how many times Z could be computed for the cost of simulating one whole move."""
-    family, data, params = force.posterior.terms[k].family, state.data[k], state.params[k]
-    if family.limit_problem():
+    simulator, params = chain.simulators[k], state.params[k]
+    if not (computed_z := simulator.family.computed_z):
         return 0.0
-    short, long = Effort(controls=effort.controls), Effort(controls=effort.controls)
-    force.simulate(rng, state, k, LEAST_SWEEPS, short)
-    force.simulate(rng, state, k, 2 * LEAST_SWEEPS, long)
-    simulated = _FORCES * short.cost + 2 * sweeps * (long.cost - short.cost) / LEAST_SWEEPS
-    return simulated / family.normaliser_cost(params, family.size_of(data))
+
+    def cost_of_gradient(sweeps: int) -> float:
+        before = chain.effort.cost
+        simulator.mean_gradient(rng, state.data[k], params, sweeps)
+        return chain.effort.cost - before
+
+    short, long = cost_of_gradient(LEAST_SWEEPS), cost_of_gradient(2 * LEAST_SWEEPS)
+    simulated = _GRADIENTS * short + 2 * levels * (long - short) / LEAST_SWEEPS
+    return simulated / computed_z.cost(params, simulator.size)

@@ -3,7 +3,7 @@
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 #: Hoffman and Gelman (2014) have 0.05, 0.75 and 10. They steer by a mean over a whole tree, and one
-#: noisy acceptance needs a firmer hand: at 0.05 the row of 64 regions is a quarter dearer.
+#: noisy acceptance says much less, so it moves the step less.
 _GAMMA, _KAPPA, _T0 = 0.25, 0.75, 10
 
 
@@ -21,3 +21,6 @@ class StepSize(DualAverageAdaptation):
         self.update(acceptance, tune=True)
         self.latest = min(float(self.current(tune=True)), self.largest)
         self.averaged = min(float(self.current(tune=False)), self.largest)
+
+    def size(self, is_frozen: bool) -> float:
+        return self.averaged if is_frozen else self.latest

@@ -4,21 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_exchange.posterior.compiled import State
-from pymc_exchange.posterior.force import Force
-from pymc_exchange.proposals.base import Shape
+from pymc_exchange.posterior.chain import Chain
+from pymc_exchange.posterior.compiled import Posterior, State
+from pymc_exchange.proposals.base import Metric
 from pymc_exchange.proposals.switches import Slabs, Switches
 from pymc_exchange.types import Array, Generator
 
-#: The points that teach the shape after each path, and their distance from the chain, in sds.
+#: The points that teach the metric after each trajectory, and their sds from the chain.
 _POINTS, _SCATTER = 3, 0.5
 #: Passes that find each slab's prior scale, from a start at 1. Each halves the error in its log.
 _PASSES = 12
 
 
-def find_switches(rng: Generator, force: Force, state: State) -> Switches | None:
+def find_switches(rng: Generator, chain: Chain, state: State) -> Switches | None:
     """Find the continuous entries that count as 0 while an indicator is off."""
-    posterior, where, z = force.posterior, force.posterior.layout.continuous, state.z.copy()
+    posterior, where, z = chain.posterior, chain.posterior.layout.continuous, state.z.copy()
     listed = {i: s.tolist() for i, s in posterior.layout.discrete.items() if s is not None}
     flags = [i for i, states in listed.items() if states == [0, 1]]
     z[flags] = 1
@@ -28,7 +28,7 @@ def find_switches(rng: Generator, force: Force, state: State) -> Switches | None
     weights = [[rng.standard_normal(np.shape(p)) for p in params] for params in on.params]
 
     def matters(state: State) -> Array:
-        return force.back(state, lambda k, j: weights[k][j]) != force.of_prior(state)
+        return chain.back(state, lambda k, j: weights[k][j]) != chain.prior_gradient(state)
 
     pairs, is_free = [], matters(on)
     for flag in flags:
@@ -48,36 +48,36 @@ def _agree(a: State, b: State) -> bool:
 
 
 def all_on(
-    rng: Generator, force: Force, switches: Switches, shape: Shape, state: State
+    rng: Generator, posterior: Posterior, switches: Switches, metric: Metric, state: State
 ) -> Iterator[State]:
     """Yield states with every indicator on, whose parameters are near those of this one."""
     for _ in range(_POINTS):
         z = state.z.copy()
-        z[shape.where] *= switches.is_on(z, len(shape.where))
-        z[shape.where] += _SCATTER * (shape.basis @ rng.standard_normal(len(shape.where)))
+        z[metric.where] *= switches.is_on(z, len(metric.where))
+        z[metric.where] += _SCATTER * (metric.basis @ rng.standard_normal(len(metric.where)))
         z[switches.flags] = 1
-        if there := force.posterior.evaluate(z, state.given):
+        if there := posterior.evaluate(z, state.given):
             yield there
 
 
-def slabs_of(force: Force, switches: Switches, shape: Shape, state: State) -> Slabs:
+def slabs_of(chain: Chain, switches: Switches, metric: Metric, state: State) -> Slabs:
     """Fit each slab's prior over its whole width, which suits a Laplace prior too."""
-    scale, slabs = np.ones(len(shape.where)), switches.slabs
+    scale, slabs = np.ones(len(metric.where)), switches.slabs
 
-    def prior_force(values: Array) -> Array:
+    def prior_gradient(values: Array) -> Array:
         z = state.z.copy()
-        z[shape.where[slabs]] = values[slabs]
-        there = force.posterior.evaluate(z, state.given)
-        return -values / scale**2 if there is None else force.of_prior(there)
+        z[metric.where[slabs]] = values[slabs]
+        there = chain.posterior.evaluate(z, state.given)
+        return -values / scale**2 if there is None else chain.prior_gradient(there)
 
     for _ in range(_PASSES):
-        below, above = prior_force(-scale), prior_force(scale)
+        below, above = prior_gradient(-scale), prior_gradient(scale)
         scale = np.sqrt(2 * scale / np.maximum(below - above, 0.1 / scale))
 
     def log_prior(flag: int, value: int) -> float:
         z = np.where(np.arange(len(state.z)) == flag, value, state.z)
-        found = force.posterior.prior_and_params(z, state.given.others)
+        found = chain.posterior.prior_and_params(z, state.given.others)
         return -1e3 if found is None else found[0]
 
     log_odds = {flag: log_prior(flag, 1) - log_prior(flag, 0) for flag in switches.flags.tolist()}
-    return Slabs(shape, switches, (below + above) / 2 * scale**2, scale, log_odds)
+    return Slabs(metric, switches, (below + above) / 2 * scale**2, scale, log_odds)

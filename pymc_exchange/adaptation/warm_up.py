@@ -1,213 +1,249 @@
 """Finding where to start. Tuning draws are thrown away, so its moves need no exact draw."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pymc_exchange.adaptation.budget import Budget
 from pymc_exchange.adaptation.computing import Computed, choose_computed
-from pymc_exchange.adaptation.curvature import halved, has_controls, is_wild, shape_by_curvature
-from pymc_exchange.adaptation.shape import MOST_DENSE, ShapeEstimate
-from pymc_exchange.adaptation.switches import find_switches, slabs_of
-from pymc_exchange.adaptation.tuner import PATH_NOISE, Kind, Move, Settings, Tuner
+from pymc_exchange.adaptation.curvature import (
+    halved,
+    has_trials,
+    metric_by_curvature,
+    predicts_worse_than_zeros,
+)
+from pymc_exchange.adaptation.metric import MOST_DENSE, MetricEstimate
+from pymc_exchange.adaptation.schedule import Kind
+from pymc_exchange.adaptation.short_moves import ShortMoveTuner
+from pymc_exchange.adaptation.switches import find_switches
+from pymc_exchange.adaptation.trajectories import TrajectoryTuner
+from pymc_exchange.adaptation.tuner import Move, Settings, Tuner
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.simulator import LEAST_SWEEPS
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import Posterior, State
-from pymc_exchange.posterior.force import Force
-from pymc_exchange.proposals.hamiltonian import LEAST_SWEEPS
-from pymc_exchange.proposals.switches import Flips
+from pymc_exchange.proposals.base import Proposed
 from pymc_exchange.types import Generator
 
-#: The paths that lead from the start to the posterior, with a first shape.
-_PATHS = 150
-#: Where curvature gives the shape, it is taken afresh after this many paths, up to so many times.
+#: The trajectories that lead from the start to the posterior, with a first metric.
+_TRAJECTORIES = 150
+#: Where curvature gives the metric, it is taken afresh after this many, up to so many times.
 _BETWEEN_FITS, _MOST_FITS = 5, 10
-#: A force whose mean square is below this, in the shape's coordinates, shows that it has arrived.
+#: A gradient whose mean square is below this, in the metric's coordinates, is in the posterior.
 _NEAR = 4.0
-#: Controls take about this factor off the noise.
-_QUIETER = 30
-#: Short moves go on until this many refits bring no surprise, or for this many in each dimension.
+#: Walks go on until this many refits change no scale much, or for this many in each dimension.
 _SETTLED, _MOST_MOVES = 3, 1000
 #: Tuning strays far, so its draws get only this share of their budget.
 _TUNING_BUDGET = 1 / 16
-#: A failure is dear, so a stranded chain tries few draws. Between them it makes so many paths; or
-#: short moves, for each dimension and at most.
-_TRIES, _PATHS_BETWEEN, _MOVES_BETWEEN, _MOST_BETWEEN = 12, 1, 20, 200
-#: The transitions that stand in for each of its exact draws.
-_STAND_IN = 30
+#: A failure is dear, so a stranded chain tries few draws. Between them it makes a trajectory, or
+#: so many short moves, for each dimension and at most.
+_TRIES, _MOVES_BETWEEN, _MOST_BETWEEN = 12, 20, 200
+#: The transitions that replace each of its exact draws.
+_TRANSITIONS = 30
+
+#: Returns a rough log acceptance ratio for a move from one state to another.
+LogRatio = Callable[[State, State], float]
 
 
-def warm_up(
-    rng: Generator,
-    posterior: Posterior,
-    force: Force | None,
-    settings: Settings,
-    state: State,
-    effort: Effort,
-) -> tuple[Tuner, State]:
-    """Return a tuner with a first shape, and a state near the posterior.
+def warm_up(rng: Generator, chain: Chain, settings: Settings, state: State) -> tuple[Tuner, State]:
+    """Return a tuner with a first metric, and a state near the posterior.
 
-    With a force, each path is accepted by its own guess at the energy. Otherwise short moves follow
-    the pseudo-posterior, if there is one. A hidden field's start says nothing, so it gets none.
+    With a gradient, each trajectory is accepted by its own guess at the energy. Otherwise a random
+    walk follows the pseudo-posterior, if there is one. A hidden field's start says nothing, so it
+    gets neither.
     """
-    where, is_seen = posterior.layout.continuous, not posterior.hidden_size
-    if force and (found := _by_paths(rng, force, settings, state, effort)):
-        tuner, state = found
-        if settings.allows_paths and not tuner.paths_fail():
-            return tuner, state
+    posterior, where = chain.posterior, chain.posterior.layout.continuous
+    if chain.gradient and (found := _by_trajectories(rng, chain, settings, state)):
+        leader, state = found
+        if leader.should_give_up(chain):
+            tuner = leader.hand_over(chain)
+        else:
+            return leader if settings.allows_trajectories else leader.hand_over(chain), state
     else:
-        tuner = Tuner(
-            settings, ShapeEstimate.starting_at(where, state.z, np.ones(len(where))), Budget(1.0, 0)
-        )
-    was_led = tuner.uses_paths and not tuner.paths_fail()
-    tuner.use_short_moves(posterior)
-    if len(where) and is_seen and not was_led and posterior.log_pseudo_posterior(state) is not None:
-
-        def log_ratio(old: State, new: State) -> float:
-            after, before = map(posterior.log_pseudo_posterior, (new, old))
-            return -np.inf if after is None or before is None else after - before
-
-        for _ in range(_MOST_MOVES * len(where)):
-            if tuner.estimate.settled < _SETTLED:
-                state = _rough_move(rng, posterior, None, tuner, state, effort, log_ratio)
-        tuner.use_short_moves(posterior)
-    return tuner, state
+        estimate = MetricEstimate.starting_at(where, state.z, np.ones(len(where)))
+        tuner = ShortMoveTuner(settings, posterior, estimate)
+    if not len(where) or posterior.hidden_size or posterior.log_pseudo_posterior(state) is None:
+        return tuner, state
+    for _ in range(_MOST_MOVES * len(where)):
+        if tuner.estimate.settled >= _SETTLED:
+            break
+        state = rough_walk(rng, chain, tuner, state, partial(_pseudo_log_ratio, posterior))
+    return tuner.restarted(posterior, tuner.estimate), state
 
 
-def _by_paths(
-    rng: Generator, force: Force, settings: Settings, state: State, effort: Effort
-) -> tuple[Tuner, State] | None:
-    """Return None if the force is of no use at the start."""
-    posterior, where, z = force.posterior, force.posterior.layout.continuous, state.z.copy()
+def _pseudo_log_ratio(posterior: Posterior, old: State, new: State) -> float:
+    after, before = map(posterior.log_pseudo_posterior, (new, old))
+    return -np.inf if after is None or before is None else after - before
+
+
+def _by_trajectories(
+    rng: Generator, chain: Chain, settings: Settings, state: State
+) -> tuple[TrajectoryTuner, State] | None:
+    """Lead the chain to the posterior with every indicator on, unless the gradient is of no use."""
+    posterior, where, z = chain.posterior, chain.posterior.layout.continuous, state.z.copy()
     z[where] += 1e-6 * rng.standard_normal(len(where))  # to part equal rows
-    if switches := find_switches(rng, force, state):
+    if switches := find_switches(rng, chain, state):
         z[switches.flags] = 1
-    state, noise = posterior.evaluate(z, state.given) or state, PATH_NOISE * len(where)
-    is_quiet = has_controls(posterior, state) and not posterior.hidden_size
-    budget = Budget(noise, max(int(noise / (_QUIETER if is_quiet else 1)), settings.bridges or 0))
-    try:
-        computed = (
-            Computed() if is_quiet else choose_computed(rng, force, state, budget.bridges, effort)
-        )
-        first = force.at(
-            rng, state, computed.forces, LEAST_SWEEPS if is_quiet else budget.bridges, effort
-        ).force
-    except ExactSamplingError:
+    state = posterior.evaluate(z, state.given) or state
+    has_curvature = has_trials(chain, state) and not posterior.hidden_size
+    start = _by_curvature if has_curvature else _by_gradients
+    if not (found := start(rng, chain, settings, state)):
         return None
-    if not np.isfinite(first).all():
-        return None
-    estimate = ShapeEstimate.starting_at(where, state.z, np.maximum(np.abs(first), 1.0) ** -0.5)
-    tuner = Tuner(settings, estimate, budget, uses_paths=True, computed=computed)
-    tuner.plan(posterior)
-    if is_quiet:
-        state = _by_curvature(rng, force, tuner, state, effort)
-        tuner.computed = choose_computed(rng, force, state, budget.bridges, effort)
-    for _ in range(0 if posterior.hidden_size or is_quiet else _PATHS):
-        state = _rough_move(rng, posterior, force, tuner, state, effort)
+    tuner, state = found
     if settings.bridges is not None:
         tuner.computed = tuner.computed._replace(ratios=frozenset())
     if switches and len(where) <= MOST_DENSE:
-        tuner.switches = switches
-        tuner.flips = Flips(slabs_of(force, switches, estimate.shape, state))
-    if is_quiet or tuner.flips:
-        tuner.plan(posterior)
+        tuner.add_flips(chain, switches, state)
+    return tuner, state
+
+
+def _first_estimate(
+    rng: Generator, chain: Chain, state: State, computed: Computed, sweeps: int
+) -> MetricEstimate | None:
+    """Scale each entry by its gradient at the start, if that is finite."""
+    gradient = chain.slopes(rng, state, computed.gradients, sweeps).gradient
+    if not np.isfinite(gradient).all():
+        return None
+    scales = np.maximum(np.abs(gradient), 1.0) ** -0.5
+    return MetricEstimate.starting_at(chain.posterior.layout.continuous, state.z, scales)
+
+
+def _by_gradients(
+    rng: Generator, chain: Chain, settings: Settings, state: State
+) -> tuple[TrajectoryTuner, State] | None:
+    """Run trajectories, and learn the metric from the gradients along them."""
+    posterior = chain.posterior
+    noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous), False)
+    try:
+        computed = choose_computed(rng, chain, state, noise.length)
+        estimate = _first_estimate(rng, chain, state, computed, noise.length)
+    except ExactSamplingError:
+        return None
+    if estimate is None:
+        return None
+    tuner = TrajectoryTuner(settings, posterior, estimate, noise, computed)
+    if not posterior.hidden_size:
+        for _ in range(_TRAJECTORIES):
+            state = rough_trajectory(rng, chain, tuner, state)
     return tuner, state
 
 
 def _by_curvature(
-    rng: Generator, force: Force, tuner: Tuner, state: State, effort: Effort
-) -> State:
-    """With the curvature for its mass, a path is a Newton step that keeps out of a funnel.
+    rng: Generator, chain: Chain, settings: Settings, state: State
+) -> tuple[TrajectoryTuner, State] | None:
+    """Alternate between estimating the posterior's precision, and a few trajectories under it.
 
-    Wild parameters have no curvature to speak of, so the chain first leaves those by other means.
+    With that for its mass matrix, a trajectory is a Newton step that keeps out of a funnel.
+    Parameters that predict the data badly have little curvature, so the chain first leaves those.
     """
-    posterior, estimate, near = force.posterior, tuner.estimate, 0
-    for _ in range(_PATHS):
-        if not is_wild(posterior, state):
+    posterior, times_near = chain.posterior, 0
+    if (estimate := _first_estimate(rng, chain, state, Computed(), LEAST_SWEEPS)) is None:
+        return None
+    noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous), True)
+    tuner = TrajectoryTuner(settings, posterior, estimate, noise, Computed())
+    for _ in range(_TRAJECTORIES):
+        if not predicts_worse_than_zeros(posterior, state):
             break
-        state = halved(posterior, state) or _rough_move(rng, posterior, force, tuner, state, effort)
+        state = halved(posterior, state) or rough_trajectory(rng, chain, tuner, state)
     for turn in range(_MOST_FITS + 1):
-        is_last, scales = near == 2 or turn == _MOST_FITS, np.sqrt(estimate.shape.variances)
-        if shape := shape_by_curvature(rng, force, state, scales, is_last, effort):
-            estimate.shape = shape
+        is_last, scales = times_near == 2 or turn == _MOST_FITS, np.sqrt(estimate.metric.variances)
+        if metric := metric_by_curvature(rng, chain, state, scales, is_last):
+            estimate.metric = metric
             estimate.forget()
         if is_last:
             break
         estimate.due = estimate.moves + _BETWEEN_FITS + 1
         for _ in range(_BETWEEN_FITS):
-            moved = _rough_move(rng, posterior, force, tuner, state, effort)
-            if is_wild(posterior, moved):
-                tuner.sizes[Kind.PATH].learn(0.0)
+            moved = rough_trajectory(rng, chain, tuner, state)
+            if predicts_worse_than_zeros(posterior, moved):
+                tuner.step_size.learn(0.0)
             else:
                 state = moved
-        slopes = force.at(rng, state, frozenset(), LEAST_SWEEPS, effort).force
-        is_near = np.mean((estimate.shape.basis.T @ slopes) ** 2) < _NEAR
-        near += bool(is_near or posterior.hardships(state))  # The user should hear of those soon.
-    return state
+        gradient = chain.slopes(rng, state, frozenset(), LEAST_SWEEPS).gradient
+        is_near = np.mean((estimate.metric.basis.T @ gradient) ** 2) < _NEAR
+        if is_near or chain.why_slow(state):  # The user should hear of slow draws soon.
+            times_near += 1
+    tuner.computed = choose_computed(rng, chain, state, noise.length)
+    tuner.restart_step_size()
+    return tuner, state
 
 
-def within_reach(
-    rng: Generator,
-    posterior: Posterior,
-    force: Force | None,
-    tuner: Tuner,
-    state: State,
-    effort: Effort,
-) -> State:
+def within_reach(rng: Generator, chain: Chain, tuner: Tuner, state: State) -> State:
     """Return a state at which exact draws succeed, and set the budget that tuning will need."""
-
-    def log_ratio(old: State, new: State) -> float:
-        """Make an approximate exchange. A term without a transition is left out of it."""
-        total = new.log_prior - old.log_prior
-        for term, y, theta, theta_new in zip(
-            posterior.terms, new.data, old.params, new.params, strict=True
-        ):
-            if term.has_transition:
-                w = term.run(rng, y, theta_new, _STAND_IN, effort)
-                total += term.family.log_ratio(y, theta, theta_new)
-                total -= term.family.log_ratio(w, theta, theta_new)
-        return total
-
-    scout = replace(tuner, estimate=replace(tuner.estimate, settled=0))
-    if not tuner.uses_paths:
-        scout.use_short_moves(posterior)
-    moves = min(_MOVES_BETWEEN * len(posterior.layout.continuous), _MOST_BETWEEN)
-    for effort.budget_share in [_TUNING_BUDGET] * _TRIES + [1.0]:
+    posterior, leave = chain.posterior, _way_out(rng, chain, tuner)
+    for chain.budget_share in [_TUNING_BUDGET] * _TRIES + [1.0]:
         try:
             for k in set(posterior.normalised) - tuner.computed.ratios:
-                posterior.terms[k].draw(rng, state.params[k], state.data[k], effort)
+                chain.simulators[k].draw(rng, state.params[k], state.data[k])
             return state
         except ExactSamplingError as error:
-            failure, tuner.screen = error, tuner.screen._replace(is_wary=True)
-        for _ in range(_PATHS_BETWEEN if tuner.uses_paths else moves):
-            if tuner.uses_paths:
-                state = _rough_move(rng, posterior, force, tuner, state, effort)
-            else:
-                state = _rough_move(rng, posterior, None, scout, state, effort, log_ratio)
-    reasons = " ".join([str(failure), *posterior.hardships(state)])
+            failure, tuner.has_seen_failure = error, True
+        state = leave(state)
+    reasons = " ".join([str(failure), *chain.why_slow(state)])
     raise ExactSamplingError(f"Exact draws keep failing wherever this chain starts. {reasons}")
 
 
-def _rough_move(
-    rng: Generator,
-    posterior: Posterior,
-    force: Force | None,
-    tuner: Tuner,
-    old: State,
-    effort: Effort,
-    log_ratio: Callable[[State, State], float] | None = None,
-) -> State:
-    """Make a path that is accepted by its guess, or a random walk's step by a rough `log_ratio`."""
-    kind, proposed, log_a = Kind.WALK if log_ratio else Kind.PATH, None, -np.inf
+def _way_out(rng: Generator, chain: Chain, tuner: Tuner) -> Callable[[State], State]:
+    """Return what moves a chain without exact draws: a trajectory, or approximate exchanges."""
+    if isinstance(tuner, TrajectoryTuner):
+        return partial(rough_trajectory, rng, chain, tuner)
+    assert isinstance(tuner, ShortMoveTuner)
+    scout = tuner.restarted(chain.posterior, replace(tuner.estimate, settled=0))
+    log_ratio = partial(approximate_log_ratio, rng, chain)
+
+    def walk(state: State) -> State:
+        for _ in range(min(_MOVES_BETWEEN * len(scout.estimate.metric.where), _MOST_BETWEEN)):
+            state = rough_walk(rng, chain, scout, state, log_ratio)
+        return state
+
+    return walk
+
+
+def approximate_log_ratio(rng: Generator, chain: Chain, old: State, new: State) -> float:
+    """Return the log ratio of an approximate exchange. A term with no transition is left out."""
+    total = new.log_prior - old.log_prior
+    for k, term in enumerate(chain.posterior.terms):
+        if term.has_transition:
+            y, theta, theta_new = new.data[k], old.params[k], new.params[k]
+            w = chain.simulators[k].transition.run(rng, y, theta_new, _TRANSITIONS)
+            total += term.family.log_ratio(y, theta, theta_new)
+            total -= term.family.log_ratio(w, theta, theta_new)
+    return total
+
+
+def rough_trajectory(rng: Generator, chain: Chain, tuner: TrajectoryTuner, old: State) -> State:
+    """Run a trajectory, and accept it by its own guess at the energy."""
     try:
-        proposed = tuner.proposal(kind, posterior, force).propose(rng, posterior, old, effort)
-        if proposed.path:
-            log_a = proposed.path.log_guess
-        elif log_ratio and proposed.state:
-            log_a = np.nan_to_num(log_ratio(old, proposed.state), nan=-np.inf)
+        proposed = tuner.proposal(chain).propose(rng, chain.posterior, old)
     except ExactSamplingError:
-        pass
+        return _settle(rng, chain, tuner, Kind.TRAJECTORY, old, None, -np.inf)
+    assert proposed.trajectory
+    return _settle(rng, chain, tuner, Kind.TRAJECTORY, old, proposed, proposed.trajectory.log_guess)
+
+
+def rough_walk(
+    rng: Generator, chain: Chain, tuner: ShortMoveTuner, old: State, log_ratio: LogRatio
+) -> State:
+    """Make a step of a random walk, and accept it by a rough ratio."""
+    proposed, log_a = tuner.walk(Kind.WALK).propose(rng, chain.posterior, old), -np.inf
+    if proposed.state:
+        with contextlib.suppress(ExactSamplingError):
+            log_a = np.nan_to_num(log_ratio(old, proposed.state), nan=-np.inf)
+    return _settle(rng, chain, tuner, Kind.WALK, old, proposed, log_a)
+
+
+def _settle(
+    rng: Generator,
+    chain: Chain,
+    tuner: Tuner,
+    kind: Kind,
+    old: State,
+    proposed: Proposed | None,
+    log_a: float,
+) -> State:
+    """Accept or reject a rough move, and let the tuner learn from it."""
     now = proposed.state if proposed and proposed.state and -rng.exponential() < log_a else old
-    tuner.learn_proposal(rng, posterior, force, Move(kind, old, proposed, now, log_a), effort)
+    tuner.learn_proposal(rng, chain, Move(kind, old, proposed, now, log_a))
     return now

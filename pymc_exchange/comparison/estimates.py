@@ -12,7 +12,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit, logsumexp, softmax
 
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.effort import Effort
 
 #: Nominal nanoseconds that Python spends on one sample.
 _SAMPLE_COST = 5e4

@@ -23,8 +23,7 @@ from pymc_exchange.data.inputs import read_scalar
 from pymc_exchange.data.traces import posterior_for, statistics, was_approximate
 from pymc_exchange.errors import warn
 from pymc_exchange.families import forgetting
-from pymc_exchange.families.base import Effort
-from pymc_exchange.families.custom.callables import CallableFamily
+from pymc_exchange.families.effort import Effort
 from pymc_exchange.posterior.compiled import Posterior, State, compile_posterior
 from pymc_exchange.posterior.terms import add_up, constant_factors, evaluate_once, find_terms
 from pymc_exchange.types import Array, Generator, Trace
@@ -140,7 +139,6 @@ def evidence(
         deadline, trial = time.monotonic() + max_seconds, _TRIAL_SHARE * max_seconds
         q, effort = ImportanceDensity(rng, draws, posterior.layout.discrete), Effort()
         chosen = int(np.max(statistics(idata).get("exchange_transitions", 0))) or forgetting.MOST
-        effort.transitions = {term.name: chosen for term in posterior.terms}
         states = [
             _state(posterior.condition(posterior.layout.split(z)))
             for z in rng.choice(draws, _TRIAL_DRAWS)
@@ -153,10 +151,11 @@ def evidence(
         )
         normalisers, parts = [], []
         for k, term in enumerate(posterior.terms):
-            given = known.get(term.name)
-            normalisers.append(
-                Normaliser(rng, term, centre.data[k], centre.params[k], given, effort)
-            )
+            y, params, given = centre.data[k], centre.params[k], known.get(term.name)
+            simulator = term.simulator(y, effort)
+            if term.approximate == "auto":
+                simulator.approximate = chosen
+            normalisers.append(Normaliser(rng, term, simulator, y, params, given))
         for k, normaliser in enumerate(normalisers):
             normaliser.tune([state.params[k] for state in states], trial)
             exact -= normaliser.known[1]
@@ -215,7 +214,7 @@ def _log_weights(
 def _read_posterior(model: Model, trace: xr.Dataset, known: Any) -> tuple[Posterior, Array]:
     """Return the joint density of all the free variables, and their draws as flat vectors."""
     points, terms = list(points_of(model, trace, _MOST_DRAWS)), find_terms(model)
-    own = [term.name for term in terms if isinstance(term.family, CallableFamily)]
+    own = [term.name for term in terms if term.family.user_functions]
     if gappy := [term.name for term in terms if term.name in own and term.mask is not None]:
         raise ValueError(
             f"evidence cannot sum over the missing observations beside {gappy}. They add nothing "

@@ -187,7 +187,7 @@ def _pointwise(model: Model, rv: TensorVariable, start: Point) -> _Pointwise:
         refuse_random([logp], f"The likelihood of {rv.name!r}")
         return _summed_over_labels(model, rv, logp, start) or evaluator(model, logp)
     read, shape, family = _term_reader(model, term, start), np.shape(term.value(start)), term.family
-    if family.log_conditionals(*read(start)) is None:
+    if (log_conditionals := family.log_conditionals) is None:
         raise NormaliserError(
             f"{rv.name!r} has no pointwise form, since {rv.owner.op.name} gives one "
             "density for all its data. Compare such models by pymc_exchange.evidence, or score "
@@ -202,7 +202,7 @@ def _pointwise(model: Model, rv: TensorVariable, start: Point) -> _Pointwise:
         is_own = rv.owner.inputs[1].eval(mode="FAST_COMPILE") != (rv is whole)
         cells = is_own if cells is None else is_own & cells
     chosen = ... if cells is None else cells
-    return lambda point: np.asarray(family.log_conditionals(*read(point))).reshape(shape)[chosen]
+    return lambda point: log_conditionals(*read(point)).reshape(shape)[chosen]
 
 
 def _summed_over_labels(

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exchange.adaptation.budget import Budget
+from pymc_exchange.adaptation.noise import NoiseModel
 from pymc_exchange.comparison.estimates import LogRatio
 from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.simulator import Simulator, Workload
 from pymc_exchange.posterior.terms import Term
 from pymc_exchange.steps.bridge import log_weight, same_params
 from pymc_exchange.types import Array, Data, Generator, Params, Size
@@ -28,20 +28,23 @@ class Normaliser:
     """Z(theta) = Z(known) x Z(centre) / Z(known) x Z(theta) / Z(centre), for data like y."""
 
     def __init__(
-        self, rng: Generator, term: Term, y: Data, centre: Params, given: Any, effort: Effort
+        self, rng: Generator, term: Term, simulator: Simulator, y: Data, centre: Params, given: Any
     ) -> None:
-        self._rng, self._term, self._y, self._centre, self._effort = rng, term, y, centre, effort
-        family, self._bridges = term.family, 0
-        self._size = family.size_of(y)
-        self._cost = family.normaliser_cost(centre, self._size)
+        self._rng, self._term, self._simulator = rng, term, simulator
+        self._y, self._centre, self._bridges = y, centre, 0
+        family, size, computed_z = term.family, simulator.size, term.family.computed_z
+        self._cost = computed_z.cost(centre, size) if computed_z else np.inf
+        #: What computes Z at every draw, where that is cheap.
+        self._computed_z = computed_z if self._cost < _EACH_TIME else None
         #: Parameters at which log Z is known, and its value.
         self.known: tuple[Params, float]
-        if self._cost < _ONCE:
-            self.known = centre, family.log_normaliser(centre, self._size, False)[0]
+        if computed_z and self._cost < _ONCE:
+            self.known = centre, computed_z.log_z(centre, size, False)[0]
+        elif family.without_interaction:
+            self.known = family.without_interaction(centre, size)
         else:
-            self.known = family.without_interaction(centre, self._size) or _total(
-                *read_known(term, centre, self._size, given)
-            )
+            params, log_z = read_known(term, centre, size, given)
+            self.known = params, float(log_z.sum())
 
     def long_bridge(self, seconds: float) -> LogRatio | None:
         """Return the estimate of log Z(known) / Z(centre), unless they are the same."""
@@ -49,13 +52,13 @@ class Normaliser:
             return None
         K = _long_enough(lambda K: sum(self._both_ways(self.known[0], K)), _LONG_NOISE, seconds)
         return LogRatio(
-            (self._both_ways(self.known[0], K) for _ in itertools.count()), self._effort
+            (self._both_ways(self.known[0], K) for _ in itertools.count()), self._simulator.effort
         )
 
     def tune(self, draws: list[Params], seconds: float) -> None:
         """Choose the length of the short bridges, by trying them on posterior draws."""
         moved = [theta for theta in draws if not same_params(theta, self._centre)]
-        if self._cost < _EACH_TIME or not moved:
+        if self._computed_z or not moved:
             return
         turns = itertools.cycle(moved)
 
@@ -75,14 +78,14 @@ class Normaliser:
         """Return the log of an unbiased estimate of Z(centre) / Z(theta)."""
         if same_params(theta, self._centre):
             return 0.0
-        if self._cost < _EACH_TIME:
-            self._effort.add(0, self._cost)
-            return self.known[1] - self._term.family.log_normaliser(theta, self._size, False)[0]
+        if self._computed_z:
+            self._simulator.effort.add(0, self._cost)
+            return self.known[1] - self._computed_z.log_z(theta, self._simulator.size, False)[0]
         return self._bridge(theta, self._centre, self._bridges)
 
     def rough_log_ratio(self, theta: Params) -> float:
         """Guess the same, on the high side, without an exact draw at theta."""
-        if self._cost < _EACH_TIME or same_params(theta, self._centre):
+        if self._computed_z or same_params(theta, self._centre):
             return self.log_ratio(theta)
         return -self._bridge(self._centre, theta, 4 * self._bridges + 8)
 
@@ -90,7 +93,8 @@ class Normaliser:
         return self._bridge(self._centre, theta, K), self._bridge(theta, self._centre, K)
 
     def _bridge(self, start: Params, end: Params, K: int) -> float:
-        log_w = log_weight(self._rng, self._term, self._y, start, end, K, self._effort)
+        workload = Workload(levels=K, trials=K)
+        log_w = log_weight(self._rng, self._simulator, self._y, start, end, workload)
         if not log_w < np.inf:
             raise ValueError(
                 f"The density of {self._term.name!r} is not a number somewhere on the straight "
@@ -101,20 +105,16 @@ class Normaliser:
 
 def _long_enough(round_trip: Callable[[int], float], noise: float, seconds: float) -> int:
     """Return a K that leaves about this variance, unless its trial would take over `seconds`."""
-    budget = Budget(noise, 0)
+    model = NoiseModel(noise, 0)
     while True:
-        K, start = budget.bridges, time.monotonic()
-        budget.variances.clear()
+        K, start = model.length, time.monotonic()
+        model.variances.clear()
         for _ in range(_TRIAL_PAIRS):
-            budget.learn(K, round_trip(K), copies=2)
+            model.learn(K, round_trip(K), copies=2)
         affordable = seconds / max(time.monotonic() - start, 1e-9)
-        if budget.variance(K) < 1.5 * noise or affordable < 1.5:
+        if model.variance(K) < 1.5 * noise or affordable < 1.5:
             return K
-        budget.reach(noise, affordable)
-
-
-def _total(params: Params, log_z: Array) -> tuple[Params, float]:
-    return params, float(log_z.sum())
+        model.reach(noise, affordable)
 
 
 def read_known(term: Term, centre: Params, size: Size, given: Any) -> tuple[Params, Array]:

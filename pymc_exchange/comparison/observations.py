@@ -16,7 +16,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.custom.callables import CallableFamily, is_real
 from pymc_exchange.steps.bridge import between, same_params
 from pymc_exchange.types import Array, Generator, Params
@@ -70,7 +69,9 @@ class Observations:
 
     def _draw(self, params: Params, copies: int) -> Array:
         size = (copies * self._count,)
-        return np.asarray(self._family.draw(self._rng, self._tiled(params, copies), size, Effort()))
+        return np.asarray(
+            self._family.simulator(size).exact_draw(self._rng, self._tiled(params, copies))
+        )
 
     def _log_f(self, x: Array, params: Params) -> Array:
         """Return (copies, normalisers) values."""

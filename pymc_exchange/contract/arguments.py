@@ -17,25 +17,23 @@ from pymc_exchange.contract.owners import refuse_unmovable
 from pymc_exchange.data.inputs import read_approximate, read_count
 from pymc_exchange.distributions.symbolic import family_of
 from pymc_exchange.errors import announce_approximation, warn
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.base import check_sampling
 from pymc_exchange.families.custom.arrays import type_of
 from pymc_exchange.families.custom.callables import (
-    CALL_COST,
     CallableFamily,
-    check_sampling,
     require_callable,
 )
 from pymc_exchange.families.custom.trials import trial_call
 from pymc_exchange.guards.routes import refuse_random
 from pymc_exchange.posterior.compiled import Posterior, compile_posterior
-from pymc_exchange.posterior.force import Force, compile_force
+from pymc_exchange.posterior.gradient import Gradient, compile_gradient
 from pymc_exchange.posterior.terms import Term, find_terms, inputs_of
 from pymc_exchange.types import Approximate, CompileOptions, Data, Point
 
 #: One of a model's variables or several, or None for the default.
 Variables: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 #: Below this the Student-t wins, and a gradient is not worth the wait for its compiler.
-_LEAST_FOR_FORCE = 6
+_LEAST_FOR_GRADIENT = 6
 
 
 class Callables(NamedTuple):
@@ -81,9 +79,9 @@ def read_posterior(
     approximate: Approximate,
     point: Point | None,
     compile_kwargs: CompileOptions,
-    may_use_force: bool,
-) -> tuple[Posterior, Force | None, Point]:
-    """Return the posterior that a step is asked to sample, its force if of use, and a start."""
+    may_use_gradient: bool,
+) -> tuple[Posterior, Gradient | None, Point]:
+    """Return the posterior that a step is asked to sample, its gradient if of use, and a start."""
     model, approximate = pm.modelcontext(model), read_approximate(approximate)
     value_vars = None if variables is None else read_vars(model, variables)
     terms = find_terms(model)
@@ -109,13 +107,13 @@ def read_posterior(
     point = model.initial_point(random_seed=0) if point is None else point
     refuse_unmovable(model, value_vars, point)
     terms = [term for term in terms if term in drawn or term.unknown in value_vars]
-    posterior, force = compile_posterior(model, value_vars, terms, point, compile_kwargs), None
-    is_large = len(posterior.layout.continuous) >= _LEAST_FOR_FORCE
-    if may_use_force and is_large and not posterior.integer_params():
+    posterior, gradient = compile_posterior(model, value_vars, terms, point, compile_kwargs), None
+    is_large = len(posterior.layout.continuous) >= _LEAST_FOR_GRADIENT
+    if may_use_gradient and is_large and not posterior.integer_params():
         with np.errstate(all="ignore"):
             start_problem(posterior, point)  # A first call shows whether a density is PyTensor's.
-        force = compile_force(model, posterior, point, compile_kwargs)
-    return posterior, force, point
+        gradient = compile_gradient(model, posterior, point, compile_kwargs)
+    return posterior, gradient, point
 
 
 def _callable_term(
@@ -153,7 +151,7 @@ def read_settings(
     on_failure: str,
     keeps_weight: bool,
 ) -> Settings:
-    """Check the options, and rule out the bridges and paths that would be wrong or of no use."""
+    """Check the options, and rule out bridges and trajectories that would be wrong or useless."""
     if on_failure not in ("flag", "raise"):
         raise ValueError(f"on_failure must be 'flag' or 'raise', not {on_failure!r}.")
     if proposal is not None:
@@ -167,16 +165,12 @@ def read_settings(
     terms = [posterior.terms[k] for k in posterior.normalised]
     if bridges is None and posterior.integer_params():
         bridges = 0
-    allows_paths = not keeps_weight and bridges != 0
+    allows_trajectories = not keeps_weight and bridges != 0
     # A fresh exact draw does more for an exchange in a move of its own than in a bridge.
     is_given = any(isinstance(term.approximate, int) for term in terms)
     allows_bridges = not is_given and (keeps_weight or any(t.has_transition for t in terms))
-    own = [term for term in terms if isinstance(term.family, CallableFamily)]
-    calls = sum(term.transitions(Effort()) if term.approximate else 1 for term in own)
     updates = _optional_count(updates_per_draw, "updates_per_draw")
-    return Settings(
-        proposal, bridges, updates, keeps_weight, allows_paths, allows_bridges, calls * CALL_COST
-    )
+    return Settings(proposal, bridges, updates, keeps_weight, allows_trajectories, allows_bridges)
 
 
 def _optional_count(value: object, name: str, least: int = 1) -> int | None:

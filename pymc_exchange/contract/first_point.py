@@ -11,7 +11,6 @@ from pytensor.tensor import TensorVariable
 
 from pymc_exchange.data.inputs import first_index, log_of_zero
 from pymc_exchange.distributions.gaps import cells_outside
-from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.families.custom.trials import (
     gradient_problem,
     trial_call,
@@ -52,8 +51,8 @@ def _misfit(posterior: Posterior, point: Point, all_params: list[Params]) -> str
         family, data = term.family, term.data(point)
         if problem := family.domain_problem(params := term.theta(natural, data)):
             return f"The parameters do not suit {term.name!r}. {problem}"
-        if isinstance(family, CallableFamily):
-            try_log_density(family, data, params, "the observed data")
+        if family.user_functions:
+            try_log_density(family.user_functions, data, params, "the observed data")
         if family.log_f(data, params) == -np.inf:
             reason = family.why_impossible(data, params) or f"The parameters start at {params}."
             return f"The data of {term.name!r} is impossible. {reason}"
@@ -117,7 +116,7 @@ def try_callables(
     """Call the user's functions at a valid start. Only a wrong gradient is returned, not raised."""
     problem = None
     for term, params in zip(posterior.terms, posterior.natural_params(point) or [], strict=True):
-        if isinstance(family := term.family, CallableFamily):
+        if family := term.family.user_functions:
             try_out(family, term.data(point), params, uses_sampler=not term.approximate)
             problem = gradient_problem(family, term.data(point), params) or problem
         if term.transition is not None:

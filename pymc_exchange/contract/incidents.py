@@ -9,9 +9,9 @@ import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_exchange.errors import ExactSamplingError, warn
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.rounding import ROUNDING, rounding_matters
 from pymc_exchange.guards.callers import is_worker
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import Posterior, State
 from pymc_exchange.proposals.base import Proposed
 from pymc_exchange.types import Array, Generator, Point
@@ -22,8 +22,9 @@ _MOST_IN_A_ROW, _SEVERAL, _MOST_WASTE = 100, 5, 20e9
 
 _MISSING = "rejected, so the posterior may be missing the region where draws fail."
 DIVERGENCE = (
-    "A Hamiltonian path diverged after tuning, so the chain may reach part of the posterior only "
-    "slowly. Write a hierarchy in its non-centred form, narrow a vague prior, or tune for longer."
+    "A Hamiltonian trajectory diverged after tuning, so the chain may reach part of the posterior "
+    "only slowly. Write a hierarchy in its non-centred form, narrow a vague prior, or tune for "
+    "longer."
 )
 
 
@@ -87,21 +88,21 @@ class Incidents:
                 "must return a finite number, or -inf outside the support."
             )
 
-    def note_tuning(self, failure: ExactSamplingError | None, effort: Effort) -> None:
-        """Take in a path's exact draw. Paths keep to the posterior, so theirs should not fail."""
+    def note_tuning(self, chain: Chain, failure: ExactSamplingError | None) -> None:
+        """Take in a trajectory's exact draw, which is in the posterior and so should not fail."""
         self.in_a_row = self.in_a_row + 1 if failure else 0
-        if self.in_a_row == _SEVERAL and effort.budget_share < 1:
-            self.in_a_row, effort.budget_share = 0, 1.0
+        if self.in_a_row == _SEVERAL and chain.budget_share < 1:
+            self.in_a_row, chain.budget_share = 0, 1.0
         if self.in_a_row == 2 * _SEVERAL:
             raise ExactSamplingError(f"Exact draws keep failing in the posterior. {failure}")
 
-    def while_tuning(self, posterior: Posterior, state: State) -> dict[str, object]:
+    def while_tuning(self, chain: Chain, state: State) -> dict[str, object]:
         """End a draw that is thrown away. The first few show whether the run will be hard."""
         self.looks_left -= 1
-        if self.looks_left < 0 or not (hardships := posterior.hardships(state)):
+        if self.looks_left < 0 or not (reasons := chain.why_slow(state)):
             return self.NONE
         self.looks_left = 0
-        message = " ".join(["Exact draws are slow in this posterior, and may fail.", *hardships])
+        message = " ".join(["Exact draws are slow in this posterior, and may fail.", *reasons])
         return self.NONE | {"warning": _announce(message)}
 
     def note(
@@ -119,8 +120,8 @@ class Incidents:
             return
         if proposed.state:
             self.in_a_row, self.useful = 0, self.useful + cost
-        elif proposed.path:  # On the way to a proposal, an overflow cuts nothing off.
-            self.divergences += proposed.path.has_diverged
+        elif proposed.trajectory:  # On the way to a proposal, an overflow cuts nothing off.
+            self.divergences += proposed.trajectory.has_diverged
         elif proposed.log_q_ratio > -np.inf:
             self.has_overflowed |= posterior.overflows_at(proposed.z, old.given)
 
@@ -139,16 +140,14 @@ class Incidents:
                 f"the posterior. The last failure: {error}"
             ) from error
 
-    def report(
-        self, rng: Generator, posterior: Posterior, state: State, point: Point, effort: Effort
-    ) -> dict[str, object]:
+    def report(self, rng: Generator, chain: Chain, state: State, point: Point) -> dict[str, object]:
         """End a stored draw, and return its statistics."""
         failures = self.failures - self.reported
         is_rounded = self.has_overflowed
         divergences = self.divergences
         self.reported, self.has_overflowed, self.divergences = self.failures, False, 0
-        for term, data, params in zip(posterior.terms, state.data, state.params, strict=True):
-            is_rounded |= rounding_matters(term.family, rng, data, params, effort)
+        for simulator, data, params in zip(chain.simulators, state.data, state.params, strict=True):
+            is_rounded |= rounding_matters(rng, simulator, data, params)
         return {
             "exchange_failed": failures > 0,
             "exchange_failures": failures,

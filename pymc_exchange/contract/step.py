@@ -20,7 +20,7 @@ from pymc_exchange.data.inputs import refuse_unknown
 from pymc_exchange.guards import callers
 from pymc_exchange.guards.impossible import warn_of_impossible_label
 from pymc_exchange.posterior.compiled import Posterior, State
-from pymc_exchange.posterior.force import Force
+from pymc_exchange.posterior.gradient import Gradient
 from pymc_exchange.posterior.sitewise import unknown_fields
 from pymc_exchange.types import Array, Point
 
@@ -103,7 +103,7 @@ class PosteriorStep(Step):
     """A step for the parameters of intractable terms."""
 
     _posterior: Posterior
-    _force: Force | None
+    _gradient: Gradient | None
     _settings: Settings
 
     def __init__(self, point: Point, may_change: bool, rng: RandomGenerator, blocked: bool) -> None:
@@ -120,7 +120,7 @@ class PosteriorStep(Step):
             if not self._is_tried:
                 if problem := try_callables(self._posterior, point, self._settings.proposal):
                     logging.getLogger("pymc_exchange").warning("%s It is not used.", problem)
-                    self._force = None
+                    self._gradient = None
                 self._is_tried = True
             return cast(State, self._posterior.condition(point))
 

@@ -8,8 +8,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_exchange.adaptation import stand_ins
-from pymc_exchange.adaptation.stand_ins import Doubt, effect
+from pymc_exchange.adaptation.approximation import Doubt, effect, list_doubts
 from pymc_exchange.contract.incidents import DIVERGENCE
 from pymc_exchange.data.traces import group, statistics
 from pymc_exchange.families.rounding import ROUNDING
@@ -177,7 +176,7 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
     if not exact and "exchange_approximation" in stats:
         approximation = float(stats["exchange_approximation"].max())
         doubts = int(np.bitwise_or.reduce(stats["exchange_doubts"].values.astype(int), axis=None))
-        problems += stand_ins.problems(approximation, doubts)
+        problems += list_doubts(approximation, doubts)
     if not exact and doubts & Doubt.GIVEN:
         problems.append(
             "The run is approximate. Double approximate= and sample again; trust the result only "

@@ -27,7 +27,7 @@ class Subject:
     def __init__(
         self, family: CallableFamily, settings: list[Params], start: Data, rng: Generator
     ) -> None:
-        if family.sampler is None and (start is None or not family.has_transition):
+        if family.sampler is None and (start is None or not family.user_transition):
             raise TypeError(
                 "Give a sampler; or a transition, and a state to run it from as start=."
             )
@@ -50,7 +50,7 @@ class Subject:
         The times are 0 and, with a transition, 1 and `_MOVES`. The features are log f at both
         settings and, with a transition, any cells that all the states have.
         """
-        moving = self.family.has_transition
+        moving = self.family.user_transition is not None
         log_f, cells = [], []
         for _ in range(count):
             x = next(self._draws[side])

@@ -82,8 +82,9 @@ class IntractableRV(FamilyRV):
     @property
     def way_out(self) -> str:
         """Return the advice to compute Z, where it can be."""
-        is_small = not self.coding.family.limit_problem()
-        return f" Or give {self.name} tractable=True, which computes the constant." * is_small
+        if self.coding.family.computed_z is None:
+            return ""
+        return f" Or give {self.name} tractable=True, which computes the constant."
 
     def family_params(self, inputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         return list(inputs[3:])

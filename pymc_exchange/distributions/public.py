@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -25,12 +25,14 @@ from pymc_exchange.distributions.codings import (
 )
 from pymc_exchange.distributions.symbolic import family_of
 from pymc_exchange.distributions.variables import add_variable, learn_event, make_variable
+from pymc_exchange.families.base import check_sampling
 from pymc_exchange.families.counts.com_poisson import (
     COMPoissonByMean,
     COMPoissonByRate,
     COMPoissonFamily,
 )
-from pymc_exchange.families.custom.callables import check_sampling
+from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.enumeration import why_too_large
 from pymc_exchange.families.fields.ising.family import IsingFamily
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.families.fields.potts import PottsFamily
@@ -89,14 +91,16 @@ class _Distribution(pm.Distribution):
             if coding.is_tractable:
                 raise ValueError("With tractable=True nothing needs approximate. Leave it out.")
             coding.approximate = read_approximate(approximate)
-            check_sampling(coding.family, coding.family.has_transition, is_approximate=True)
+            has_transition = coding.family.markov_transition is not None
+            check_sampling(coding.family, has_transition, is_approximate=True)
         return coding, params, options
 
 
 def _with_z(coding: Coding, tractable: bool) -> Coding:
     if not isinstance(tractable, bool | np.bool_):
         raise TypeError(f"tractable must be True or False, not {tractable!r}.")
-    if tractable and (problem := coding.family.limit_problem()):
+    if tractable and coding.family.computed_z is None:
+        problem = why_too_large(cast(PairwiseField, coding.family))
         raise ValueError(f"tractable=True {problem}. Leave it out: ExchangeStep needs no Z.")
     coding.is_tractable = bool(tractable)
     return coding

@@ -16,6 +16,7 @@ from pymc_exchange.distributions.normaliser import varying_inputs
 from pymc_exchange.distributions.ops import FamilyRV, shape_of
 from pymc_exchange.families.counts import series
 from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.enumeration import Enumeration
 from pymc_exchange.guards.callers import is_building_joint_density, new_rng
 from pymc_exchange.guards.routes import before_casts, current_value, refuse_masks
 from pymc_exchange.types import Array, Generator, Size
@@ -149,7 +150,7 @@ def _field_logp(
     rows = pt.zeros_like(coupling.sum(axis=-1)) + pt.zeros_like(table[..., 0, 0])
     coupling = (coupling + rows[..., None]).reshape((rows.size, len(graph.edges)))
     table = (table + rows[..., None, None]).reshape((rows.size, graph.n, q))
-    log_z = KernelOp(family.enumeration.log_normalisers)(coupling, table)[0]
+    log_z = KernelOp(cast(Enumeration, family.computed_z).log_normalisers)(coupling, table)[0]
     return pt.switch(is_label.any(axis=-1).all(axis=-1), log_f - same_shape(log_z, rows), -np.inf)
 
 

@@ -24,7 +24,6 @@ from pymc_exchange.distributions.coords import (
 from pymc_exchange.distributions.ops import IntractableRV, evaluate_lengths, natural, shape_of
 from pymc_exchange.distributions.tractable import tractable_variable
 from pymc_exchange.errors import warn
-from pymc_exchange.families.base import Effort
 from pymc_exchange.guards.callers import new_rng
 from pymc_exchange.guards.routes import as_tensor, current_value, refuse_random
 from pymc_exchange.types import Data, Size
@@ -144,7 +143,9 @@ def learn_event(coding: ArrayCoding, params: list[TensorLike], is_shaped: bool) 
         try:
             values = natural(pm.draw(tensors, random_seed=0, mode="FAST_COMPILE"))
             size = signature.broadcast(values, None) or (1,)
-            x = np.asarray(coding.family.draw(np.random.default_rng(0), values, size, Effort()))
+            x = np.asarray(
+                coding.family.simulator(size).exact_draw(np.random.default_rng(0), values)
+            )
         except Exception as error:
             raise ValueError(
                 f"A trial draw could not show the lengths of an observation's axes "

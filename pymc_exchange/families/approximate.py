@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_exchange.families.base import Effort, Family
+from pymc_exchange.families.base import Family
 from pymc_exchange.families.forgetting import MOST, PATIENCE, TIMES, Features, Run, record
 from pymc_exchange.types import Approximate, Array, Data, Generator, Params
 
@@ -19,13 +19,14 @@ _STRIDES = 6
 
 
 def approximate_draw(
-    rng: Generator, family: Family, x: Data, params: Params, length: Approximate, effort: Effort
+    rng: Generator, family: Family, x: Data, params: Params, length: Approximate
 ) -> tuple[Data, bool]:
     """Make transitions from x. Return where they end, and whether the checks of that passed."""
-    far_starts = family.far_starts(rng, x, params)
+    transition = family.simulator(family.size_of(x)).transition
+    far_starts = transition.far_starts(rng, x, params)
 
     def run(now: Data, n: int) -> Data:
-        return family.run(rng, now, params, n, effort)
+        return transition.run(rng, now, params, n)
 
     def features(now: Data) -> Array:
         kept = [np.sum(now == s) if np.shape(now) == np.shape(s) else 0 for s in (x, *far_starts)]

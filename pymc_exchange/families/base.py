@@ -1,86 +1,65 @@
 """What a family of distributions gives to users and to the steps."""
 
-import math
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from pymc_exchange.families.caches import PicklesWithoutCaches
 from pymc_exchange.families.custom.signatures import Signature
 from pymc_exchange.families.reader import Reader
+from pymc_exchange.families.sampler import Sampler
+from pymc_exchange.families.simulator import NO_SAMPLER, Simulator
+from pymc_exchange.families.transition import FreshDraws, Transition
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
-#: The first of this many parts of a run from the data still resembles the data, and is left out.
-BURN_IN = 4
-#: Nominal nanoseconds that Python spends around a transition and its statistics.
-LEVEL_COST = 12_000.0
-#: What a family has fitted to lessen the noise of its force. Only the family reads it.
-Controls = dict[int, tuple[bool, Array]]
+if TYPE_CHECKING:
+    from pymc_exchange.families.custom.callables import CallableFamily
+
+#: The simulators that a family keeps for calls from outside a chain.
+_MOST_KEPT = 8
 
 
-@dataclass
-class Effort:
-    """One chain's account of the work that a family does for it.
+class ComputedZ(Protocol):
+    """A way to compute the normalising constant of all the replicates together."""
 
-    Attributes
-    ----------
-    draws, work
-        Exact draws begun, for whatever use; and site updates, or the family's nearest equivalent.
-    cost
-        The same work in nominal nanoseconds: counts times fixed weights, never a clock reading.
-        Tuning weighs exact draws against transitions by it.
-    bridge_cost
-        The part of `cost` that went on bridges, and on simulated forces.
-    budget_share
-        The fraction of its usual budget that an exact draw may use. It is below 1 while tuning.
-    memory
-        What earlier draws taught about how far back to start. It may change a draw's work, but
-        never its result.
-    controls
-        What tuning fitted for each term's force, by the term's number.
-    transitions
-        The length of a stand-in that tuning chose, by the term's name.
+    def cost(self, params: Params, size: Size) -> float:
+        """Return the nominal nanoseconds that it takes."""
+
+    def log_z(self, params: Params, size: Size, with_gradient: bool) -> tuple[float, Params | None]:
+        """Return log Z, and its gradient, or None if that was not computed."""
+
+
+class Family(Reader, PicklesWithoutCaches, ABC):
+    """An unnormalised density f(x; params), with a list of exact samplers.
+
+    Users call `sample`, `log_density`, `transition` and `statistics`, which check their input. The
+    steps check once, and then call the unchecked methods. Each optional part below is None unless
+    a subclass gives it, as an attribute or as a method.
     """
 
-    draws: int = 0
-    work: int = 0
-    cost: float = 0.0
-    bridge_cost: float = 0.0
-    budget_share: float = 1.0
-    memory: dict[Hashable, tuple[float, float]] = field(default_factory=dict)
-    controls: dict[int, Controls] = field(default_factory=dict)
-    transitions: dict[str, int] = field(default_factory=dict)
-
-    def add(self, work: int, cost: float) -> None:
-        self.work += work
-        self.cost += cost
-
-
-class Information(NamedTuple):
-    covariance: Array
-    controls: Controls
-    is_sound: bool  #: or else the controls give only a rough force
-
-
-class Family(Reader, ABC):
-    """An unnormalised density f(x; params) with an exact sampler and a reversible transition.
-
-    Users call `sample`, `log_density`, `transition` and `statistics`, which check their input.
-    The steps check once, then call the unchecked methods. A subclass supplies the abstract ones.
-    Those from `gradient` on are optional, and each brings speed or a further use.
-    """
-
-    #: Whether `move` is a Markov transition of its own, rather than a fresh exact draw.
-    has_transition = False
-    #: Whether there is a `gradient`, which allows Hamiltonian proposals.
-    has_gradient = False
-    #: How a user's data divides into independent observations, if it does.
+    #: The exact samplers. A family with none can only be sampled approximately.
+    samplers: Sequence[type[Sampler]] = ()
+    #: A Markov transition; and what serves without one, by making a fresh exact draw each time.
+    markov_transition: type[Transition] | None = None
+    fresh_draws: type[Transition] = FreshDraws
+    #: ``gradient(summary, params)``: the derivative of log f by each parameter, in its shape.
+    gradient: Callable[..., Params] | None = None
+    #: A way to compute Z, which `tractable=True` needs and which may be quicker than simulating.
+    computed_z: ComputedZ | None = None
+    #: ``without_interaction(params, size)``: parameters at which nothing interacts, and log Z.
+    without_interaction: Callable[..., tuple[Params, float]] | None = None
+    #: ``log_conditionals(x, params)``: log p(x_i given the other entries), flat, for LOO.
+    log_conditionals: Callable[..., Array] | None = None
+    #: ``log_pseudo_likelihood(x, params)``: a cheap likelihood, which starts and screens a chain.
+    log_pseudo_likelihood: Callable[..., float] | None = None
+    #: A user's own functions, which have to be tried before sampling, and whose cost is unknown.
+    user_functions: "CallableFamily | None" = None
+    #: How a user's data divides into independent observations.
     signature: Signature | None = None
-
-    def __init__(self) -> None:
-        self._effort = Effort()
 
     def sample(self, rng: Generator, *params: ArrayLike, size: int | Size | None = None) -> Array:
         """Make one exact draw.
@@ -101,7 +80,7 @@ class Family(Reader, ABC):
         """
         _require_generator(rng)
         params, shape = self.checked(params, None if size is None else _as_size(size))
-        return self.draw(rng, params, shape, self._effort)
+        return self.simulator(shape).exact_draw(rng, params)
 
     def log_density(self, x: Data, *params: ArrayLike) -> float:
         """Return log f(x; params), unnormalised and summed over replicates."""
@@ -114,26 +93,11 @@ class Family(Reader, ABC):
         _require_generator(rng)
         x = self.checked_data(x)
         params, _ = self.checked(params, self.size_of(x))
-        return self.move(rng, x, params, self._effort)
+        return self.simulator(self.size_of(x)).transition.move(rng, x, params)
 
     @abstractmethod
     def statistics(self, x: Data) -> dict[str, float]:
         """Return the sufficient statistics of x for scalar parameters, by name."""
-
-    @abstractmethod
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Data:
-        """Make one exact draw, or raise `ExactSamplingError`. Either way, add to `effort`."""
-
-    def move(self, rng: Generator, x: Data, params: Params, effort: Effort) -> Data:
-        """Make one reversible move of about a sweep's work, leaving x itself unchanged."""
-        effort.draws += 1
-        return self.draw(rng, params, self.size_of(x), effort)
-
-    def run(self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort) -> Data:
-        """Return the state after so many moves, or others that forget x sooner."""
-        for _ in range(moves):
-            x = self.move(rng, x, params, effort)
-        return x
 
     @abstractmethod
     def summarise(self, x: Data, params: Params) -> Data:
@@ -151,97 +115,29 @@ class Family(Reader, ABC):
         summary = self.summarise(x, start)
         return self.score(summary, end) - self.score(summary, start)
 
-    def gradient(self, summary: Data, params: Params) -> Params:
-        """Return the derivative of log f by each parameter, in that parameter's shape."""
-        raise NotImplementedError
+    def simulator(self, size: Size) -> Simulator:
+        """Return this thread's simulator for draws outside any chain. A chain makes its own."""
+        key, kept = (size, threading.get_ident()), self._simulators
+        if (simulator := kept.get(key)) is None:
+            if len(kept) >= _MOST_KEPT:
+                kept.clear()
+            simulator = kept[key] = Simulator(self, size)
+        return simulator
 
-    def mean_gradient(
-        self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort
-    ) -> Params:
-        """Estimate the gradient of log Z, which is the mean of `gradient`, by moves from x."""
-        skipped, totals = self.has_transition * moves // BURN_IN, (0.0,) * len(params)
-        for turn in range(moves):
-            x = self.move(rng, x, params, effort)
-            if turn >= skipped:
-                parts = self.gradient(self.summarise(x, params), params)
-                totals = tuple(a + b for a, b in zip(totals, parts, strict=True))
-        effort.add(0, moves * LEVEL_COST)
-        return tuple(total / (moves - skipped) for total in totals)
+    @cached_property
+    def _simulators(self) -> dict[tuple[Size, int], Simulator]:
+        return {}
 
-    def hardship(self, params: Params, size: Size) -> str | None:
-        """Say why exact draws are barely within reach at these parameters, if they are."""
-        return None
 
-    def has_controls(self, params: Params, size: Size) -> bool:
-        """Return whether the next two methods serve such parameters, where they are not extreme."""
-        return False
-
-    def information(
-        self, rng: Generator, params: Params, size: Size, nearby: Iterable[Params], each: int
-    ) -> Information | None:
-        """Estimate the covariance of the changes in log f from `params` to each of `nearby`.
-
-        It takes `each` draws of one replicate for each of that replicate's statistics.
-        """
-        return None
-
-    def controlled_gradient(
-        self,
-        rng: Generator,
-        params: Params,
-        size: Size,
-        moves: int,
-        fitted: Controls,
-        effort: Effort,
-    ) -> Params | None:
-        """Do as `mean_gradient` with less noise, by what `information` fitted not far away."""
-        return None
-
-    def log_weight(
-        self,
-        rng: Generator,
-        start: Params,
-        end: Params,
-        moves: int,
-        size: Size,
-        effort: Effort,
-        stand_in: Data = None,
-    ) -> float | None:
-        """Return what `steps.bridge.log_weight` does, if the family has a quicker way.
-
-        An approximate run gives a `stand_in` for the exact draw.
-        """
-        return None
-
-    def far_starts(self, rng: Generator, x: Data, params: Params) -> list[Data]:
-        """Return states like x in shape alone, from which a run might reach another mode."""
-        return []
-
-    def limit_problem(self) -> str | None:
-        """Say why Z cannot be computed, if it cannot."""
-        return "needs a normalising constant that can be computed"
-
-    def normaliser_cost(self, params: Params, size: Size) -> float:
-        """Return nominal nanoseconds for Z, or infinity where it is out of reach."""
-        return math.inf
-
-    def log_normaliser(
-        self, params: Params, size: Size, with_gradient: bool
-    ) -> tuple[float, Params | None]:
-        """Return log Z of all the replicates, and its gradient, or None if not computed."""
-        raise NotImplementedError
-
-    def without_interaction(self, params: Params, size: Size) -> tuple[Params, float] | None:
-        """Return parameters at which nothing interacts, and log Z there, for the evidence."""
-        return None
-
-    def log_conditionals(self, x: Data, params: Params) -> Array | None:
-        """Return log p(x_i given the other entries), flat, for LOO."""
-        return None
-
-    def log_pseudo_likelihood(self, x: Data, params: Params) -> float | None:
-        """Return a tractable stand-in for the log likelihood, which starts and screens a chain."""
-        return None
+def check_sampling(family: Family, has_transition: bool, is_approximate: bool) -> None:
+    """Refuse a family that lacks what exact draws, or approximate ones, need."""
+    if is_approximate and family.user_functions and not has_transition:
+        raise TypeError(
+            "approximate needs a transition to run from the data, and none was given. "
+            "Give transition=, or leave out approximate= to use the exact sampler."
+        )
+    if not is_approximate and not family.samplers:
+        raise TypeError(NO_SAMPLER)
 
 
 def _as_size(size: int | Size) -> Size:

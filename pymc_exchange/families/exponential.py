@@ -12,7 +12,6 @@ class ExponentialFamily(Family):
     `summarise` returns the statistics, one in the shape of each natural parameter.
     """
 
-    has_gradient = True
     #: What users call the statistics for scalar parameters.
     statistic_names: tuple[str, ...]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Family
+from pymc_exchange.families.simulator import Simulator
 from pymc_exchange.types import Array, Generator, Parameter, Params
 
 #: A parameter that gets this far has a logarithm on its way to underflow, or to the families' limit
@@ -21,20 +21,24 @@ def overflows(params: Params) -> bool:
     return any(np.any(np.abs(value) > _HUGE) for value in params)
 
 
-def rounding_matters(
-    family: Family, rng: Generator, data: object, params: Params, effort: Effort
-) -> bool:
+def rounding_matters(rng: Generator, simulator: Simulator, data: object, params: Params) -> bool:
     """Return whether a parameter is huge, or is tiny and yet does not act as 0 would."""
     if not any(map(_is_extreme, params)):
         return False
-    rounded = tuple(value * (abs(value) > _TINY) for value in params)
+    family, rounded = simulator.family, tuple(map(_flushed_to_zero, params))
     if any(np.any(_is_huge(value)) for value in params) or family.domain_problem(rounded):
         return True
     try:
-        samples = data, family.move(rng, data, params, effort)
+        samples = data, simulator.transition.move(rng, data, params)
     except ExactSamplingError:
         return True
     return not all(abs(family.log_ratio(x, params, rounded)) < 1e-6 for x in samples)
+
+
+def _flushed_to_zero(value: Parameter) -> Parameter:
+    if isinstance(value, float):
+        return value if abs(value) > _TINY else 0.0
+    return np.where(np.abs(value) > _TINY, value, 0)[()]
 
 
 def _is_extreme(value: Parameter) -> bool:
@@ -45,5 +49,5 @@ def _is_extreme(value: Parameter) -> bool:
 
 
 def _is_huge(value: Array) -> Array:
-    """An infinity that the family accepts is a limit, and no accident."""
+    """Say which entries are huge but finite. An infinity that a family accepts is no accident."""
     return np.isfinite(value) & (np.abs(value) > _HUGE)

@@ -16,8 +16,6 @@ from pymc import Model
 from pytensor.graph import graph_inputs
 from pytensor.tensor import TensorVariable
 
-from pymc_exchange.families.base import Effort
-from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.families.rounding import overflows
 from pymc_exchange.guards.routes import refuse_masks
 from pymc_exchange.posterior.layout import Layout, lay_out
@@ -164,26 +162,11 @@ class Posterior:
             values.append(np.asarray(z[at].reshape(shape) if shape else z[at.start], dtype))
         return [*values, *others]
 
-    def with_log_z(
-        self, state: State, computed: Iterable[int], effort: Effort, with_gradient: bool = False
-    ) -> State:
-        """Return the state with these terms' normalisers, computing those that it lacks."""
-        for k in computed:
-            if k not in state.log_z or (with_gradient and state.log_z[k].gradient is None):
-                family, params = self.terms[k].family, state.params[k]
-                size = family.size_of(state.data[k])
-                found = LogZ(*family.log_normaliser(params, size, with_gradient))
-                state = state._replace(log_z=state.log_z | {k: found})
-                effort.add(0, family.normaliser_cost(params, size))
-        return state
-
-    def hardships(self, state: State) -> list[str]:
-        """Say which terms' exact draws are barely within reach at a state, and what to do."""
-        drawn = [(k, t) for k in self.normalised if not (t := self.terms[k]).approximate]
-        found = [
-            t.family.hardship(state.params[k], t.family.size_of(state.data[k])) for k, t in drawn
-        ]
-        return list(filter(None, found))
+    def moved(self, state: State, step: Array) -> State | None:
+        """Return the state after a step in the continuous entries, if it is in the support."""
+        z = state.z.copy()
+        z[self.layout.continuous] += step
+        return self.evaluate(z, state.given)
 
     def overflows_at(self, z: Array, given: Given) -> bool:
         """Return whether a parameter is infinite there, or as good as."""
@@ -194,9 +177,9 @@ class Posterior:
         """Return the log prior plus each log pseudo-likelihood, if every term has one."""
         total = state.log_prior
         for term, data, params in zip(self.terms, state.data, state.params, strict=True):
-            if (value := term.family.log_pseudo_likelihood(data, params)) is None:
+            if term.family.log_pseudo_likelihood is None:
                 return None
-            total += value
+            total += term.family.log_pseudo_likelihood(data, params)
         return total if math.isfinite(total) else None
 
     def checksum(self, state: State) -> float:
@@ -212,7 +195,7 @@ class Posterior:
         return [
             param
             for term in self.terms
-            for param in (term.params if isinstance(term.family, CallableFamily) else [])
+            for param in (term.params if term.family.user_functions else [])
             if "float" not in param.dtype and set(self.vars) & set(graph_inputs([param]))
         ]
 

@@ -7,7 +7,6 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.tractable import FieldRV
-from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.posterior.imputed import imputed_children
 from pymc_exchange.posterior.locality import sites_of, split_sums
 from pymc_exchange.posterior.terms import Term, evaluator, find_terms, tractable_factors
@@ -17,7 +16,7 @@ from pymc_exchange.types import Array, CompileOptions, Point
 def unknown_fields(model: Model) -> list[Term]:
     """Return the hidden fields, and those with missing cells, whether Z is computed or not."""
     terms = find_terms(model) + find_terms(model, FieldRV)
-    return [t for t in terms if t.unknown is not None and isinstance(t.family, PairwiseField)]
+    return [t for t in terms if t.unknown is not None and t.states is not None]
 
 
 def moves_normaliser(model: Model, value: TensorVariable) -> bool:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, cast
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,10 +13,13 @@ from pytensor.graph import Apply, Variable, ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_exchange.distributions.normaliser import LogDensity
-from pymc_exchange.distributions.ops import FamilyRV, IntractableRV
+from pymc_exchange.distributions.ops import FamilyRV, IntractableRV, natural
 from pymc_exchange.errors import NormaliserError
-from pymc_exchange.families.base import Effort, Family
+from pymc_exchange.families.base import Family
 from pymc_exchange.families.custom.callables import CallableFamily
+from pymc_exchange.families.custom.simulation import GivenTransition
+from pymc_exchange.families.effort import Effort
+from pymc_exchange.families.simulator import Simulator
 from pymc_exchange.guards.routes import (
     as_tensor,
     before_casts,
@@ -29,13 +33,12 @@ from pymc_exchange.types import (
     ArrayLike,
     CompileOptions,
     Data,
-    Generator,
     Params,
     Point,
 )
 
 Outputs: TypeAlias = TensorVariable | list[TensorVariable]
-#: The transitions of a stand-in under approximate="auto", until they have been chosen.
+#: The transitions of an approximate draw under approximate="auto", until they have been chosen.
 _FIRST_GUESS = 20
 
 
@@ -61,31 +64,16 @@ class Term:
 
     @property
     def has_transition(self) -> bool:
-        return self.transition is not None or self.family.has_transition
+        return self.transition is not None or self.family.markov_transition is not None
 
-    def transitions(self, effort: Effort) -> int:
-        """Return the length of a stand-in."""
-        is_given = isinstance(self.approximate, int)
-        return (
-            cast(int, self.approximate)
-            if is_given
-            else effort.transitions.get(self.name, _FIRST_GUESS)
+    def simulator(self, y: Data, effort: Effort | None = None) -> Simulator:
+        """Return one chain's means of simulating data sets like y."""
+        given = partial(GivenTransition, self.transition) if self.transition else None
+        simulator = Simulator(self.family, self.family.size_of(y), effort, given)
+        simulator.approximate = (
+            _FIRST_GUESS if self.approximate == "auto" else self.approximate or 0
         )
-
-    def draw(self, rng: Generator, params: Params, data: Data, effort: Effort) -> Data:
-        """Return an exact draw in the shape of the data, unless `approximate` was asked for."""
-        if self.approximate:
-            return self.run(rng, data, params, self.transitions(effort), effort)
-        effort.draws += 1
-        return self.family.draw(rng, params, self.family.size_of(data), effort)
-
-    def run(self, rng: Generator, x: Data, params: Params, moves: int, effort: Effort) -> Data:
-        """Return the state after some transitions from x."""
-        if self.transition is None:
-            return self.family.run(rng, x, params, moves, effort)
-        for _ in range(moves):
-            x = self.family.read_data(self.transition.move(rng, x, params, effort))
-        return x
+        return simulator
 
     def checksum(self, summary: Data, params: Params) -> float:
         """Return log f; or, where other steps may change x, a fixed weighted sum of theta."""
@@ -94,10 +82,9 @@ class Term:
         flat = np.nan_to_num(np.concatenate(params, axis=None), posinf=0.0, neginf=0.0)
         return float(flat @ np.cos(np.arange(len(flat))))
 
-    def theta(self, natural: Iterable[ArrayLike], data: Data) -> Params:
+    def theta(self, values: Iterable[ArrayLike], data: Data) -> Params:
         """Turn values of `params` into the family's form, without a look at its domain."""
-        values = tuple(np.asarray(value)[()] for value in natural)
-        return self.family.read_params(values, self.family.size_of(data))[0]
+        return self.family.read_params(natural(values), self.family.size_of(data))[0]
 
     def parents(self) -> set[TensorVariable]:
         """Return the value variables, and data, on which the parameters depend."""

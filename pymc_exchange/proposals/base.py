@@ -5,12 +5,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.compiled import Posterior, State
 from pymc_exchange.types import Array, Generator
 
 
-class Shape(NamedTuple):
+class Metric(NamedTuple):
     """The posterior of ``z[where]`` has about this mean, and the covariance ``basis @ basis.T``."""
 
     where: Array
@@ -23,11 +22,11 @@ class Shape(NamedTuple):
         return (self.basis**2).sum(axis=1)
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """What a Hamiltonian proposal saw on its way."""
 
     log_guess: float  #: minus its error in the energy, which is log a without any noise
-    points: list[tuple[Array, Array]]  #: the continuous entries, and the force there
+    points: list[tuple[Array, Array]]  #: the continuous entries, and the gradient there
     has_diverged: bool = False
 
 
@@ -35,15 +34,13 @@ class Proposed(NamedTuple):
     z: Array
     state: State | None  #: None outside the support, or if the proposal was withdrawn
     log_q_ratio: float  #: log q(z | z') - log q(z' | z), or -inf if it was withdrawn
-    path: Path | None = None
+    trajectory: Trajectory | None = None
 
 
 class Proposal(Protocol):
     """A distribution q(z' | z) for the flat vector of value variables."""
 
-    def propose(
-        self, rng: Generator, posterior: Posterior, old: State, effort: Effort
-    ) -> Proposed: ...
+    def propose(self, rng: Generator, posterior: Posterior, old: State) -> Proposed: ...
 
 
 def arrive(posterior: Posterior, old: State, z: Array, log_q_ratio: float) -> Proposed:
@@ -54,6 +51,6 @@ def arrive(posterior: Posterior, old: State, z: Array, log_q_ratio: float) -> Pr
 class UserProposal(NamedTuple):
     function: Callable[[Generator, Array], tuple[Array, float]]
 
-    def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
+    def propose(self, rng: Generator, posterior: Posterior, old: State) -> Proposed:
         z, log_q_ratio = self.function(rng, old.z.copy())
         return arrive(posterior, old, np.array(z, dtype=np.float64), float(log_q_ratio))

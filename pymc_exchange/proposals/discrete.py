@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.compiled import Posterior, State
 from pymc_exchange.proposals.base import Proposed, arrive
 from pymc_exchange.types import Generator
@@ -19,7 +18,7 @@ class Discrete(NamedTuple):
 
     entries: list[int]
 
-    def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
+    def propose(self, rng: Generator, posterior: Posterior, old: State) -> Proposed:
         z, index = old.z.copy(), self.entries[rng.integers(len(self.entries))]
         if (states := posterior.layout.discrete[index]) is not None:
             may_stay = len(states) == 1 or rng.random() < _STAY

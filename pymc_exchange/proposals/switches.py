@@ -1,7 +1,7 @@
 """Indicators that switch continuous entries on and off, as in ``J = Bernoulli * slab``.
 
 The other parameters have adjusted to whether an edge is there, so a bare flip is rarely accepted.
-The posterior's shape says how they would adjust, and the flip moves them too.
+The posterior's covariance says how they would adjust, and the flip moves them too.
 """
 
 import math
@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.compiled import Posterior, State
-from pymc_exchange.proposals.base import Proposed, Shape, arrive
+from pymc_exchange.proposals.base import Metric, Proposed, arrive
 from pymc_exchange.types import Array, Generator
 
 #: The guess at a flip's log odds is rough, so it is shrunk by the first and cut off at the second.
@@ -34,13 +33,13 @@ class Switches(NamedTuple):
 class Slabs:
     """A Gaussian for the continuous entries under each setting of the indicators.
 
-    `shape` is the posterior's with all on. A slab that is off has its prior's mean and scale, and
+    `metric` is the posterior's with all on. A slab that is off has its prior's mean and scale, and
     the rest are conditioned on its being 0. `log_odds` are each indicator's under the prior.
     """
 
     def __init__(
         self,
-        shape: Shape,
+        metric: Metric,
         switches: Switches,
         mean: Array,
         scale: Array,
@@ -52,8 +51,8 @@ class Slabs:
             scale,
             log_odds,
         )
-        self.curvature = shape.inverse.T @ shape.inverse
-        self.linear = self.curvature @ shape.mean
+        self.curvature = metric.inverse.T @ metric.inverse
+        self.linear = self.curvature @ metric.mean
 
     def basis_at(self, z: Array) -> Array:
         is_on, basis = self.switches.is_on(z, len(self.linear)), np.diag(self.off_scale)
@@ -75,14 +74,14 @@ class Flips:
         #: Those of the entries that are on, at both ends of the last flip. The next updates one.
         self._covariances: dict[bytes, Array] = {}
 
-    def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
+    def propose(self, rng: Generator, posterior: Posterior, old: State) -> Proposed:
         model, where, z, log_q_ratio = self.slabs, posterior.layout.continuous, old.z.copy(), 0.0
         flag, self.turn = self.flags[self.turn], (self.turn + 1) % len(self.flags)
         is_on, values = model.switches.is_on(z, len(where)), z[where]
         before = is_on.tobytes()
         if not self.turn or before not in self._covariances:  # Each round clears their rounding.
             basis = model.basis_at(z)
-            self._covariances = {before: (basis * is_on) @ basis.T}
+            self._covariances = {before: np.where(is_on, basis, 0.0) @ basis.T}
         covariance, log_odds = self._covariances[before], model.log_odds[flag]
         for j in model.switches.slabs[model.switches.flags == flag][:: -1 if z[flag] else 1]:
             # With j on, the others' mean moves by `shift` for each unit of it.
@@ -105,10 +104,10 @@ class Flips:
                 covariance[j] = covariance[:, j] = 0.0
         self._covariances = {before: self._covariances[before], is_on.tobytes(): covariance}
         z[where], z[flag] = values, 1 - z[flag]
-        guess = math.copysign(max(abs(log_odds) - _UNLIKELY, 0.0), log_odds) * (
-            1 if z[flag] else -1
-        )
-        is_tried = -rng.exponential() < (guess := min(max(guess, -_RARE), _RARE))
+        guess = math.copysign(min(max(abs(log_odds) - _UNLIKELY, 0.0), _RARE), log_odds)
+        if not z[flag]:
+            guess = -guess
+        is_tried = -rng.exponential() < guess
         return arrive(posterior, old, z, log_q_ratio - guess if is_tried else -np.inf)
 
 

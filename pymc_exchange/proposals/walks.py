@@ -1,4 +1,4 @@
-"""Proposals in the posterior's shape that need no gradient: a random walk and a Student-t."""
+"""Proposals that need the metric but no gradient: a random walk and a Student-t."""
 
 import math
 from typing import NamedTuple
@@ -6,47 +6,47 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_exchange.compiled.jit import kernel
-from pymc_exchange.families.base import Effort
 from pymc_exchange.posterior.compiled import Posterior, State
-from pymc_exchange.proposals.base import Proposed, Shape, arrive
+from pymc_exchange.proposals.base import Metric, Proposed, arrive
 from pymc_exchange.proposals.screen import Screen
 from pymc_exchange.types import Array, Generator
 
 #: The Student-t has this many degrees of freedom, and half of one more for each dimension. A chain
-#: sticks in tails that are too light. Heavier ones propose dear draws: at 4 the torus costs more.
+#: sticks in tails that are too light. Heavier ones propose parameters whose draws are dear.
 #: Beside discrete entries it gets the second, since each of their values gives another spread.
 _DEGREES, _MIXTURE_DEGREES = 9.0, 4.0
 
 
 class RandomWalk(NamedTuple):
-    shape: Shape
+    metric: Metric
     size: float
     screen: Screen
 
-    def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
-        z, where = old.z.copy(), self.shape.where
-        z[where] += self.shape.basis @ (self.size * rng.standard_normal(len(where)))
-        return self.screen(posterior, self.shape, old, arrive(posterior, old, z, 0.0))
+    def propose(self, rng: Generator, posterior: Posterior, old: State) -> Proposed:
+        z, where = old.z.copy(), self.metric.where
+        z[where] += self.metric.basis @ (self.size * rng.standard_normal(len(where)))
+        return self.screen(posterior, self.metric, old, arrive(posterior, old, z, 0.0))
 
 
 class StudentT(NamedTuple):
-    """A move that is reversible for a Student-t of this shape.
+    """A move that is reversible for a Student-t with this mean and covariance.
 
     At size 1 it is an independent draw. Below that it is a Crank-Nicolson step for the Gaussian of
     the Student-t's scale mixture, given a scale drawn from its conditional. Small steps keep the
     estimate of Z(theta) / Z(theta') precise when there are many parameters.
     """
 
-    shape: Shape
+    metric: Metric
     size: float
     screen: Screen
 
-    def propose(self, rng: Generator, posterior: Posterior, old: State, effort: Effort) -> Proposed:
-        z, d = old.z.copy(), len(self.shape.where)
+    def propose(self, rng: Generator, posterior: Posterior, old: State) -> Proposed:
+        z, d = old.z.copy(), len(self.metric.where)
         degrees = (_DEGREES if d == len(z) else _MIXTURE_DEGREES) + d / 2
-        noise = rng.chisquare(degrees + (self.size < 1) * d), rng.standard_normal(d)
-        log_q_ratio = _step(z, *self.shape, degrees, self.size, *noise)
-        return self.screen(posterior, self.shape, old, arrive(posterior, old, z, log_q_ratio))
+        scale_degrees = degrees + d if self.size < 1 else degrees
+        noise = rng.chisquare(scale_degrees), rng.standard_normal(d)
+        log_q_ratio = _step(z, *self.metric, degrees, self.size, *noise)
+        return self.screen(posterior, self.metric, old, arrive(posterior, old, z, log_q_ratio))
 
 
 @kernel
@@ -68,7 +68,7 @@ def _step(
         for j in range(d):
             u[i] += inverse[i, j] * (z[where[j]] - mean[j])
         radius += u[i] * u[i]
-    sd = math.sqrt((spread + (size < 1) * radius) / chi_square)
+    sd = math.sqrt((spread + radius if size < 1 else spread) / chi_square)
     for i in range(d):
         u[i] = math.sqrt(1 - size * size) * u[i] + size * sd * noise[i]
         new_radius += u[i] * u[i]

@@ -14,6 +14,8 @@ from pymc_exchange.contract.arguments import Variables, check_auxiliary_density
 from pymc_exchange.contract.step import Statistics
 from pymc_exchange.contract.theta_hat import read_theta_hat
 from pymc_exchange.families.custom.callables import UserFunction
+from pymc_exchange.families.simulator import Simulator, Workload
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import State
 from pymc_exchange.steps.base import NormaliserStep, NormaliserStepState
 from pymc_exchange.steps.bridge import log_exchange_ratio, log_weight, same_params
@@ -65,18 +67,20 @@ class _AuxiliaryStep(NormaliserStep):
             self.kept.clear()
         return super().step(point)
 
-    def _log_z_ratio(self, tuner: Tuner, old: State, new: State, K: int) -> float:
+    def _log_z_ratio(
+        self, chain: Chain, tuner: Tuner, old: State, new: State, workload: Workload
+    ) -> float:
         self._proposed, log_ratio = {}, 0.0
         if self.tune:  # A chain that sticks says little about its proposal.
-            return log_exchange_ratio(self.rng, self._posterior, self.effort, old, new, K)
+            return log_exchange_ratio(self.rng, chain, old, new, workload)
         self.theta_hat = self.theta_hat or self._given_theta_hat or self._centre(tuner, old).params
         for k in self._posterior.normalised:
-            theta, theta_new = old.params[k], new.params[k]
+            simulator, theta, theta_new = chain.simulators[k], old.params[k], new.params[k]
             if k not in self.kept or not same_params(self.kept[k].theta, theta):
-                self.kept[k] = Weight(theta, self._refresh(k, old, K))
+                self.kept[k] = Weight(theta, self._refresh(simulator, k, old, workload))
             if len(new.params) == 1 or not same_params(theta, theta_new):
-                self._check_support(k, new)
-                self._proposed[k] = Weight(theta_new, self._log_weight(k, new, K))
+                self._check_support(simulator, k, new)
+                self._proposed[k] = Weight(theta_new, self._log_weight(simulator, k, new, workload))
                 log_ratio += self._proposed[k].log_w - self.kept[k].log_w
         return log_ratio
 
@@ -84,31 +88,31 @@ class _AuxiliaryStep(NormaliserStep):
         self.kept |= self._proposed
 
     def _centre(self, tuner: Tuner, state: State) -> State:
-        z, shape = state.z.copy(), tuner.estimate.shape
-        z[shape.where] = shape.mean
+        z, metric = state.z.copy(), tuner.estimate.metric
+        z[metric.where] = metric.mean
         return self._posterior.evaluate(z, state.given) or state
 
     @abstractmethod
-    def _log_weight(self, k: int, state: State, K: int) -> float:
+    def _log_weight(self, simulator: Simulator, k: int, state: State, workload: Workload) -> float:
         """Draw term k's auxiliary variables at a proposal, and return their log weight."""
 
-    def _refresh(self, k: int, state: State, K: int) -> float:
+    def _refresh(self, simulator: Simulator, k: int, state: State, workload: Workload) -> float:
         """Draw them from their conditional instead, by running the bridge backward."""
-        term, y, theta = self._posterior.terms[k], state.data[k], state.params[k]
-        log_w = -log_weight(self.rng, term, y, self.theta_hat[k], theta, K, self.effort)
+        y, theta = state.data[k], state.params[k]
+        log_w = -log_weight(self.rng, simulator, y, self.theta_hat[k], theta, workload)
         if log_w == math.inf:
             _refuse_support(theta)
         return log_w
 
-    def _check_support(self, k: int, state: State) -> None:
+    def _check_support(self, simulator: Simulator, k: int, state: State) -> None:
         """Refuse a theta' at which a draw from theta_hat is impossible: the weight is biased."""
-        term, theta = self._posterior.terms[k], state.params[k]
+        family, theta = simulator.family, state.params[k]
         witnesses = self.witnesses.setdefault(k, [])
         while len(witnesses) < _WITNESSES:
-            x = term.draw(self.rng, self.theta_hat[k], state.data[k], self.effort)
-            witnesses.append(term.family.summarise(x, theta))
+            x = simulator.draw(self.rng, self.theta_hat[k], state.data[k])
+            witnesses.append(family.summarise(x, theta))
         witnesses.append(witnesses.pop(0))
-        if term.family.score(witnesses[0], theta) == -math.inf:
+        if family.score(witnesses[0], theta) == -math.inf:
             _refuse_support(theta)
 
 
@@ -163,25 +167,25 @@ class SAVMStep(_AuxiliaryStep):
             self._density = UserFunction(auxiliary_density, "auxiliary_density")
             check_auxiliary_density(options.get("model"), self._posterior, self._density)
 
-    def _log_weight(self, k: int, state: State, K: int) -> float:
+    def _log_weight(self, simulator: Simulator, k: int, state: State, workload: Workload) -> float:
         """Equation 9: p(x' | theta', y) / f(x'; theta'), for an exact draw x' at theta'."""
-        term, theta = self._posterior.terms[k], state.params[k]
-        x = term.draw(self.rng, theta, state.data[k], self.effort)
+        family, theta = simulator.family, state.params[k]
+        x = simulator.draw(self.rng, theta, state.data[k])
         if self._density is None:
-            return term.family.log_ratio(x, theta, self.theta_hat[k])
+            return family.log_ratio(x, theta, self.theta_hat[k])
         self.witnesses[k] = [x]
-        return float(self._density(x, *theta)) - term.family.log_f(x, theta)
+        return float(self._density(x, *theta)) - family.log_f(x, theta)
 
-    def _refresh(self, k: int, state: State, K: int) -> float:
+    def _refresh(self, simulator: Simulator, k: int, state: State, workload: Workload) -> float:
         if self._density is None:
-            return super()._refresh(k, state, K)
+            return super()._refresh(simulator, k, state, workload)
         # Only a chain's first move comes here, and any x will do for that.
-        return max(self._log_weight(k, state, K), -1e300)
+        return max(self._log_weight(simulator, k, state, workload), -1e300)
 
-    def _check_support(self, k: int, state: State) -> None:
+    def _check_support(self, simulator: Simulator, k: int, state: State) -> None:
         if self._density is None:
-            return super()._check_support(k, state)
-        family, theta = self._posterior.terms[k].family, state.params[k]
+            return super()._check_support(simulator, k, state)
+        family, theta = simulator.family, state.params[k]
         for x in self.witnesses.get(k, []):
             if family.log_f(x, theta) == -math.inf and self._density(x, *theta) > -math.inf:
                 _refuse_support(theta)
@@ -233,10 +237,10 @@ class MAVMStep(_AuxiliaryStep):
     ) -> None:
         super().__init__(vars, theta_hat, **options)
 
-    def _log_weight(self, k: int, state: State, K: int) -> float:
+    def _log_weight(self, simulator: Simulator, k: int, state: State, workload: Workload) -> float:
         """Equation 18: the product of f_{k+1}(x'_k) / f_k(x'_k), from theta' to theta_hat."""
-        term, y, theta = self._posterior.terms[k], state.data[k], state.params[k]
-        return log_weight(self.rng, term, y, theta, self.theta_hat[k], K, self.effort)
+        y, theta = state.data[k], state.params[k]
+        return log_weight(self.rng, simulator, y, theta, self.theta_hat[k], workload)
 
 
 def _refuse_support(params: Params) -> NoReturn:

@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pymc import Model
@@ -13,14 +13,16 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator
 
-from pymc_exchange.adaptation.stand_ins import StandIns, problems
-from pymc_exchange.adaptation.tuner import Kind, Move, Tuner
+from pymc_exchange.adaptation.approximation import Approximation, list_doubts
+from pymc_exchange.adaptation.schedule import Kind
+from pymc_exchange.adaptation.tuner import Move, Tuner
 from pymc_exchange.adaptation.warm_up import warm_up, within_reach
 from pymc_exchange.contract.arguments import Callables, Variables, read_posterior, read_settings
 from pymc_exchange.contract.incidents import Incidents
 from pymc_exchange.contract.step import PosteriorStep, Statistics
 from pymc_exchange.errors import ExactSamplingError, interruptible
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.simulator import Workload
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import State
 from pymc_exchange.steps.bridge import log_exchange_ratio
 from pymc_exchange.types import Approximate, Array, CompileOptions, Data, Params, Point
@@ -33,9 +35,9 @@ class NormaliserStepState(StepMethodState):
     tune: bool
     state: State | None  #: where the chain is, with all that was computed there
     tuner: Tuner | None
-    effort: Effort
+    learnt: list[Any] | None  #: by each term's simulator
     incidents: Incidents
-    stand_ins: StandIns
+    approximation: Approximation
 
 
 class NormaliserStep(PosteriorStep):
@@ -79,7 +81,7 @@ class NormaliserStep(PosteriorStep):
         blocked: bool = True,
     ) -> None:
         callables = Callables(log_density, sampler, observed, params, gradient, transition)
-        self._posterior, self._force, point = read_posterior(
+        self._posterior, self._gradient, point = read_posterior(
             type(self).__name__,
             model,
             vars,
@@ -96,34 +98,50 @@ class NormaliserStep(PosteriorStep):
     def start_chain(self, draws: int | None) -> None:
         self.state: State | None = None
         self.tuner: Tuner | None = None
-        self.effort, self.incidents = Effort(), Incidents(self._on_failure, draws)
-        self.stand_ins = StandIns()
+        self._chain: Chain | None = None
+        self.incidents, self.approximation = Incidents(self._on_failure, draws), Approximation()
+
+    @property
+    def learnt(self) -> list[Any] | None:
+        """What the simulators have learnt, without their families and scratch space."""
+        if self._chain is None:
+            return None
+        return [simulator.learnt for simulator in self._chain.simulators]
+
+    @learnt.setter
+    def learnt(self, learnt: list[Any] | None) -> None:
+        self._chain = None
+        if learnt and self.state:
+            self._chain = Chain(self._posterior, self._gradient, self.state.data)
+            for simulator, own in zip(self._chain.simulators, learnt, strict=True):
+                simulator.learnt = own
 
     @interruptible
     def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Make the moves for one stored draw."""
-        posterior, effort = self._posterior, self.effort
+        posterior = self._posterior
         with np.errstate(all="ignore"):
-            tuner, state = self._take_up(point)
+            chain, tuner, state = self._take_up(point)
             accepted, updates = 0.0, tuner.updates(posterior)
             for _ in range(updates):
-                state, acceptance = self._move(tuner, state)
+                tuner, state, acceptance = self._move(chain, tuner, state)
                 accepted += acceptance
+            self.tuner = tuner
             point, self.state = posterior.leave(point, state)
-            stats = (
-                self.incidents.while_tuning(posterior, state)
-                if self.tune
-                else self.incidents.report(self.rng, posterior, state, point, effort)
-            )
+            if self.tune:
+                stats = self.incidents.while_tuning(chain, state)
+            else:
+                stats = self.incidents.report(self.rng, chain, state, point)
+        effort = chain.effort
         stats = stats | {
             "exchange_accept": accepted / updates,
             "exchange_draws": effort.draws,
             "exchange_work": effort.work,
             "exchange_exact": posterior.is_exact,
-            "exchange_transitions": self.stand_ins.transitions,
-            "exchange_approximation": self.stand_ins.correlation,
-            "exchange_doubts": int(self.stand_ins.doubts),
-            "exchange_bridges": tuner.bridges(Kind.PATH, posterior),
+            "exchange_transitions": self.approximation.transitions,
+            "exchange_approximation": self.approximation.correlation,
+            "exchange_doubts": int(self.approximation.doubts),
+            "exchange_bridges": tuner.workload(posterior).levels,
             "exchange_updates": updates,
             "exchange_callables": not posterior.terms[-1].is_in_model,
             "exchange_checksum": posterior.checksum(state),
@@ -131,25 +149,21 @@ class NormaliserStep(PosteriorStep):
         effort.draws = effort.work = 0
         return point, [stats]
 
-    def _move(self, tuner: Tuner, old: State) -> tuple[State, float]:
-        """Make one move, and return the chain's state and min(1, a)."""
-        rng = self.rng
-        posterior = self._posterior
-        effort = self.effort
-        kind = tuner.next_kind()
+    def _move(self, chain: Chain, tuner: Tuner, old: State) -> tuple[Tuner, State, float]:
+        """Make one move, and return the tuner for the next, the chain's state and min(1, a)."""
+        rng, posterior, effort = self.rng, chain.posterior, chain.effort
+        kind, proposal, workload = tuner.next_move(chain)
         effort.cost = effort.bridge_cost = 0.0
         proposed, new, log_a, failure = None, None, -np.inf, None
         try:
             # Propose. A theta' outside the prior's support is rejected before any draw is made.
-            proposed = tuner.proposal(kind, posterior, self._force).propose(
-                rng, posterior, old, effort
-            )
+            proposed = proposal.propose(rng, posterior, old)
             if (new := proposed.state) is not None:
                 if computed := tuner.computed.ratios:
-                    old, new = (posterior.with_log_z(end, computed, effort) for end in (old, new))
+                    old, new = chain.with_log_z(old, computed), chain.with_log_z(new, computed)
                 # Estimate. This is a of equations 9, 18, 22 and 24, which differ in the last term.
                 log_posterior_ratio = new.log_density - old.log_density  # p(theta) f(y; theta)
-                log_z_ratio = self._log_z_ratio(tuner, old, new, tuner.bridges(kind, posterior))
+                log_z_ratio = self._log_z_ratio(chain, tuner, old, new, workload)
                 log_a = proposed.log_q_ratio + log_posterior_ratio + log_z_ratio
                 Incidents.refuse_nan(log_a, new)
         except ExactSamplingError as error:
@@ -162,45 +176,46 @@ class NormaliserStep(PosteriorStep):
             self._accept()
 
         if self.tune:
-            if kind is Kind.PATH and (new or failure):
-                self.incidents.note_tuning(failure, effort)
-            self._learn(tuner, Move(kind, old, proposed, state, log_a, failure is not None))
+            if kind is Kind.TRAJECTORY and (new or failure):
+                self.incidents.note_tuning(chain, failure)
+            move = Move(kind, old, proposed, state, log_a, failure is not None)
+            tuner = self._learn(chain, tuner, move)
         else:
             self.incidents.note(posterior, old, proposed, failure, effort.cost)
-        return state, acceptance
+        return tuner, state, acceptance
 
     @abstractmethod
-    def _log_z_ratio(self, tuner: Tuner, old: State, new: State, K: int) -> float:
-        """Return the log of the method's estimate of Z(theta) / Z(theta'), with K bridges."""
+    def _log_z_ratio(
+        self, chain: Chain, tuner: Tuner, old: State, new: State, workload: Workload
+    ) -> float:
+        """Return the log of the method's estimate of Z(theta) / Z(theta')."""
 
     def _accept(self) -> None:
         """Keep whatever belongs to the latest proposal."""
 
-    def _learn(self, tuner: Tuner, move: Move) -> None:
-        exchange = partial(log_exchange_ratio, self.rng, self._posterior, self.effort)
+    def _learn(self, chain: Chain, tuner: Tuner, move: Move) -> Tuner:
         with contextlib.suppress(ExactSamplingError):
-            tuner.learn_bridges(self._posterior, move, self.effort, exchange)
+            tuner.learn_workload(chain, move, partial(log_exchange_ratio, self.rng, chain))
         with contextlib.suppress(ExactSamplingError):
-            tuner.learn_proposal(self.rng, self._posterior, self._force, move, self.effort)
-        if move.kind is Kind.PATH and tuner.paths_fail():
-            tuner.use_short_moves(self._posterior)
+            tuner.learn_proposal(self.rng, chain, move)
+        return tuner.successor(chain) if move.kind is Kind.TRAJECTORY else tuner
 
-    def _take_up(self, point: Point) -> tuple[Tuner, State]:
+    def _take_up(self, point: Point) -> tuple[Chain, Tuner, State]:
         """Start the chain if this is its first point, and end its tuning if that is due."""
-        rng, posterior, tuner = self.rng, self._posterior, self.tuner
-        if tuner is None or (state := posterior.condition(point, self.state)) is None:
+        rng, chain, tuner = self.rng, self._chain, self.tuner
+        state = self._posterior.condition(point, self.state) if tuner else None
+        if chain is None or tuner is None or state is None:
             state = self.check_start(point)
-            tuner, near = warm_up(rng, posterior, self._force, self._settings, state, self.effort)
+            chain = self._chain = Chain(self._posterior, self._gradient, state.data)
+            tuner, near = warm_up(rng, chain, self._settings, state)
             if self.tune:  # Otherwise the chain starts where it was put.
-                state = within_reach(rng, posterior, self._force, tuner, near, self.effort)
-            self.tuner = tuner
+                state = within_reach(rng, chain, tuner, near)
         if self.tune:
-            self.stand_ins.learn(rng, posterior, state, tuner.estimate.shape, self.effort)
-        elif tuner.frozen_updates is None:
-            self.stand_ins.freeze(rng, posterior, state, tuner.estimate.shape, self.effort)
-            self.incidents.doubts = tuple(
-                problems(self.stand_ins.correlation, self.stand_ins.doubts)
-            )
-            tuner.freeze(posterior)
-            self.effort.budget_share = 1.0
-        return tuner, state
+            self.approximation.learn(rng, chain, state, tuner.estimate.metric)
+        elif not tuner.schedule.is_frozen:
+            verdict = self.approximation
+            verdict.freeze(rng, chain, state, tuner.estimate.metric)
+            self.incidents.doubts = tuple(list_doubts(verdict.correlation, verdict.doubts))
+            tuner.freeze(self._posterior)
+            chain.budget_share = 1.0
+        return chain, tuner, state

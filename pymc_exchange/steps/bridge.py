@@ -5,19 +5,19 @@ from collections.abc import Container
 
 import numpy as np
 
-from pymc_exchange.families.base import LEVEL_COST, Effort
-from pymc_exchange.posterior.compiled import Posterior, State
-from pymc_exchange.posterior.terms import Term
+from pymc_exchange.families.simulator import Simulator, Workload
+from pymc_exchange.families.transition import LEVEL_COST
+from pymc_exchange.posterior.chain import Chain
+from pymc_exchange.posterior.compiled import State
 from pymc_exchange.types import Array, Data, Generator, Params
 
 
 def log_exchange_ratio(
     rng: Generator,
-    posterior: Posterior,
-    effort: Effort,
+    chain: Chain,
     old: State,
     new: State,
-    K: int,
+    workload: Workload,
     computed: Container[int] = (),
 ) -> float:
     """Return the last factor of equation 24, which stands in for Z(theta) / Z(theta').
@@ -29,17 +29,17 @@ def log_exchange_ratio(
     Independent terms each make an exchange of their own.
     """
     log_ratio = 0.0
-    for k in posterior.normalised:
-        term, y, theta, theta_new = posterior.terms[k], new.data[k], old.params[k], new.params[k]
+    for k in chain.posterior.normalised:
+        y, theta, theta_new = new.data[k], old.params[k], new.params[k]
         if k in computed:
             log_ratio += old.log_z[k].value - new.log_z[k].value
-        elif len(posterior.terms) == 1 or not same_params(theta, theta_new):
-            log_ratio += log_weight(rng, term, y, theta_new, theta, K, effort)
+        elif len(chain.simulators) == 1 or not same_params(theta, theta_new):
+            log_ratio += log_weight(rng, chain.simulators[k], y, theta_new, theta, workload)
     return log_ratio
 
 
 def log_weight(
-    rng: Generator, term: Term, y: Data, start: Params, end: Params, bridges: int, effort: Effort
+    rng: Generator, simulator: Simulator, y: Data, start: Params, end: Params, workload: Workload
 ) -> float:
     """Return the log of an unbiased estimate of Z(end) / Z(start), for data in the shape of y.
 
@@ -48,20 +48,17 @@ def log_weight(
     lie evenly on the straight line between the parameters, which is the geometric bridge of
     equation 14 wherever log f is linear in them.
     """
-    family = term.family
-    x = term.draw(rng, start, y, effort) if term.approximate else None
-    if not term.transition:
-        log_w = family.log_weight(rng, start, end, bridges, family.size_of(y), effort, x)
-        if log_w is not None:
-            return log_w
-    x, here = x if term.approximate else term.draw(rng, start, y, effort), start
+    if (log_w := simulator.quicker_log_weight(rng, y, start, end, workload)) is not None:
+        return log_w
+    K, effort = workload.levels, simulator.effort
+    x, here = simulator.draw(rng, start, y), start
     log_w, cost = 0.0, effort.cost
-    for k in range(1, bridges + 2):
-        there = end if k > bridges else between(start, end, k / (bridges + 1))
-        log_w += family.log_ratio(x, here, there)
-        if k > bridges or not math.isfinite(log_w):
+    for k in range(1, K + 2):
+        there = end if k > K else between(start, end, k / (K + 1))
+        log_w += simulator.family.log_ratio(x, here, there)
+        if k > K or not math.isfinite(log_w):
             break
-        x, here = term.run(rng, x, there, 1, effort), there
+        x, here = simulator.transition.run(rng, x, there, 1), there
         effort.add(0, LEVEL_COST)
     effort.bridge_cost += effort.cost - cost
     return log_w

@@ -5,6 +5,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_exchange.adaptation.tuner import Tuner
 from pymc_exchange.contract.owners import is_parent_of_normaliser
+from pymc_exchange.families.simulator import Workload
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import State
 from pymc_exchange.steps.base import NormaliserStep
 from pymc_exchange.steps.bridge import log_exchange_ratio
@@ -57,7 +59,7 @@ class ExchangeStep(NormaliserStep):
         When an exact draw runs out of budget after tuning: reject the move, set
         ``exchange_failed`` and warn; or raise `ExactSamplingError`.
     approximate : "auto" or int, optional
-        Let transitions, started at the data, stand in for each exact draw: as many as tuning finds
+        Let transitions, started at the data, replace each exact draw: as many as tuning finds
         that it takes to forget the data, or this many. This is double Metropolis-Hastings, and its
         posterior is not exact, but is checked. By default as each distribution says.
     model, rng, initial_point, compile_kwargs, blocked : optional
@@ -77,9 +79,10 @@ class ExchangeStep(NormaliserStep):
 
     name = "exchange"
 
-    def _log_z_ratio(self, tuner: Tuner, old: State, new: State, K: int) -> float:
-        computed = tuner.computed.ratios
-        return log_exchange_ratio(self.rng, self._posterior, self.effort, old, new, K, computed)
+    def _log_z_ratio(
+        self, chain: Chain, tuner: Tuner, old: State, new: State, workload: Workload
+    ) -> float:
+        return log_exchange_ratio(self.rng, chain, old, new, workload, tuner.computed.ratios)
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool = False) -> Competence:

@@ -1,7 +1,7 @@
 """Updating hidden fields and missing cells."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pymc as pm
@@ -80,8 +80,8 @@ class FieldStep(Step):
                 "unobserved field at a time, on which no normaliser depends. Leave "
                 "the choice of steps to pm.sample()."
             )
-        assert isinstance(term.family, PairwiseField) and term.states is not None
-        self._term, self._family, self._states = term, term.family, term.states
+        assert term.states is not None
+        self._term, self._family, self._states = term, cast(PairwiseField, term.family), term.states
         self._likelihood = SiteLikelihood(model, term, compile_kwargs)
         imputed = self._likelihood.imputed
         self._imputer = Imputer(model, imputed, compile_kwargs) if imputed else None

@@ -13,8 +13,6 @@ from pymc_exchange.contract.arguments import Variables, read_vars
 from pymc_exchange.contract.step import Step
 from pymc_exchange.distributions.ops import natural
 from pymc_exchange.errors import interruptible
-from pymc_exchange.families.base import Effort
-from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.guards.callers import model_being_assigned
 from pymc_exchange.posterior.sitewise import moves_normaliser
 from pymc_exchange.posterior.terms import Term, add_up, evaluator, find_terms, tractable_factors
@@ -50,13 +48,12 @@ class RowStep(Step):
     @interruptible
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         term, name, family = self._term, self.vars[0].name, self._term.family
-        assert isinstance(family, CallableFamily) and family.signature and term.mask is not None
+        assert family.signature and term.mask is not None
         size, old = family.size_of(x := term.data(point)), point[name]
         rows = np.flatnonzero(term.mask.reshape(*size, -1)[..., 0])
         params = family.signature.take(natural(self._params(point)), size, rows)
-        new = np.ravel(
-            term.draw(self.rng, params, old.reshape(-1, *x.shape[len(size) :]), Effort())
-        )
+        missing = old.reshape(-1, *x.shape[len(size) :])
+        new = np.ravel(term.simulator(missing).draw(self.rng, params, missing))
         if not np.array_equal(stored := new.astype(old.dtype), new) and old.dtype.kind != "f":
             raise ValueError(
                 f"{name!r} holds {old.dtype}, but a draw has fractions. Give dtype='float64'."
@@ -74,7 +71,7 @@ class RowStep(Step):
 
 def _terms_of(model: Model, value: TensorVariable) -> list[Term]:
     terms = [t for t in find_terms(model) if t.unknown is value and t.mask is not None]
-    terms = [term for term in terms if isinstance(term.family, CallableFamily)]
+    terms = [term for term in terms if term.family.signature]
     if terms and moves_normaliser(model, value):
         raise ValueError(
             f"Another normaliser depends on the missing observations {value.name!r}, and no step "

@@ -8,8 +8,8 @@ from scipy.special import expit, logit
 
 import pymc_exchange as px
 from pymc_exchange.adaptation import warm_up
-from pymc_exchange.adaptation.budget import Budget
-from pymc_exchange.adaptation.tuner import Tuner
+from pymc_exchange.adaptation.noise import NoiseModel
+from pymc_exchange.adaptation.short_moves import ShortMoveTuner
 from pymc_exchange.posterior.compiled import Posterior
 from pymc_exchange.proposals import screen
 from tests import oracles
@@ -148,7 +148,8 @@ def test_everything_is_frozen_after_tuning():
         nonlocal point
         for _ in range(draws):
             point, _ = step.step(point)
-        return pickle.dumps(dataclasses.replace(step.tuner, turn=0))
+        step.tuner.schedule.turn = 0
+        return pickle.dumps(step.tuner)
 
     assert run(100) != run(100)
     step.stop_tuning()
@@ -167,7 +168,22 @@ def test_sampling_changes_only_what_a_step_declares(kind):
         step.tune = draw < 40
         point, _ = step.step(point)
     changed = {name for name, x in vars(step).items() if x is not before[name]}
-    assert {"state", "tuner"} <= changed <= declared | {"_proposed"}  # of the move in hand
+    # One belongs to the move in hand, and the other is declared as `learnt`.
+    assert {"state", "tuner"} <= changed <= declared | {"_proposed", "_chain"}
+
+
+def test_a_chain_goes_on_from_its_stored_state_as_it_would_have():
+    with ising_model() as model:
+        first, second = (px.ExchangeStep(approximate="auto", rng=seed) for seed in (4, 5))
+
+    def run(step, point, draws):
+        for _ in range(draws):
+            point, [stats] = step.step(point)
+        return point, stats
+
+    point, _ = run(first, model.initial_point(), 10)
+    second.sampling_state = pickle.loads(pickle.dumps(first.sampling_state))
+    assert run(first, point, 5) == run(second, point, 5)
 
 
 @pytest.mark.slow
@@ -181,14 +197,14 @@ def test_a_short_tune_finds_as_many_bridges_as_a_long_one(seed):
 
 
 @pytest.mark.parametrize("rate", [1.0, 0.1, 0.01])
-def test_the_budget_learns_how_bridges_lessen_the_noise(rate):
-    budget, rng = Budget(1.0, 3), np.random.default_rng(0)
+def test_the_noise_model_learns_how_bridges_lessen_the_noise(rate):
+    noise, rng = NoiseModel(1.0, 3), np.random.default_rng(0)
     for K in [0, 200] * 200:
         variance = 4.0 / (1 + rate * K)
-        budget.learn(K, rng.normal(-variance / 2, variance**0.5))
+        noise.learn(K, rng.normal(-variance / 2, variance**0.5))
     # The log of a median of 100 squares has an sd of 0.23.
     for K in (0, 200):
-        assert abs(np.log(budget.variance(K) * (1 + rate * K) / 4.0)) < oracles.Z_LIMIT * 0.23
+        assert abs(np.log(noise.variance(K) * (1 + rate * K) / 4.0)) < oracles.Z_LIMIT * 0.23
 
 
 def test_explicit_arguments_win():
@@ -231,7 +247,7 @@ def screened_chains():
         step = px.ExchangeStep(rng=5, updates_per_draw=20)
     step.stop_tuning()
     step.step(model.initial_point())
-    step.tuner.screen = screen.Screen(0.05, is_wary=True)  # so that it acts on most moves
+    step.tuner.steepness, step.tuner.has_seen_failure = 0.05, True  # so that it acts on most moves
     weights = oracles.ising_grid_posterior(GRID, oracles.is_state(GRID, FIELD), J_GRID, H_GRID)
     cells = np.random.default_rng(5).choice(weights.size, 1000, p=weights.ravel() / weights.sum())
     starts = logit([J_GRID.flat[cells], (H_GRID.flat[cells] + 1) / 2])
@@ -251,10 +267,7 @@ def test_screening_by_the_pseudo_likelihood_leaves_the_posterior_exact():
 
 @pytest.mark.slow
 def test_a_screen_that_only_looks_downhill_fails_that_test(monkeypatch):
-    def fall(posterior, a, b):
-        return posterior.log_pseudo_posterior(a) - posterior.log_pseudo_posterior(b)
-
-    monkeypatch.setattr(screen, "pseudo_change", fall)
+    monkeypatch.setattr(screen, "pseudo_change", lambda before, after: before - after)
     ends = screened_chains()
     with pytest.raises(AssertionError, match="against"):
         assert_ising_posterior(ends)
@@ -279,11 +292,11 @@ def test_hopeless_proposals_cause_no_failed_draws():
 @pytest.mark.parametrize("tune", [20, 100])
 def test_a_steep_pseudo_posterior_does_not_stall_a_chain_after_a_failure(monkeypatch, tune):
     """As on a large hidden field, which gets no warm-up."""
-    learn = Tuner.learn_proposal
+    learn = ShortMoveTuner.learn_proposal
     monkeypatch.setattr(warm_up, "_MOST_MOVES", 0)
     monkeypatch.setattr(Posterior, "log_pseudo_posterior", lambda self, state: 1e4 * state.z[0])
     monkeypatch.setattr(
-        Tuner, "learn_proposal", lambda *a: learn(*a[:4], a[4]._replace(has_failed=True), a[5])
+        ShortMoveTuner, "learn_proposal", lambda *a: learn(*a[:3], a[3]._replace(has_failed=True))
     )
     with ising_model():
         assert_ising_posterior(oracles.sample(tune=tune))

@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.families.base import Effort
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import compile_posterior
-from pymc_exchange.posterior.force import compile_force
+from pymc_exchange.posterior.gradient import compile_gradient
 from pymc_exchange.posterior.terms import find_terms
 from tests import oracles
 from tests.families.fields.test_rasters import MASK, PLAIN, RASTER, H
@@ -75,16 +75,17 @@ def labels(b, h, observed, **options):
 
 
 @pytest.mark.parametrize("field", [spins, labels])
-def test_the_force_ignores_the_cells_outside(field):
-    y, forces = np.array([INSIDE, -INSIDE[::-1]]), []
+def test_the_gradient_ignores_the_cells_outside(field):
+    y, gradients = np.array([INSIDE, -INSIDE[::-1]]), []
     for graph, h, data in (RASTER, H, raster(y, -9999)), (PLAIN, H[MASK], y):
         with pm.Model() as model:
             field(pm.Normal("b", shape=2), h, graph=graph, observed=data)
         point = {"b": np.array([0.1, 0.7])}
         posterior = compile_posterior(model, model.value_vars, find_terms(model), point)
-        force, state = compile_force(model, posterior, point), posterior.condition(point)
-        forces.append(force.at(None, state, frozenset([0]), 8, Effort()).force)
-    assert np.isfinite(forces).all() and forces[0] == pytest.approx(forces[1])
+        state = posterior.condition(point)
+        chain = Chain(posterior, compile_gradient(model, posterior, point), state.data)
+        gradients.append(chain.slopes(None, state, frozenset([0]), 8).gradient)
+    assert np.isfinite(gradients).all() and gradients[0] == pytest.approx(gradients[1])
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ import pytest
 
 import pymc_exchange as px
 from pymc_exchange.families.approximate import approximate_draw
-from pymc_exchange.families.base import Effort
 from tests import oracles
 
 
@@ -26,9 +25,7 @@ def test_rows_that_stay_in_the_mode_where_they_began_get_a_warning(approximate, 
 def test_draws_that_mix_pass_the_check_and_match_enumeration():
     graph, rng, states = px.lattice((2, 3)), np.random.default_rng(1), oracles.all_states(6)
     family, start = px.IsingFamily(graph), np.ones((4, 2, 3), np.int8)
-    found = [
-        approximate_draw(rng, family, start, (0.3, -0.1), "auto", Effort()) for _ in range(150)
-    ]
+    found = [approximate_draw(rng, family, start, (0.3, -0.1), "auto") for _ in range(150)]
     draws, passed = zip(*found, strict=True)
     right = oracles.normalise(oracles.ising_log_f(graph, states, 0.3, -0.1))
     assert all(passed)

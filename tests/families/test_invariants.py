@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_exchange as px
-from pymc_exchange.families.base import Effort
-from pymc_exchange.posterior.terms import Term
+from pymc_exchange.families.simulator import Simulator, Workload
 from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
 
@@ -78,18 +77,20 @@ def test_sampler_and_transition_match_the_density(case):
 @pytest.mark.parametrize("bridges", [1, 5])
 def test_a_bridge_estimates_the_same_ratio_as_no_bridge(case, bridges):
     family, a, b = case
-    y, term = family.sample(np.random.default_rng(0), *a), Term("y", family, [])
+    y = family.sample(np.random.default_rng(0), *a)
     (a, _), (b, _) = family.checked(a, None), family.checked(b, None)
-    rng, effort = np.random.default_rng(5), Effort()
+    rng, simulator = np.random.default_rng(5), Simulator(family, family.size_of(y))
 
     def weights(bridges):
-        return np.exp([log_weight(rng, term, y, a, b, bridges, effort) for _ in range(3000)])
+        return np.exp(
+            [log_weight(rng, simulator, y, a, b, Workload(bridges, bridges)) for _ in range(3000)]
+        )
 
     plain, bridged = weights(0), weights(bridges)
     error = np.sqrt((plain.var() + bridged.var()) / 3000)
     assert abs(plain.mean() - bridged.mean()) < oracles.Z_LIMIT * error
     assert np.log(bridged).var() < np.log(plain).var()
-    assert effort.work > 0
+    assert simulator.effort.work > 0
 
 
 def test_reversing_an_exchange_negates_its_log_ratio(case):

@@ -8,6 +8,7 @@ from scipy.special import i0
 from pymc_exchange.distributions.codings import ArrayCoding
 from pymc_exchange.distributions.variables import add_variable
 from pymc_exchange.families.exponential import ExponentialFamily
+from pymc_exchange.families.sampler import Sampler
 from tests import oracles
 from tests.models import STEPS
 
@@ -16,17 +17,20 @@ pytestmark = pytest.mark.lowest
 ANGLES = np.array([0.3, -0.4, 1.1, 0.2, 2.5, -0.1])
 
 
+class ByNumPy(Sampler):
+    def draw(self, rng, params, budget_share):
+        self.effort.add(len(ANGLES), 2000.0)
+        return rng.vonmises(np.arctan2(*params[::-1]), np.hypot(*params), len(ANGLES))
+
+
 class VonMises(ExponentialFamily):
     """Six angles, with log f = a sum(cos x) + b sum(sin x)."""
 
     param_names, statistic_names = ("a", "b"), ("cosines", "sines")
+    samplers = (ByNumPy,)
 
     def summarise(self, x, params):
         return np.cos(x).sum(), np.sin(x).sum()
-
-    def draw(self, rng, params, size, effort):
-        effort.add(len(ANGLES), 2000.0)
-        return rng.vonmises(np.arctan2(*params[::-1]), np.hypot(*params), len(ANGLES))
 
 
 @pytest.mark.slow

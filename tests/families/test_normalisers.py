@@ -6,11 +6,12 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.counts import series
 from pymc_exchange.families.counts.com_poisson import COMPoissonByRate
+from pymc_exchange.families.fields.enumeration import why_too_large
 from pymc_exchange.families.fields.ising import lane_sweeps
 from tests import oracles
+from tests.moves import bridge
 
 RNG = np.random.default_rng(0)
 SCATTERED = px.Graph([(0, 5), (5, 2), (0, 2), (3, 1), (7, 6), (6, 8), (8, 9)], 11)
@@ -32,7 +33,7 @@ def test_ising_z_and_its_gradient_match_enumeration_at_any_strength(graph, scale
         scale * rng.normal(size=(2, graph.n))[[0, 1, 0]],
     )
     params, size = family.in_domain((J, h), (3,))
-    log_z, (by_J, by_h) = family.log_normaliser(params, size, True)
+    log_z, (by_J, by_h) = family.computed_z.log_z(params, size, True)
     right = [ising_moments(graph, J, row) for row in h]
     assert log_z == pytest.approx(sum(part[0] for part in right), rel=1e-12)
     assert np.ravel(by_J) == pytest.approx(sum(part[1] for part in right), abs=1e-9)
@@ -42,14 +43,14 @@ def test_ising_z_and_its_gradient_match_enumeration_at_any_strength(graph, scale
 def test_z_of_thirty_sites_matches_a_transfer_matrix():
     family = px.IsingFamily(px.lattice((5, 6)))
     right = oracles.strip_log_z(5, 6, (-1, 1), lambda a, b: -0.7 * a * b, lambda a: 0.2 * a)
-    assert family.log_normaliser((-0.7, 0.2), (), False)[0] == pytest.approx(right, rel=1e-12)
-    assert "at most 30 sites" in px.IsingFamily(px.lattice(31)).limit_problem()
+    assert family.computed_z.log_z((-0.7, 0.2), (), False)[0] == pytest.approx(right, rel=1e-12)
+    assert "at most 30 sites" in why_too_large(px.IsingFamily(px.lattice(31)))
 
 
 @pytest.mark.parametrize(("q", "beta"), [(3, 0.8), (5, -1.5), (3, -400.0)])
 def test_potts_z_and_its_gradient_match_enumeration(q, beta):
     graph, h, states = px.complete(5), np.linspace(0, 1, q), oracles.all_states(5, range(q))
-    log_z, (by_beta, by_h) = px.PottsFamily(graph, q).log_normaliser((beta, h), (), True)
+    log_z, (by_beta, by_h) = px.PottsFamily(graph, q).computed_z.log_z((beta, h), (), True)
     log_f = oracles.potts_log_f(graph, states, beta, h)
     p = oracles.normalise(log_f)
     assert log_z == pytest.approx(logsumexp(log_f), rel=1e-12)
@@ -70,8 +71,8 @@ def test_draws_by_three_matrices_match_enumeration(scale):
 def test_frustrated_draws_reach_thirty_sites_and_repulsion_nineteen():
     family, rng = px.IsingFamily(px.complete(30)), np.random.default_rng(3)
     params, size = family.in_domain((rng.normal(0, 0.3, 435), 0.1), (2000,))
-    sums = family.draw(rng, params, size, Effort()).sum(axis=1)
-    right = family.log_normaliser(params, size, True)[1][1] / 2000
+    sums = family.simulator(size).exact_draw(rng, params).sum(axis=1)
+    right = family.computed_z.log_z(params, size, True)[1][1] / 2000
     assert abs(stats.ttest_1samp(sums, right).statistic) < oracles.Z_LIMIT
     potts = px.PottsFamily(px.complete(6), 3, max_sweeps=10)
     draws = potts.sample(rng, -5.0, size=5000)
@@ -99,11 +100,11 @@ def swept(case, seed):
 
 
 @pytest.mark.parametrize("case", SWEPT)
-def test_a_simulated_force_tends_to_the_computed_one(case):
+def test_a_simulated_gradient_tends_to_the_computed_one(case):
     (family, params, size), rng = swept(case, 4), np.random.default_rng(4)
-    x = family.draw(rng, params, size, Effort())
-    runs = [family.mean_gradient(rng, x, params, 200, Effort()) for _ in range(100)]
-    right = family.log_normaliser(params, size, True)[1]
+    x = family.simulator(size).exact_draw(rng, params)
+    runs = [family.simulator(size).mean_gradient(rng, x, params, 200) for _ in range(100)]
+    right = family.computed_z.log_z(params, size, True)[1]
     found = np.array([np.hstack([np.ravel(part) for part in run]) for run in [*runs, right]])
     errors = found[:-1].std(axis=0) / 10 + 1e-4
     assert (np.abs(found[:-1].mean(axis=0) - found[-1]) < 5 * errors).all()  # up to 250 entries
@@ -114,8 +115,9 @@ def bridge_error(case):
     (family, start, size), rng = swept(case, 5), np.random.default_rng(5)
     along = 0.7 / np.sqrt(np.prod(size))
     end = tuple(a + along * (b - a) for a, b in zip(start, swept(case, 6)[1], strict=True))
-    right = np.subtract(*(family.log_normaliser(p, size, False)[0] for p in (end, start)))
-    log_w = [family.log_weight(rng, start, end, 6, size, Effort()) for _ in range(4000)]
+    right = np.subtract(*(family.computed_z.log_z(p, size, False)[0] for p in (end, start)))
+    y = family.any_field(rng, size)
+    log_w = [bridge(rng, family, y, start, end, 6) for _ in range(4000)]
     return abs(stats.ttest_1samp(np.exp(log_w - right), 1).statistic)
 
 
@@ -137,7 +139,7 @@ def test_single_precision_never_decides_a_close_call(monkeypatch):
 
     def run():
         spins = x.copy()
-        return family._methods(70).sweeper.sweep(spins, params, params, 3000, 0, 1)[0], spins
+        return family.sweeper(70).sweep(spins, params, params, 3000, 0, 1)[0], spins
 
     (products, sums), spins = run()
     monkeypatch.setattr(lane_sweeps, "walk", lambda a, b, _, *rest: walk(a, b, 1e9, *rest))

@@ -1,4 +1,4 @@
-"""Hamiltonian moves are exact under any force, and are chosen where they pay."""
+"""Hamiltonian moves are exact under any gradient, and are chosen where they pay."""
 
 import logging
 
@@ -10,9 +10,10 @@ from pytensor.compile.ops import wrap_py
 from scipy.special import logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.adaptation import computing, shape
-from pymc_exchange.adaptation.tuner import Tuner
-from pymc_exchange.posterior.force import Force
+from pymc_exchange.adaptation import computing, metric
+from pymc_exchange.adaptation.trajectories import TrajectoryTuner
+from pymc_exchange.families.simulator import Simulator
+from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.proposals.hamiltonian import Hamiltonian
 from tests import oracles
 from tests.oracles import assert_weighted
@@ -44,17 +45,17 @@ def check(idata):
 
 
 @pytest.fixture
-def paths_alone(monkeypatch):
+def trajectories_alone(monkeypatch):
     """Keep the Hamiltonian proposal, whether or not it pays."""
-    monkeypatch.setattr(Tuner, "paths_fail", lambda tuner: False)
+    monkeypatch.setattr(TrajectoryTuner, "should_give_up", lambda *_: False)
 
 
 @pytest.fixture
-def simulated(monkeypatch, paths_alone):
+def simulated(monkeypatch, trajectories_alone):
     monkeypatch.setattr(computing, "_price", lambda *_: 0.0)
 
 
-def test_a_computed_ratio_needs_no_draws(paths_alone):
+def test_a_computed_ratio_needs_no_draws(trajectories_alone):
     with network():
         idata = oracles.sample(600, tune=200)
     check(idata)
@@ -63,14 +64,14 @@ def test_a_computed_ratio_needs_no_draws(paths_alone):
 
 
 @pytest.mark.slow
-def test_scales_alone_serve_past_the_limit_of_a_dense_matrix(paths_alone, monkeypatch):
-    monkeypatch.setattr(shape, "MOST_DENSE", 0)
+def test_scales_alone_serve_past_the_limit_of_a_dense_matrix(trajectories_alone, monkeypatch):
+    monkeypatch.setattr(metric, "MOST_DENSE", 0)
     with network():
         check(oracles.sample(400, tune=100))
 
 
 @pytest.mark.slow
-def test_a_hidden_field_is_sampled_beside_the_paths():
+def test_a_hidden_field_is_sampled_beside_the_trajectories():
     readings = ANSWERS[::2] + np.random.default_rng(7).normal(0, 0.7, (7, 3))
     with pm.Model():
         theta = pm.Normal("theta", 0, 0.5, shape=6)
@@ -81,7 +82,7 @@ def test_a_hidden_field_is_sampled_beside_the_paths():
     assert_weighted(idata["posterior"]["theta"], PRIOR, log_weights)
 
 
-def test_given_bridges_are_used_in_place_of_it(paths_alone):
+def test_given_bridges_are_used_in_place_of_it(trajectories_alone):
     with network():
         idata = oracles.sample(600, tune=200, step=px.ExchangeStep(bridges=20))
     check(idata)
@@ -90,15 +91,15 @@ def test_given_bridges_are_used_in_place_of_it(paths_alone):
 
 
 @pytest.mark.slow
-def test_a_wrong_force_costs_acceptance_only(simulated, monkeypatch):
+def test_a_wrong_gradient_costs_acceptance_only(simulated, monkeypatch):
     with network():
         right = oracles.sample(500, tune=200, step=px.ExchangeStep(bridges=30))
-        mean = Force.simulate
+        mean = Simulator.mean_gradient
 
         def wrong(*arguments):
             return tuple(0.6 * part + 2.0 for part in mean(*arguments))
 
-        monkeypatch.setattr(Force, "simulate", wrong)
+        monkeypatch.setattr(Simulator, "mean_gradient", wrong)
         idata = oracles.sample(700, tune=200, step=px.ExchangeStep(bridges=30))
     check(right)
     check(idata)
@@ -117,7 +118,7 @@ def test_leaving_out_the_kinetic_energy_fails_that_test(simulated, monkeypatch):
 
 
 @pytest.mark.slow
-def test_missing_answers_are_sampled_beside_the_paths(simulated):
+def test_missing_answers_are_sampled_beside_the_trajectories(simulated):
     with network(np.vstack([ANSWERS, [[1, np.nan, np.nan], [np.nan, -1, 1]]])):
         idata = oracles.sample(600, tune=200)
     table = log_p(PRIOR)
@@ -179,15 +180,17 @@ X = np.random.default_rng(5).normal(size=(40, 12))
 
 
 @pytest.mark.slow
-def test_a_users_gradient_serves_a_covariate_near_100000(paths_alone):
+def test_a_users_gradient_serves_a_covariate_near_100000(trajectories_alone):
     awkward = np.column_stack([np.ones(40), 1e5 + X[:, 0], 1e-3 * X[:, 1], X[:, 2:7]])
-    assert regression(awkward, lambda x, b: (x @ awkward,)).tuner.uses_paths
+    assert isinstance(regression(awkward, lambda x, b: (x @ awkward,)).tuner, TrajectoryTuner)
 
 
 @pytest.mark.slow
 def test_a_wrong_gradient_is_announced_and_not_used(caplog):
     with caplog.at_level(logging.WARNING):
-        assert not regression(X[:, :6], lambda x, b: (-x @ X[:, :6],)).tuner.uses_paths
+        assert not isinstance(
+            regression(X[:, :6], lambda x, b: (-x @ X[:, :6],)).tuner, TrajectoryTuner
+        )
     assert "gradient does not match" in caplog.text
 
 
@@ -210,7 +213,7 @@ def test_few_parameters_compile_no_gradient_and_a_missing_one_is_no_obstacle():
     opaque = wrap_py([pt.dvector], [pt.dvector], lambda *a: a[-1])(np.copy)
     with pm.Model():
         px.Ising("y", pm.Normal("J", shape=3), 0.0, graph=TRIANGLE, observed=ANSWERS)
-        assert px.ExchangeStep()._force is None
+        assert px.ExchangeStep()._gradient is None
     with pm.Model():
         theta = opaque(pm.Normal("theta", 0, 0.5, shape=6))
         px.Ising("y", theta[:3], theta[3:], graph=TRIANGLE, observed=ANSWERS)
@@ -218,17 +221,19 @@ def test_few_parameters_compile_no_gradient_and_a_missing_one_is_no_obstacle():
 
 
 @pytest.mark.slow
-def test_a_useless_force_gives_way_to_short_moves(monkeypatch):
-    at = Force.at
-    monkeypatch.setattr(Force, "at", lambda *a: at(*a)._replace(force=30 * a[1].normal(size=6)))
+def test_a_useless_gradient_gives_way_to_short_moves(monkeypatch):
+    at = Chain.slopes
+    monkeypatch.setattr(
+        Chain, "slopes", lambda *a: at(*a)._replace(gradient=30 * a[1].normal(size=6))
+    )
     with network():
         idata = oracles.sample(400, tune=700, step=(step := px.ExchangeStep()))
-    assert not step.tuner.uses_paths
+    assert not isinstance(step.tuner, TrajectoryTuner)
     check(idata)
 
 
 @pytest.mark.slow
-def test_a_funnel_reports_its_divergent_paths(paths_alone):
+def test_a_funnel_reports_its_divergent_trajectories(trajectories_alone):
     with pm.Model():
         h = pm.Normal("h", 0, pt.exp(pm.Normal("log_sd", 0, 4)), shape=6)
         px.Ising("y", 0.1, h, graph=px.lattice(6), observed=np.ones(6))
@@ -237,7 +242,7 @@ def test_a_funnel_reports_its_divergent_paths(paths_alone):
     assert any("diverged" in problem for problem in px.diagnose(idata).problems)
 
 
-def test_a_seed_repeats_the_paths_in_workers():
+def test_a_seed_repeats_the_trajectories_in_workers():
     with network():
         runs = [oracles.sample(10, tune=10, cores=cores)["posterior"]["theta"] for cores in (1, 2)]
     assert np.array_equal(*runs)
@@ -279,18 +284,18 @@ CHILDREN = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("effects", "child", "force"),
+    ("effects", "child", "gradient"),
     [
         ("centred", "Ising", "simulated"),
         ("HSGP", "Ising", "simulated"),
-        ("non-centred", "counts", "paths_alone"),
+        ("non-centred", "counts", "trajectories_alone"),
         ("bounded", "counts", "simulated"),
-        ("bounded", "means", "paths_alone"),
+        ("bounded", "means", "trajectories_alone"),
         ("bounded", "Potts", "simulated"),
     ],
 )
-def test_hierarchies_agree_with_nuts_on_the_computed_likelihood(effects, child, force, request):
-    request.getfixturevalue(force)
+def test_hierarchies_agree_with_nuts_on_the_computed_likelihood(effects, child, gradient, request):
+    request.getfixturevalue(gradient)
     runs = []
     for is_tractable in (False, True):
         with pm.Model():
@@ -305,7 +310,7 @@ def test_hierarchies_agree_with_nuts_on_the_computed_likelihood(effects, child, 
 
 
 @pytest.mark.slow
-def test_strauss_patterns_without_repulsion_give_the_poisson_posterior(paths_alone):
+def test_strauss_patterns_without_repulsion_give_the_poisson_posterior(trajectories_alone):
     with pm.Model():
         beta = pm.Gamma("beta", 3, 1, shape=6)
         for k in range(6):

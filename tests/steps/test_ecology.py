@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.families.fields.enumeration import Enumeration
 from tests import oracles
+from tests.moves import never_sum
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -92,7 +92,7 @@ def cover_log_likelihood():
 @pytest.mark.parametrize("options", [{}, {"tractable": True}, {"approximate": "auto"}], ids=str)
 @pytest.mark.filterwarnings("ignore:A draw of Potts may still")  # The last labels are certain.
 def test_land_cover_by_altitude_matches_enumeration(options, monkeypatch):
-    monkeypatch.setattr(Enumeration, "is_quicker", lambda *_: False)
+    never_sum(monkeypatch)
     with pm.Model() as model:
         altitude = pm.Data("altitude", np.nan_to_num(ALTITUDE, nan=-9999))
         h = pm.Uniform("slope", -2, 2) * altitude[..., None] * np.arange(3)

@@ -7,9 +7,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.families.fields.enumeration import Enumeration
 from pymc_exchange.families.fields.look_ahead import trials
 from tests import oracles
+from tests.moves import never_sum
 from tests.networks import Summed
 
 pytestmark = [
@@ -28,7 +28,7 @@ PRIOR = RNG.normal(0, SD, (300_000, 9))
 @pytest.fixture
 def without_z(monkeypatch):
     """Make three items go the way of thirty."""
-    monkeypatch.setattr(Enumeration, "cost", lambda *_: np.inf)
+    never_sum(monkeypatch)
 
 
 def network(y, J=None, thresholds=None, **options):

@@ -39,5 +39,5 @@ def test_a_family_of_bare_callables_gets_its_gradient_back():
     family = CallableFamily.__new__(CallableFamily)
     state = {"user_log_density": np.dot, "sampler": None, "user_transition": None}
     family.__setstate__(state | {"user_gradient": lambda x, theta: (x,)})
-    assert family.has_gradient and family.gradient(3.0, (2.0,)) == (3.0,)
+    assert family.gradient(3.0, (2.0,)) == (3.0,)
     assert family.log_f(3.0, (2.0,)) == 6.0

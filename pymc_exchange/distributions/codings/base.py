@@ -14,7 +14,7 @@ from pymc_exchange.data.inputs import (
 )
 from pymc_exchange.errors import warn
 from pymc_exchange.families.approximate import approximate_draw
-from pymc_exchange.families.base import Effort, Family
+from pymc_exchange.families.base import Family
 from pymc_exchange.guards.routes import current_value
 from pymc_exchange.types import Approximate, Array, ArrayLike, Data, Generator, Params, Size
 
@@ -30,7 +30,7 @@ class Coding:
     states: Array | None = None
     #: Whether the variable was added to a model, where its log density is a term of a sum.
     in_model = False
-    #: The transitions that stand in for an exact draw.
+    #: The transitions that replace an exact draw.
     approximate: Approximate = None
     #: The data, or else the initval, at which those start: an array, or a tensor that may change.
     origin: Any = None
@@ -40,17 +40,14 @@ class Coding:
     is_tractable = False
 
     def __init__(self, family: Family) -> None:
-        self.family, self._effort = family, Effort()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _effort=Effort())
+        self.family = family
 
     def draw(self, rng: Generator, natural: Params, shape: Size, name: str) -> Array:
         """Return a value of the variable: an exact draw, unless `approximate` was asked for."""
         family = self.family
         params, size = family.in_domain(natural, self.size_of(shape, name))
         if not self.approximate:
-            return self.encode(family.draw(rng, params, size, self._effort), shape)
+            return self.encode(family.simulator(size).exact_draw(rng, params), shape)
         origin, x = self.current_origin(), self.blank(rng, shape)
         if origin is not None and self.stored_shape(np.shape(origin)) == shape:
             missing = np.isnan(origin)
@@ -62,7 +59,7 @@ class Coding:
         self, rng: Generator, family: Family, x: Data, params: Params, name: str
     ) -> Data:
         """Return the end of the transitions from x, with a warning if they fell short."""
-        end, has_mixed = approximate_draw(rng, family, x, params, self.approximate, self._effort)
+        end, has_mixed = approximate_draw(rng, family, x, params, self.approximate)
         if not has_mixed:
             warn(
                 f"A draw of {name} may still resemble its start: its transitions mix too slowly, "

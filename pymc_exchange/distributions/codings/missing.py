@@ -28,6 +28,6 @@ class CompletingCoding(Coding):
             if self.approximate and not block.is_small:
                 x = self.draw_approximately(rng, field, field.any_field(rng, replicates), own, name)
             else:
-                x = field.draw(rng, own, replicates, self._effort)
+                x = field.simulator(replicates).exact_draw(rng, own)
             labels[missing.rows[block.cells], missing.sites[block.cells]] = field.labels_of(x)
         return self.whole.encode(family.as_field(family.values_of(labels), size), shape)

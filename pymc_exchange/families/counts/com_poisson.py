@@ -1,7 +1,7 @@
 """The Conway-Maxwell-Poisson family of counts."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -16,10 +16,11 @@ from pymc_exchange.data.inputs import (
 )
 from pymc_exchange.data.labels import Role
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort, Family
+from pymc_exchange.families.base import Family
 from pymc_exchange.families.counts import rejection as kernels
 from pymc_exchange.families.counts import series
 from pymc_exchange.families.reader import like, replicate_roles
+from pymc_exchange.families.sampler import Sampler
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Parameter, Params, Size
 
 # Nominal nanoseconds.
@@ -36,6 +37,43 @@ def read_counts(data: ArrayLike, name: str) -> Array:
     bad = (counts < 0) | (counts >= kernels.COUNT_LIMIT) | (counts > np.floor(counts))
     refuse_where(bad, counts, name, cure, data)
     return counts
+
+
+class UnderEnvelope(Sampler["COMPoissonFamily"]):
+    """Rejection under an envelope that is flat around the mode and geometric on both sides."""
+
+    def draw(self, rng: Generator, params: Params, budget_share: float) -> Array:
+        mu, log_mu, nu = self.family.centre(params)
+        counts = np.empty(self.size, np.int64)
+        failed = kernels.draw_counts(new_seed(rng), mu, log_mu, nu, counts.ravel())
+        cost = _CALL_COST + _COUNT_COST * counts.size + _ENVELOPE_COST * max(mu.size, nu.size)
+        self.effort.add(counts.size, cost)
+        if failed >= 0:
+            raise ExactSamplingError(
+                f"COM-Poisson counts could reach 2**53 at {self.family.param_names[0]} = "
+                f"{_describe(params[0], failed)} and nu = {_describe(params[1], failed)}, and "
+                "floats do not hold such counts exactly. Use a prior that keeps the first smaller "
+                "or nu larger, or rescale the covariates."
+            )
+        return counts
+
+
+class Series(NamedTuple):
+    """Z, by summing each count's series."""
+
+    family: "COMPoissonFamily"
+
+    def cost(self, params: Params, size: Size) -> float:
+        mu, _, nu = self.family.centre(params)
+        terms = np.minimum(30 + 20 * np.sqrt((mu + 1) / nu), 2000)
+        return _CALL_COST + _SUMMAND_COST * float(terms.sum())
+
+    def log_z(self, params: Params, size: Size, with_gradient: bool) -> tuple[float, Params]:
+        _, log_mu, nu = self.family.centre(params)
+        log_rate = nu * log_mu
+        parts = series.log_normalisers(log_rate, nu + np.zeros_like(log_rate))
+        log_z, means, log_factorials = (np.broadcast_to(part, math.prod(size)) for part in parts)
+        return float(log_z.sum()), self.family.chain_rule(means, log_factorials, params)
 
 
 class COMPoissonFamily(Family):
@@ -61,7 +99,7 @@ class COMPoissonFamily(Family):
     (4, 2)
     """
 
-    param_names, has_gradient = ("mu", "nu"), True
+    param_names, samplers = ("mu", "nu"), (UnderEnvelope,)
     _least = (0.0, math.ulp(0))
 
     def statistics(self, x: Data) -> dict[str, float]:
@@ -108,63 +146,35 @@ class COMPoissonFamily(Family):
             "exposure, and whatever else multiplies mu."
         )
 
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
-        mu, log_mu, nu = self._centre(params)
-        counts = np.empty(size, np.int64)
-        failed = kernels.draw_counts(new_seed(rng), mu, log_mu, nu, counts.ravel())
-        cost = _CALL_COST + _COUNT_COST * counts.size + _ENVELOPE_COST * max(mu.size, nu.size)
-        effort.add(counts.size, cost)
-        if failed >= 0:
-            raise ExactSamplingError(
-                f"COM-Poisson counts could reach 2**53 at {self.param_names[0]} = "
-                f"{_describe(params[0], failed)} and nu = {_describe(params[1], failed)}, and "
-                "floats do not hold such counts exactly. Use a prior that keeps the first smaller "
-                "or nu larger, or rescale the covariates."
-            )
-        return counts
-
     def summarise(self, x: Array, params: Params) -> Array:
         # This is an exponential family, but its two statistics would lose the digits that cancel.
         return x.flatten()
 
     def score(self, summary: Array, params: Params) -> float:
-        return kernels.log_density(summary, *self._centre(params))
+        return kernels.log_density(summary, *self.centre(params))
 
     def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
         """Return Efron's double Poisson log likelihood, up to a constant."""
-        return kernels.log_double_poisson(x.flatten(), *self._centre(params))
+        return kernels.log_double_poisson(x.flatten(), *self.centre(params))
 
     def log_conditionals(self, x: Array, params: Params) -> Array:
-        (_, log_mu, nu), counts = self._centre(params), x.ravel().astype(np.float64)
+        (_, log_mu, nu), counts = self.centre(params), x.ravel().astype(np.float64)
         zeros = np.zeros(x.size)
         return series.log_probabilities(counts, counts, nu * log_mu + zeros, nu + zeros)[0]
 
     def gradient(self, summary: Array, params: Params) -> Params:
-        return self._chain_rule(summary, gammaln(summary + 1.0), params)
+        return self.chain_rule(summary, gammaln(summary + 1.0), params)
 
-    def limit_problem(self) -> None:
-        return None
+    @property
+    def computed_z(self) -> Series:  # type: ignore[override]
+        return Series(self)
 
-    def normaliser_cost(self, params: Params, size: Size) -> float:
-        mu, _, nu = self._centre(params)
-        terms = np.minimum(30 + 20 * np.sqrt((mu + 1) / nu), 2000)
-        return _CALL_COST + _SUMMAND_COST * float(terms.sum())
-
-    def log_normaliser(
-        self, params: Params, size: Size, with_gradient: bool
-    ) -> tuple[float, Params]:
-        _, log_mu, nu = self._centre(params)
-        log_rate = nu * log_mu
-        parts = series.log_normalisers(log_rate, nu + np.zeros_like(log_rate))
-        log_z, means, log_factorials = (np.broadcast_to(part, math.prod(size)) for part in parts)
-        return float(log_z.sum()), self._chain_rule(means, log_factorials, params)
-
-    def _centre(self, params: Params) -> tuple[Array, Array, Array]:
+    def centre(self, params: Params) -> tuple[Array, Array, Array]:
         """Return mu, log mu and nu, flat."""
         with np.errstate(divide="ignore"):
             return (mu := _flat(params[0])), np.log(mu), _flat(params[1])
 
-    def _chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
+    def chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
         """Return the gradient of log f, given its two statistics for each count."""
         mu, nu = _flat(params[0]), _flat(params[1])
         mu = np.where(mu > 0, mu, 1.0)  # The count is 0 there.
@@ -179,14 +189,14 @@ class COMPoissonByRate(COMPoissonFamily):
 
     def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
         """Return the log likelihood itself, since Efron's is poor where mu is tiny."""
-        return self.log_f(x, params) - self.log_normaliser(params, x.shape, False)[0]
+        return self.log_f(x, params) - self.computed_z.log_z(params, x.shape, False)[0]
 
-    def _centre(self, params: Params) -> tuple[Array, Array, Array]:
+    def centre(self, params: Params) -> tuple[Array, Array, Array]:
         nu = np.maximum(_flat(params[1]), series.LEAST_NU)
         with np.errstate(over="ignore"):
             return np.exp(log_mu := _flat(params[0]) / nu), log_mu, nu
 
-    def _chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
+    def chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
         return like((counts, -log_factorials), params)
 
 

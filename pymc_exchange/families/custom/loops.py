@@ -1,7 +1,7 @@
 """Loops over a user's numba functions, compiled so that each loop is one call from Python.
 
-They do what `steps.bridge.log_weight`, `Family.run` and `Family.mean_gradient` do, and take the
-same random numbers. Each call of a user's function still gets copies, in the same types.
+They do what `steps.bridge.log_weight`, `Transition.run` and `Transition.mean_gradient` do, and
+take the same random numbers. Each call of a user's function still gets copies, in the same types.
 """
 
 # ruff: noqa: RUF005
@@ -146,17 +146,17 @@ class _Attempt:
     """A loop that is given up for good if it does not compile, as when the states' types vary."""
 
     def __init__(self, loop: Any, is_possible: bool) -> None:
-        self._loop, self._call, self._is_possible = loop, interruptible(loop), is_possible
+        self._loop, self._call, self.is_possible = loop, interruptible(loop), is_possible
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self._is_possible:
+        if not self.is_possible:
             return None
         try:
             return self._call(*arguments)
         except Exception as error:
             if self._loop.signatures and not isinstance(error, NumbaError):
                 raise  # It was compiled, so the error is a user's function's own.
-            self._is_possible = False
+            self.is_possible = False
             return None
 
 

@@ -12,7 +12,7 @@ from pymc_exchange.types import Array, Data, Params
 class StatisticsFamily(CallableFamily):
     """log f is the one parameter dotted with a user's ``statistics`` of x."""
 
-    density_name, has_gradient = "statistics", True
+    density_name = "statistics"
 
     def domain_problem(self, params: Params) -> str | None:
         return (
@@ -27,11 +27,10 @@ class StatisticsFamily(CallableFamily):
             else own
         )
         if found.shape != wanted or found.dtype.kind not in "biuf":
+            per_observation = " and each observation" if self.signature else ""
             raise BadReturn(
                 f"statistics returned {found.dtype} of shape {found.shape}. It must return one "
-                "number "
-                f"for each entry of the parameter{' and each observation' * bool(self.signature)}, "
-                f"in shape {wanted}."
+                f"number for each entry of the parameter{per_observation}, in shape {wanted}."
             )
         return found
 
@@ -45,5 +44,5 @@ class StatisticsFamily(CallableFamily):
     def score(self, summary: Array, params: Params) -> float:
         return float(np.vdot(summary, params[0]))
 
-    def gradient(self, summary: Array, params: Params) -> Params:
+    def gradient(self, summary: Array, params: Params) -> Params:  # type: ignore[override]
         return (summary,)

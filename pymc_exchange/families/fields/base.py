@@ -1,8 +1,8 @@
 """The one base under Ising, Potts and any other pairwise field."""
 
 import math
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import logsumexp
@@ -10,15 +10,16 @@ from scipy.special import logsumexp
 from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data.graphs import GraphLike, as_graph
 from pymc_exchange.data.inputs import read_count
-from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.exponential import ExponentialFamily
-from pymc_exchange.families.fields import site_by_site, swendsen_wang
-from pymc_exchange.families.fields.enumeration import Enumeration
-from pymc_exchange.families.fields.from_the_past import FromThePast, Run
+from pymc_exchange.families.fields import site_by_site
+from pymc_exchange.families.fields.bounding_chains import SetsOfLabels
+from pymc_exchange.families.fields.enumeration import BySumming, Enumeration, why_too_large
 from pymc_exchange.families.fields.reader import FieldReader
+from pymc_exchange.families.fields.sampler import FieldSampler
 from pymc_exchange.families.fields.site_by_site import Pairwise
+from pymc_exchange.families.fields.sweeps import Sweeps
 from pymc_exchange.families.reader import like
+from pymc_exchange.families.transition import Transition
 from pymc_exchange.types import Array, Generator, Params, Size
 
 
@@ -31,26 +32,33 @@ class PairwiseField(FieldReader, ExponentialFamily):
     parameter times its features. All else follows, and a subclass overrides only for speed.
     """
 
-    has_transition = True
+    #: The samplers, by the names that users give as `method`. The first is the last resort.
+    methods: ClassVar[dict[str, type[FieldSampler]]] = {
+        "labels": SetsOfLabels,
+        "enumeration": BySumming,
+    }
+    markov_transition: type[Transition] = Sweeps
     #: Why a draw may be out of reach.
     obstacle = "Strong couplings are beyond every exact method here."
     #: A hidden field's likelihood, and the steps for its parameters, cost about this many sweeps.
     hidden_sweeps = 24
-    method = "auto"
+    method = "auto"  # which early pickles lack
     #: Where like labels gain this many times the coupling over any unlike ones, clusters can move.
     agreement = 0.0
 
-    def __init__(self, graph: GraphLike, max_sweeps: int | None = None) -> None:
-        super().__init__()
+    def __init__(
+        self, graph: GraphLike, max_sweeps: int | None = None, method: str = "auto"
+    ) -> None:
         self.graph = as_graph(graph)
         self.max_sweeps = None if max_sweeps is None else read_count(max_sweeps, "max_sweeps")
+        if method not in (names := ("auto", *self.methods)):
+            raise ValueError(f"method must be one of {names}, not {method!r}.")
+        self.method = method
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
+    def check_method(self) -> None:
+        """Refuse a sampler that was asked for by name, and cannot serve this graph."""
+        if self.method != "auto" and (problem := self.methods[self.method].why_impossible(self)):
+            raise ValueError(f"method={self.method!r} {problem}. Use method='auto'.")
 
     @cached_property
     def match(self) -> Array:
@@ -72,8 +80,15 @@ class PairwiseField(FieldReader, ExponentialFamily):
         return self.match, self.scores, bool((self.match == 1).all())
 
     @cached_property
-    def enumeration(self) -> Enumeration:
-        return Enumeration(self.inside, self.match, self.scores, self.counts)
+    def computed_z(self) -> Enumeration | None:  # type: ignore[override]
+        return None if why_too_large(self) else Enumeration(self)
+
+    @property
+    def samplers(self) -> list[type[FieldSampler]]:  # type: ignore[override]
+        """The sampler that `method` names, or else all that suit the graph."""
+        if self.method != "auto":
+            return [self.methods[self.method]]
+        return [kind for kind in self.methods.values() if kind.suits(self)]
 
     def tabulate(self, params: Params) -> Pairwise:
         """Return the model as the kernels take it."""
@@ -140,40 +155,6 @@ class PairwiseField(FieldReader, ExponentialFamily):
         arguments = self.tabulate(params), self.labels_of(x), np.empty((0, 0))
         return site_by_site.log_conditionals(self.inside.neighbours, *arguments)
 
-    def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
-        return self.sweeps(rng, x, params, 1, effort)
-
-    def sweeps(self, rng: Generator, x: Array, params: Params, count: int, effort: Effort) -> Array:
-        sites = count * x.size // self.graph.n * self.inside.n
-        effort.add(sites, sites * site_by_site.update_cost(self.inside, len(self.match)))
-        return self._sweep(rng, x, self.tabulate(params), np.ones((1, 1), bool), count)
-
-    def run(self, rng: Generator, x: Array, params: Params, moves: int, effort: Effort) -> Array:
-        """In a cold field make cluster moves. With a table, which holds those back, sweep too."""
-        model, size = self.tabulate(params), self.size_of(x)
-        beta = self.agreement * model.coupling
-        clusters = int(moves * swendsen_wang.share_of_moves(self.inside, beta) + rng.random())
-        count = moves if model.table.any() else moves - clusters
-
-        def by_clusters(x: Array) -> Array:
-            labels = self.labels_of(x)
-            swendsen_wang.run(self.inside.edges, beta, model.table, labels, new_seed(rng), clusters)
-            work = clusters * len(labels) * (self.inside.n + len(self.inside.edges))
-            effort.add(work, work * swendsen_wang.COST)
-            return self.as_field(self.values_of(labels), size)
-
-        stages = [by_clusters] * bool(clusters)
-        stages += [lambda x: self.sweeps(rng, x, params, count, effort)] * bool(count)
-        # Only in a random order are the two together reversible, as a bridge's move must be.
-        for stage in stages[:: -1 if len(stages) > 1 and rng.random() < 0.5 else 1]:
-            x = stage(x)
-        return x
-
-    def far_starts(self, rng: Generator, x: Array, params: Params) -> list[Array]:
-        size, lowest = self.size_of(x), np.zeros_like(self.labels_of(x))
-        even = (self.as_field(self.values_of(lowest + k), size) for k in (0, self.counts - 1))
-        return [self.any_field(rng, size), *even]
-
     def resample(
         self,
         rng: Generator,
@@ -191,67 +172,29 @@ class PairwiseField(FieldReader, ExponentialFamily):
         extra[:, unknown], is_free[unknown] = log_likelihood, True
         by_site = self.graph.gather(extra).reshape(q, -1, self.inside.n).transpose(1, 2, 0)
         model = model._replace(table=np.add(by_site, model.table, order="C"))
-        return self._sweep(rng, x, model, self.graph.gather(is_free), self.hidden_sweeps)
+        return self.sweep(rng, x, model, self.graph.gather(is_free), self.hidden_sweeps)
 
-    def _sweep(
+    def sweep(
         self, rng: Generator, x: Array, model: Pairwise, is_free: Array, sweeps: int
     ) -> Array:
+        """Return x after reversible Gibbs sweeps of its free sites."""
         labels = self.labels_of(x)
         site_by_site.sweep(self.inside.neighbours, model, labels, is_free, new_seed(rng), sweeps)
         return self.as_field(self.values_of(labels), self.size_of(x))
-
-    def limit_problem(self) -> str | None:
-        return self.enumeration.limit_problem()
-
-    def normaliser_cost(self, params: Params, size: Size) -> float:
-        return self.enumeration.cost(self.tabulate(params))
-
-    def log_normaliser(
-        self, params: Params, size: Size, with_gradient: bool
-    ) -> tuple[float, Params | None]:
-        rows = self.enumeration.in_full(self.tabulate(params))
-        log_z, *means = self.enumeration.log_normalisers(*rows, with_gradient)
-        count = math.prod(size) / len(log_z)
-        gradient = self.by_parameter(count * means[0], count * means[1], params) if means else None
-        return count * float(log_z.sum()), gradient
 
     def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
         each = float(logsumexp(self.tabulate(params).table, axis=-1).mean())
         return (0.0 * params[0], *params[1:]), math.prod(size) * self.inside.n * each
 
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
-        """Couple from the past, or sum over the states if a trial with a fixed seed is slower."""
-        model, latest = self.tabulate(params), np.empty(self.inside.n, np.int8)
-        labels = np.empty((math.prod(size), self.inside.n), np.int8)
-        past, run = self.bounding_chains(model.row(0), latest)
-        if self.method == "enumeration" or (
-            self.method == "auto" and self.enumeration.is_quicker(model, len(labels), past, run)
-        ):
-            self.enumeration.draw(model, labels, new_seed(rng), effort)
-            return self.as_field(self.values_of(labels), size)
-        for r, replicate in enumerate(labels):
-            if r and model.rows > 1:
-                past, run = self.bounding_chains(model.row(r), latest)
-            if not past.draw(run, int(8 * model.coupling.max(initial=0)), new_seed(rng), effort):
-                raise self.out_of_reach(past.budget, params)
-            replicate[:] = latest
-        return self.as_field(self.values_of(labels), size)
-
-    def bounding_chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
-        """Return chains for one row of parameters, which write their draw to `labels`."""
-        graph, n, q = self.inside.neighbours, self.inside.n, len(self.states)
-        possible, unit_cost = np.empty((n, q), np.uint8), q * (20.0 + q * len(graph.site) / n)
-        run = partial(site_by_site.run_bounding_chains, graph, model, possible, labels)
-        return FromThePast(unit_cost, unit_cost * n, 256, self.max_sweeps), run
-
-    def out_of_reach(self, sweeps: int, params: Params) -> ExactSamplingError:
+    def out_of_reach(self, sweeps: int, params: Params) -> str:
+        """Return the message for a draw that has used up its budget."""
         ranges = (
             f"{name} = {low:.3g}" if low == high else f"{name} from {low:.3g} to {high:.3g}"
             for name, low, high in zip(
                 self.param_names, map(np.min, params), map(np.max, params), strict=True
             )
         )
-        return ExactSamplingError(
+        return (
             f"No exact {type(self).__name__.removesuffix('Family')} draw within {sweeps:,} "
             f"sweeps at {' and '.join(ranges)}. {self.obstacle} Raise max_sweeps, use a prior that "
             f"keeps {self.param_names[0]} weaker, or ask for an approximation: give "

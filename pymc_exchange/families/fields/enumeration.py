@@ -1,44 +1,71 @@
 """Summing over every state of a field whose components are small."""
 
+import math
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from pymc_exchange.data.graphs import Graph
-from pymc_exchange.families.base import Effort
+from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.families.fields import three_way_split
-from pymc_exchange.families.fields.from_the_past import FromThePast, Run
+from pymc_exchange.families.fields.sampler import FieldSampler
 from pymc_exchange.families.fields.site_by_site import Pairwise, alike_rows
-from pymc_exchange.types import Array
+from pymc_exchange.types import Array, Generator, Params, Size
+
+if TYPE_CHECKING:
+    from pymc_exchange.families.fields.base import PairwiseField
 
 #: Nominal nanoseconds: for each state, for each entry of a matrix, and for each component.
 _STATE_COST, _ENTRY_COST, _COMPONENT_COST = 0.1, 4.0, 3000.0
+#: Nominal nanoseconds by which a draw costs Python more than another sampler's does.
+_CALL_COST = 5000.0
+
+
+def why_too_large(family: "PairwiseField") -> str | None:
+    """Say why a field's states cannot be summed, if they cannot."""
+    sizes, bits = _components(family)
+    if bits.max() < three_way_split.MOST_BITS + 1e-9:
+        return None
+    sites = sizes[bits.argmax()]
+    most = int(three_way_split.MOST_BITS * sites / bits.max() + 1e-9)
+    return f"needs components of at most {most} sites (2^30 states), but one has {sites}"
+
+
+def _components(family: "PairwiseField") -> tuple[Array, Array]:
+    """Return each component's number of sites, and the base-2 log of its number of states."""
+    components, counts = family.inside.components, family.counts
+    sizes = np.diff(components.start)
+    if len(counts) == 1:
+        return sizes, sizes * np.log2(counts[0])
+    return sizes, np.add.reduceat(np.log2(counts)[components.order], components.start[:-1])
 
 
 class Enumeration:
-    """Z and exact draws on one graph, for any couplings and tables."""
+    """Z of a field that is small enough, for any parameters."""
 
-    def __init__(self, graph: Graph, match: Array, scores: Array, counts: Array) -> None:
-        self.graph, self.q = graph, len(match)
-        self._shared = graph.neighbours, graph.components, (match, scores, counts)
-        order, start = graph.components.order, graph.components.start
-        sizes = np.diff(start)
-        bits = sizes * np.log2(counts[0])
-        if len(counts) > 1:
-            bits = np.add.reduceat(np.log2(counts)[order], start[:-1])
-        self._largest = int(sizes[bits.argmax()]), float(bits.max())
+    def __init__(self, family: "PairwiseField") -> None:
+        self.family, self.graph, self.q = family, family.inside, len(family.match)
+        pair_terms = family.match, family.scores, family.counts
+        #: The first arguments of each kernel.
+        self.layout = self.graph.neighbours, self.graph.components, pair_terms
+        sizes, bits = _components(family)
+        entries = 3 * 2 ** (np.ceil(2 * sizes / 3) * bits / sizes)
+        costs = _STATE_COST * 2**bits + _ENTRY_COST * entries + _COMPONENT_COST
         #: Nominal nanoseconds: for each distinct row of parameters, and for each replicate drawn.
-        self.row_cost = self.replicate_cost = np.inf
-        if bits.max() < three_way_split.MOST_BITS + 1e-9:
-            entries = 3 * 2 ** (np.ceil(2 * sizes / 3) * bits / sizes)
-            costs = _STATE_COST * 2**bits + _ENTRY_COST * entries + _COMPONENT_COST
-            self.row_cost = float(costs.sum())
-            self.replicate_cost = float(_ENTRY_COST * (sizes + 2 * 2 ** (bits / 3)).sum())
+        self.row_cost = float(costs.sum())
+        self.replicate_cost = float(_ENTRY_COST * (sizes + 2 * 2 ** (bits / 3)).sum())
 
-    def limit_problem(self) -> str | None:
-        if self.row_cost < np.inf:
-            return None
-        sites, bits = self._largest
-        most = int(three_way_split.MOST_BITS * sites / bits + 1e-9)
-        return f"needs components of at most {most} sites (2^30 states), but one has {sites}"
+    def cost(self, params: Params, size: Size) -> float:
+        model = self.family.tabulate(params)
+        return self.row_cost * (1 if model.rows == 1 else len(set(alike_rows(*model[:2]))))
+
+    def log_z(self, params: Params, size: Size, with_gradient: bool) -> tuple[float, Params | None]:
+        rows = self.in_full(self.family.tabulate(params))
+        log_z, *means = self.log_normalisers(*rows, with_gradient)
+        count = math.prod(size) / len(log_z)
+        total = count * float(log_z.sum())
+        if not with_gradient:
+            return total, None
+        return total, self.family.by_parameter(count * means[0], count * means[1], params)
 
     def in_full(self, model: Pairwise) -> tuple[Array, Array]:
         """Return the couplings as (rows, edges), and the tables as (rows, sites, labels)."""
@@ -47,30 +74,44 @@ class Enumeration:
         coupling[...], table[...] = model[:2]
         return coupling, table
 
-    def cost(self, model: Pairwise, replicates: int = 0) -> float:
-        """Return nominal nanoseconds for Z, and for this many draws."""
-        if self.row_cost == np.inf:
-            return np.inf
-        rows = 1 if model.rows == 1 else len(set(alike_rows(*model[:2])))
-        return rows * self.row_cost + replicates * self.replicate_cost
-
-    def is_quicker(self, model: Pairwise, runs: int, past: FromThePast, run: Run) -> bool:
-        """Return whether the sum beats so many runs of these bounding chains."""
-        return self.row_cost < np.inf and not past.meets_soon(run, self.cost(model, runs) / runs)
-
     def log_normalisers(
         self, coupling: Array, table: Array, with_gradient: bool = True
     ) -> tuple[Array, ...]:
         """Return log Z for each full row; and, only if they are asked for, its two derivatives."""
         rows = coupling, table, alike_rows(coupling, table)
-        results = three_way_split.log_normalisers(*self._shared, *rows, with_gradient)
+        results = three_way_split.log_normalisers(*self.layout, *rows, with_gradient)
         return results if with_gradient else results[:1]
 
-    def draw(self, model: Pairwise, labels: Array, seed: int, effort: Effort) -> None:
-        """Fill (replicates, sites) labels, given one row of parameters or one for each."""
-        effort.add(labels.size, self.cost(model, len(labels)))
-        rows = self.in_full(model)
-        first = np.resize(alike_rows(*rows), len(labels))
-        three_way_split.draw_labels(
-            *self._shared, *rows, first, first.argsort(kind="stable"), labels, seed
-        )
+
+class BySumming(FieldSampler["PairwiseField"]):
+    """Draws from the summed states."""
+
+    why_impossible = staticmethod(why_too_large)
+
+    @classmethod
+    def suits(cls, family: "PairwiseField") -> bool:
+        return family.computed_z is not None
+
+    @property
+    def enumeration(self) -> Enumeration:
+        assert self.family.computed_z
+        return self.family.computed_z
+
+    def cost(self, params: Params, limit: float) -> float:
+        enumeration = self.enumeration
+        for_draws = _CALL_COST + self.replicates * enumeration.replicate_cost
+        if self.replicates == 1 or for_draws + enumeration.row_cost > limit:
+            return for_draws + enumeration.row_cost
+        return for_draws + enumeration.cost(params, self.size)
+
+    def draw(self, rng: Generator, params: Params, budget_share: float) -> Array:
+        family, enumeration = self.family, self.enumeration
+        labels = np.empty((self.replicates, family.inside.n), np.int8)
+        rows = enumeration.in_full(family.tabulate(params))
+        alike = alike_rows(*rows)
+        cost = len(set(alike)) * enumeration.row_cost + len(labels) * enumeration.replicate_cost
+        self.effort.add(labels.size, cost)
+        first = np.resize(alike, len(labels))
+        order = first.argsort(kind="stable")
+        three_way_split.draw_labels(*enumeration.layout, *rows, first, order, labels, new_seed(rng))
+        return family.as_field(family.values_of(labels), self.size)

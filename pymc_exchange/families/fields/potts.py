@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,11 +11,48 @@ from pymc_exchange.data.inputs import as_masked, read_count
 from pymc_exchange.data.labels import Axis, Labelled, as_index
 from pymc_exchange.families.fields import cluster_search
 from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.bounding_chains import BoundingChains, SetsOfLabels
+from pymc_exchange.families.fields.enumeration import BySumming
 from pymc_exchange.families.fields.from_the_past import ClusterChains, FromThePast, Run
 from pymc_exchange.families.fields.site_by_site import Pairwise
 from pymc_exchange.types import Array, ArrayLike, Params, Size
 
 _MAX_LABELS = 127  # Labels are int8.
+
+
+class RandomClusters(BoundingChains):
+    """Coupling from the past on the random clusters, for attraction and the same h at each site."""
+
+    def applies(self, model: Pairwise) -> bool:
+        return _has_clusters(model)
+
+    def chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
+        graph, h = self.family.inside.neighbours, model.table[0, 0]
+        beta = model.coupling.max(initial=0.0)
+        if (h == h[0]).all():
+            return self._forest.past, self._forest.at(np.array([beta]), np.zeros(1), len(h), labels)
+        # A field for each label cannot be an edge to a ghost site, so clusters must be searched.
+        arguments = cluster_search.workspace(graph), math.expm1(min(beta, 700.0)), h - h.max()
+        return self.past, partial(cluster_search.run_bounding_chains, graph, *arguments, labels)
+
+    @cached_property
+    def past(self) -> FromThePast:
+        return FromThePast(self, 14.0, 100.0 * len(self.family.inside.edges), 1024)
+
+    @cached_property
+    def _forest(self) -> ClusterChains:
+        return ClusterChains(self, self.family.inside.neighbours)
+
+
+class LabelsWithoutClusters(SetsOfLabels):
+    """Sets of labels, which need a weak coupling, and so serve only where clusters cannot."""
+
+    def applies(self, model: Pairwise) -> bool:
+        return not _has_clusters(model)
+
+
+def _has_clusters(model: Pairwise) -> bool:
+    return bool((model.coupling >= 0).all() and (model.table == model.table[:, :1]).all())
 
 
 class PottsFamily(PairwiseField):
@@ -43,6 +81,11 @@ class PottsFamily(PairwiseField):
     {'equal_edges': 2.0, 'count_0': 3.0, 'count_1': 1.0}
     """
 
+    methods: ClassVar = {
+        "labels": LabelsWithoutClusters,
+        "clusters": RandomClusters,
+        "enumeration": BySumming,
+    }
     param_names, outside, agreement = ("beta", "h"), -1, 1.0
     obstacle = (
         "Strong repulsion is beyond every exact method here, as is strong attraction with a field "
@@ -87,18 +130,3 @@ class PottsFamily(PairwiseField):
     def own_labels(self, given: Labelled) -> list[Labelled]:
         labels = Axis(None, as_index(range(self.q)), f"range({self.q})")
         return [*super().own_labels(given), Labelled("the field", {("label", 0): labels})]
-
-    def bounding_chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
-        graph, beta, h = self.inside.neighbours, model.coupling.max(initial=0.0), model.table[0, 0]
-        if (model.coupling != beta).any() or (model.table != h).any():
-            return super().bounding_chains(model, labels)
-        if (h == h[0]).all():
-            chains = self._cluster_chains
-            return chains.past, chains.at(np.array([beta]), np.zeros(1), self.q, labels)
-        arguments = cluster_search.workspace(graph), math.expm1(min(beta, 700.0)), h - h.max()
-        run = partial(cluster_search.run_bounding_chains, graph, *arguments, labels)
-        return FromThePast(14.0, 100.0 * len(self.inside.edges), 1024, self.max_sweeps), run
-
-    @cached_property
-    def _cluster_chains(self) -> ClusterChains:
-        return ClusterChains(self.inside.neighbours, self.max_sweeps)

@@ -7,31 +7,16 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data.inputs import describe, read_count, read_parameter, read_scalar
 from pymc_exchange.data.labels import Labelled, Role
 from pymc_exchange.data.patterns import check_image, read_points, warn_of_repeats
 from pymc_exchange.data.windows import Window, WindowLike
-from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.exponential import ExponentialFamily
 from pymc_exchange.families.points import kernels
-from pymc_exchange.families.points.history import Births, History, births_at, spread_over
-from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
+from pymc_exchange.families.points.history import births_at, spread_over
+from pymc_exchange.families.points.samplers import BirthsAndDeaths, DominatedFromThePast
+from pymc_exchange.types import Array, ArrayLike, Data, Params, Size
 
-# Nominal nanoseconds.
-_DRAW_COST = 30_000.0
-_MOVE_COST = 3000.0
-_EVENT_COST = 55.0
-_PROPOSAL_COST = 55.0
-_NEIGHBOUR_COST = 4.0
-_PIXEL_COST = 4.0
-_CALL_BUDGET = 3e7  # For one call of a kernel, after which Python can answer Ctrl-C.
-_HISTORY_BUDGET = 5e7  # For the longest history of a small pattern. The shorter ones double it.
-
-_HOPELESS_CROWDING = 10
-_MOST_POINTS = 1e7
-_DEFAULT_MOST_EVENTS = 2**26
 _MOST_EVENTS = 2**30  # Labels are int32.
 
 
@@ -74,7 +59,7 @@ class StraussFamily(ExponentialFamily):
     0.0
     """
 
-    has_transition = True
+    samplers, markov_transition = (DominatedFromThePast,), BirthsAndDeaths
     param_names, statistic_names = ("beta", "gamma"), ("points", "close_pairs")
 
     def __init__(
@@ -103,12 +88,8 @@ class StraussFamily(ExponentialFamily):
         self._quadrature: tuple[Array, Size, Any] | None = None
 
     @property
-    def _geometry(self) -> tuple[float, float, float, float, float, float]:
+    def geometry(self) -> tuple[float, float, float, float, float, float]:
         return (*self.region.bounds[0], *self.region.bounds[1], self.radius, self.hard_core)
-
-    @property
-    def _searched_area(self) -> float:
-        return math.prod(min(3 * self.radius, high - low) for low, high in self.region.bounds)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "region" in state:
@@ -196,47 +177,9 @@ class StraussFamily(ExponentialFamily):
             f"{_closest_pair(x)}. Lower the radius, or let gamma be positive."
         )
 
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
-        births, gamma = self._births(params, effort), params[1]
-        effort.add(0, _DRAW_COST)
-        n = rng.poisson(births.rate)
-        if (gamma == 1 and not self.hard_core) or not births.rate:
-            effort.add(n, n * _EVENT_COST)
-            if births.source is None:
-                return rng.uniform(self.region.lower, self.region.upper, (n, 2))
-            return kernels.place_all(births.source, self._geometry, rng.random((n, 3)))[0]
-
-        event_cost = _EVENT_COST + _NEIGHBOUR_COST * births.beta * self._searched_area
-        limit = int(effort.budget_share * self._limit(births, gamma, event_cost))
-        history = History(rng, n, births, int(_CALL_BUDGET / event_cost) + 1)
-        depth = self._first_depth(births, gamma)
-        # No history that is too short for the first points to die can coalesce.
-        while max(history.length, n) < limit:
-            history.extend(depth if 1.5 * depth < limit else limit)
-            effort.add(history.length, history.length * event_cost)
-            pattern = history.coalesce(gamma, self._geometry)
-            if pattern is not None:
-                return pattern
-            depth *= 2
-        raise ExactSamplingError(
-            f"No exact Strauss draw within {limit:,} births and deaths at {_describe(params)}, "
-            f"radius = {self.radius:.4g}. The work grows steeply once beta * pi * radius**2 * "
-            f"(1 - gamma), here {self._crowding(np.max(params[0]), gamma):.3g}, passes "
-            "about 8 at gamma = 0, 5 at gamma = 0.3, or 3 at gamma = 0.8. Raise max_events, narrow "
-            "the prior, or ask for an approximation: give approximate='auto' to the distribution."
-        )
-
-    def far_starts(self, rng: Generator, x: Array, params: Params) -> list[Array]:
-        return [x[:0]]
-
-    def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
-        births = self._births(params, effort)
-        # A number of proposals that depended on the pattern would not be reversible.
-        proposals = 10 + int(3 * births.rate)
-        cost = _PROPOSAL_COST + _NEIGHBOUR_COST * births.beta * self._searched_area
-        effort.add(proposals, _MOVE_COST + proposals * cost)
-        arguments = births.source, births.rate, births.grid_points, params[1], self._geometry
-        return kernels.birth_death(new_seed(rng), x, proposals, *arguments)
+    def at_radius(self, params: Params) -> "StraussFamily":
+        """Return the family of fixed radius that these parameters mean."""
+        return self
 
     def summarise(self, x: Array, params: Params) -> tuple[Any, int]:
         """Return the number of points, or for an image their pixels; and the close pairs."""
@@ -266,7 +209,7 @@ class StraussFamily(ExponentialFamily):
     def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
         if self.hard_core:  # Nothing turns that off, short of having no points.
             return (0.0 * params[0], params[1]), 0.0
-        return (params[0], 1.0), self._births(params, Effort()).rate
+        return (params[0], 1.0), births_at(params[0], self.region).rate
 
     def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
         """Return Besag's log pseudo-likelihood, with its integral taken on evenly spread sites."""
@@ -282,53 +225,17 @@ class StraussFamily(ExponentialFamily):
         """Return each pixel's areas within the radius of exactly 0, 1, 2, ... points, by column."""
         count = min(128 + 4 * math.isqrt(len(x)), 1024) ** 2
         sites, pixels = spread_over(self.region, shape, count)
-        is_free = self._neighbours(x, sites, self.hard_core) == 0 if self.hard_core else True
         counts = self._neighbours(x, sites, self.radius)
-        areas = np.full(count, self.region.area / count) * is_free
+        areas = np.full(count, self.region.area / count)
+        if self.hard_core:
+            areas[self._neighbours(x, sites, self.hard_core) > 0] = 0.0
         return csr_array((areas, (counts, pixels)), (counts.max() + 1, math.prod(shape)))
 
     def _neighbours(self, x: Array, sites: Array, distance: float) -> Array:
-        return kernels.count_neighbours(x, sites, (*self._geometry[:4], distance, 0.0))
+        return kernels.count_neighbours(x, sites, (*self.geometry[:4], distance, 0.0))
 
     def _breaks_hard_core(self, x: Array) -> bool:
         return bool(self.hard_core and (self._neighbours(x, x, self.hard_core) > 1).any())
-
-    def _births(self, params: Params, effort: Effort) -> Births:
-        """Return the process at gamma = 1, refusing more points than memory can hold."""
-        births = births_at(params[0], self.region)
-        effort.add(0, _PIXEL_COST * getattr(params[0], "size", 0))
-        if not births.rate <= _MOST_POINTS:
-            raise ExactSamplingError(
-                f"At {_describe(params)}, beta times the window's area is {births.rate:.3g}, and "
-                f"the Strauss samplers hold at most {_MOST_POINTS:.0e} points. "
-                "Narrow the prior: beta is a number of points per unit of area."
-            )
-        return births
-
-    def _crowding(self, beta: float, gamma: float) -> float:
-        """Return the mean number of dominating points that would block a birth."""
-        disc, core = (min(math.pi * r * r, self.region.area) for r in (self.radius, self.hard_core))
-        return beta * ((1 - gamma) * disc + gamma * core)
-
-    def _first_depth(self, births: Births, gamma: float) -> int:
-        """Guess how many events will be enough. The draw does not depend on the guess."""
-        slowdown = 1 + min(self._crowding(births.beta, gamma), 5) * (0.1 + gamma) / 3
-        lifetimes = (math.log1p(births.rate) + 1.5) * slowdown
-        return 16 + int(2 * births.rate * lifetimes)
-
-    def _limit(self, births: Births, gamma: float, event_cost: float) -> float:
-        """Return the longest history allowed. A large pattern gets more, unless it has no hope."""
-        if self.max_events is not None:
-            return self.max_events
-        limit = _HISTORY_BUDGET / event_cost
-        if self._crowding(births.beta, gamma) < _HOPELESS_CROWDING:
-            limit = max(limit, 16 * self._first_depth(births, gamma))
-        return min(limit, _DEFAULT_MOST_EVENTS)
-
-
-def _describe(params: Params) -> str:
-    beta, gamma = params
-    return f"beta {'up to' if np.ndim(beta) else '='} {np.max(beta):.4g}, gamma = {gamma:.4g}"
 
 
 def _closest_pair(x: Array) -> str:

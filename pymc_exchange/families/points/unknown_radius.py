@@ -5,24 +5,25 @@ import math
 
 from pymc_exchange.data.inputs import read_scalar
 from pymc_exchange.data.windows import WindowLike
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.points.strauss import StraussFamily
-from pymc_exchange.types import Array, Generator, Params, Size
+from pymc_exchange.types import Array, Params, Size
 
 
 class StraussByRadius(StraussFamily):
     """Each method asks the family at that radius. No statistic is sufficient but the pattern."""
 
-    # log f has a step at every distance between two points.
-    param_names, has_gradient = ("beta", "gamma", "radius"), False  # type: ignore[assignment]
+    param_names = ("beta", "gamma", "radius")  # type: ignore[assignment]
+    # log f has a step at every distance between two points. The pseudo-likelihood's integral would
+    # be needed afresh at each radius, and costs more than an exact draw.
+    gradient = log_pseudo_likelihood = None  # type: ignore[assignment]
 
     def __init__(self, window: WindowLike, hard_core: float, max_events: int | None) -> None:
         radius = max(1.0, read_scalar(hard_core, "hard_core"))  # which each use replaces
         self._fixed = StraussFamily(radius, window, hard_core=hard_core, max_events=max_events)
         super().__init__(radius, window, hard_core=hard_core, max_events=max_events)
 
-    def _at(self, params: Params) -> StraussFamily:
-        """No pair is inside the hard core, so all smaller radii give the same process."""
+    def at_radius(self, params: Params) -> StraussFamily:
+        """Return the family at this radius. All radii inside the hard core give one process."""
         family = copy.copy(self._fixed)
         family.radius = max(params[2], self.hard_core)
         return family
@@ -36,23 +37,14 @@ class StraussByRadius(StraussFamily):
         return super().domain_problem(params[:2])
 
     def why_impossible(self, x: Array, params: Params) -> str:
-        return self._at(params).why_impossible(x, params[:2])
-
-    def draw(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
-        return self._at(params).draw(rng, params[:2], size, effort)
-
-    def move(self, rng: Generator, x: Array, params: Params, effort: Effort) -> Array:
-        return self._at(params).move(rng, x, params[:2], effort)
+        return self.at_radius(params).why_impossible(x, params[:2])
 
     def summarise(self, x: Array, params: Params) -> Array:  # type: ignore[override]
         return x
 
     def score(self, summary: Array, params: Params) -> float:  # type: ignore[override]
-        return self._at(params).log_f(summary, params[:2])
+        return self.at_radius(params).log_f(summary, params[:2])
 
     def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
         plain, log_z = super().without_interaction(params, size)
         return (*plain, params[2]), log_z
-
-    def log_pseudo_likelihood(self, x: Array, params: Params) -> None:  # type: ignore[override]
-        """Its integral would be needed afresh at each radius, and costs more than an exact draw."""

@@ -10,8 +10,9 @@ from scipy.optimize import minimize
 from scipy.special import gammaln
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.counts.com_poisson import COMPoissonFamily, read_counts
+from pymc_exchange.families.effort import Effort
+from pymc_exchange.families.simulator import Simulator
 
 FAMILY = COMPoissonFamily()
 DRAWS = 200_000
@@ -105,7 +106,9 @@ def test_every_extreme_gives_a_draw_or_an_error():
 def test_counts_too_large_for_a_float_are_an_error():
     effort = Effort()
     with pytest.raises(ExactSamplingError, match=r"mu = 1e\+17 \(at index 1\).*prior"):
-        FAMILY.draw(np.random.default_rng(0), (np.array([1, 1e17]), 1.0), (2,), effort)
+        Simulator(FAMILY, (2,), effort).exact_draw(
+            np.random.default_rng(0), (np.array([1, 1e17]), 1.0)
+        )
     assert effort.work == 2 and effort.cost > 0
 
 

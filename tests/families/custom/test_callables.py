@@ -27,7 +27,7 @@ def test_a_potts_field_with_an_indicator_leaves_the_level_of_h_to_its_prior():
 )
 def test_a_gradient_that_was_not_asked_for_is_none(family):
     params, size = family.read_params((0.2, np.array([0.1, 0.0, 0.3])), ())
-    assert family.log_normaliser(params, size, False)[1] is None
+    assert family.computed_z.log_z(params, size, False)[1] is None
 
 
 def spoiling(function):

@@ -11,10 +11,12 @@ from scipy.special import logsumexp
 
 import pymc_exchange as px
 from pymc_exchange.distributions.symbolic import family_of
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.effort import Effort
+from pymc_exchange.families.simulator import Workload
 from pymc_exchange.posterior.terms import Term
 from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
+from tests.moves import bridge
 from tests.own_models import LogLinear
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -46,7 +48,7 @@ def test_each_form_has_the_density_and_its_gradient_and_can_be_pickled(form):
     with model_of(form):
         step = cloudpickle.loads(cloudpickle.dumps(px.ExchangeStep()))
     family, theta = step._posterior.terms[0].family, (PRIOR[0],)
-    assert step._force is not None
+    assert step._gradient is not None
     assert family.log_f(Y, theta) == pytest.approx(OWN.log_density(Y, *theta).sum())
     assert family.gradient(family.summarise(Y, theta), theta)[0] == pytest.approx(
         OWN.statistics(Y).sum(0)
@@ -260,12 +262,18 @@ def test_compiled_loops_do_as_python_does_in_one_call(has_transition):
     for wrap in (lambda function: function, numba.njit):
         family, rng, effort = gaussian(wrap, has_transition), np.random.default_rng(1), Effort()
         if wrap is numba.njit:
-            family.move = family.draw = family.score = None  # Python has no part in it.
-        terms = Term("y", family, []), Term("y", family, [], approximate=4)
+            family.call_transition = family.call_sampler = family.score = (
+                None  # Python has no part in it.
+            )
+        exact, approximate = (
+            Term("y", family, [], approximate=n).simulator(y, effort) for n in (None, 4)
+        )
         weights = [
-            log_weight(rng, term, y, start, end, K, effort) for term in terms for K in (0, 5)
+            log_weight(rng, simulator, y, start, end, Workload(K))
+            for simulator in (exact, approximate)
+            for K in (0, 5)
         ]
-        slopes = family.mean_gradient(rng, y, start, 8, effort)
+        slopes = exact.mean_gradient(rng, y, start, 8)
         results.append(np.hstack([weights, *slopes, effort.draws, effort.work, y, start[0]]))
     assert results[1] == pytest.approx(results[0]) and results[0][-6:].tolist() == [
         1,
@@ -281,12 +289,12 @@ def test_functions_that_numba_cannot_join_are_still_called():
     statistics = numba.njit(lambda x: np.array([x.sum()]))
     sampler = numba.njit(lambda rng, t: (rng.random(4) < 1 / (1 + np.exp(-t[0]))).astype(np.int8))
     transition = numba.njit(lambda rng, x, t: 1.0 * sampler(rng, t))
-    term, rng = (
-        Term("y", family_of(1, None, sampler, transition, None, statistics), []),
+    family, rng = (
+        family_of(1, None, sampler, transition, None, statistics),
         np.random.default_rng(2),
     )
     ends = (np.zeros(1),), (np.ones(1),)
-    weights = np.exp([[log_weight(rng, term, np.ones(4), *ends, 3, Effort()) for _ in range(1000)]])
+    weights = np.exp([[bridge(rng, family, np.ones(4), *ends, 3) for _ in range(1000)]])
     assert oracles.z_of_mean(weights, ((1 + np.e) / 2) ** 4) < oracles.Z_LIMIT
 
 

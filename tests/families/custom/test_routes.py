@@ -12,11 +12,10 @@ import pymc_exchange as px
 from pymc_exchange.contract.arguments import Callables, _callable_term
 from pymc_exchange.diagnostics.subject import Subject
 from pymc_exchange.distributions.symbolic import family_of
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.custom.trials import try_out
 from pymc_exchange.posterior.terms import Term, find_terms
-from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
+from tests.moves import bridge
 
 M, ROWS = pm.math, 300  # so many that a sum overflows a byte
 TYPES = [np.dtype(code) for code in "?bhilBHILefd"]
@@ -92,7 +91,7 @@ def compare_routes(seed):
     try:
         try_out(family, data, START, uses_sampler=True)
         assert family.log_f(data, END) == pytest.approx(plain(wide(y), *END).sum())
-        weight = log_weight(np.random.default_rng(0), term, data, START, END, 0, Effort())
+        weight = bridge(np.random.default_rng(0), term.family, data, START, END, 0)
         assert weight == pytest.approx((plain(x, *END) - plain(x, *START)).sum())
         features = Subject(alone, [START, END], None, np.random.default_rng(0)).paths(0, 1)
         assert features[0, 0, 1] == pytest.approx(plain(wide(x.astype(drawn)), *END).sum())
@@ -169,7 +168,7 @@ def test_data_that_means_something_else_in_the_draws_type_is_refused():
 
 def test_a_list_is_drawn_as_an_array_and_narrow_parameters_are_widened():
     term = term_of("whole", lambda x, t: t * np.sum(x == 0), lambda rng, t: [0, 0, 1], [1, 0, 1])
-    assert log_weight(None, term, term.data({}), START, END, 0, Effort()) == pytest.approx(1.4)
+    assert bridge(None, term.family, term.data({}), START, END, 0) == pytest.approx(1.4)
     family = family_of(1, lambda x, n: x * (n * n), coins, None, None)
     assert family.log_f(1.0, (np.int8(100),)) == 10_000
 
@@ -191,8 +190,8 @@ def test_a_number_in_a_signature_is_a_length():
 def weights_and_slopes(family):
     family.dtype, y = np.dtype(np.int64), np.ones(ROWS, np.int64)
     rng, term = np.random.default_rng(0), Term("y", family, [])
-    weight = log_weight(rng, term, y, START, END, 2, Effort())
-    return [weight, *family.mean_gradient(rng, y, START, 4, Effort())]
+    weight = bridge(rng, term.family, y, START, END, 2)
+    return [weight, *family.simulator(()).mean_gradient(rng, y, START, 4)]
 
 
 @pytest.mark.slow
@@ -215,9 +214,7 @@ def test_compiled_loops_widen_draws_and_leave_a_list_of_slopes_to_python(dtype):
 def test_a_jitted_sampler_gets_its_size_by_name():
     sampler = numba.njit(lambda rng, t, times=(1,), size=(1,): np.full(size, 1.0 * times[0]))
     family = family_of(1, numba.njit(lambda x, t: x * t), sampler, None, None, None, "()->()")
-    found = log_weight(
-        np.random.default_rng(0), Term("y", family, []), np.ones(5), START, END, 0, Effort()
-    )
+    found = bridge(np.random.default_rng(0), family, np.ones(5), START, END, 0)
     assert found == pytest.approx(5 * 0.7)
 
 
@@ -233,7 +230,7 @@ def test_far_starts_are_states_that_the_transition_made(y):
 
     family = family_of(1, lambda x, t: seen.append(x[-1]) or 0.0, None, redraw, None)
     family.dtype = y.dtype
-    starts = family.far_starts(np.random.default_rng(0), y, START)
+    starts = family.simulator(()).transition.far_starts(np.random.default_rng(0), y, START)
     assert max(map(np.sum, starts)) > y.sum() and {*seen, *(x[-1] for x in starts)} == {y[-1]}
 
 

@@ -48,7 +48,11 @@ def test_a_cluster_move_finds_the_components_of_its_bonds(rows):
 @pytest.mark.parametrize(("q", "pull"), [(2, 0.0), (2, 0.05), (5, 0.0)])
 def test_a_draw_depends_on_neither_its_start_nor_its_pauses(q, pull):
     graph = px.lattice((12, 13), diagonal=True)
-    chains, draws = ClusterChains(graph.neighbours, None), []
+    sampler = px.PottsFamily(graph, q).simulator(()).samplers[0]
+    chains, draws = (
+        ClusterChains(sampler, graph.neighbours),
+        [],
+    )
     for times in ([60, 0], [200, 0], range(75, -1, -1)):
         draws.append(np.full(graph.n, -1, np.int8))
         run = chains.at(np.array([0.4]), np.array([pull]), q, draws[-1])

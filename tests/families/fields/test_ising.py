@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import pymc_exchange as px
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.fields.ising import block_sweeps
+from pymc_exchange.families.simulator import Simulator
 from tests import oracles
+from tests.moves import bridge
 
 RNG = np.random.default_rng(0)
 SQUARE, ODD_TORUS, K5 = px.lattice((2, 4)), px.lattice((3, 3), True), px.complete(5)
@@ -154,13 +155,14 @@ def test_each_replicate_can_have_its_own_parameters(method):
 def test_a_draw_does_not_depend_on_the_first_start_time(method, J):
     family = px.IsingFamily(px.lattice((8, 8), True), method=method)
     params, _ = family.checked((J, 0.02), ())
-    family.draw(np.random.default_rng(0), params, (), learnt := Effort())
-    assert learnt.memory
+    [sampler] = Simulator(family).samplers
+    sampler.draw(np.random.default_rng(0), params, 1.0)
+    [case] = sampler.learnt
     for seed in range(20):
-        draws = [
-            family.draw(np.random.default_rng(seed), params, (), Effort(memory=memory))
-            for memory in (dict.fromkeys(learnt.memory, (start, 0)) for start in (1, 50, 3000))
-        ]
+        draws = []
+        for start in (1, 50, 3000):
+            sampler.learnt[case] = start, 0
+            draws.append(sampler.draw(np.random.default_rng(seed), params, 1.0))
         assert (np.array(draws) == draws[0]).all()
 
 
@@ -334,7 +336,7 @@ def test_rounded_bounding_chains_make_the_updates_that_doubles_would(scale):
     J, h = rng.normal(0, 0.1, (2, len(graph.edges))), rng.normal(0, 1, (2, graph.n))
     J[:, ::17] *= scale
     h[:, ::5] *= scale
-    run = px.IsingFamily(graph)._methods(2).sweeper.bounding_chains((J, h), np.empty(198, np.int8))
+    run = px.IsingFamily(graph).sweeper(2).bounding_chains((J, h), np.empty(198, np.int8))
     lanes, chains, spins = run.args
     doubtful = chains._replace(
         table=np.full_like(chains.table, 0x7FFF8001), state=chains.state.copy()
@@ -352,9 +354,10 @@ def test_a_long_bridge_is_its_own_reverse(K):
     graph, ends, rng = px.lattice((3, 4)), [(0.1, -0.8), (0.4, 0.3)], np.random.default_rng(0)
     family, states = px.IsingFamily(graph), oracles.all_states(12)
     log_z = [np.logaddexp.reduce(oracles.ising_log_f(graph, states, *end)) for end in ends]
+    y = family.any_field(rng, ())
 
     def accepted(a, b, moves):
-        log_w = [family.log_weight(rng, ends[a], ends[b], moves, (), Effort()) for _ in range(4000)]
+        log_w = [bridge(rng, family, y, ends[a], ends[b], moves) for _ in range(4000)]
         return np.exp(np.minimum(np.array([log_w]) - log_z[b] + log_z[a], 0))
 
     there = accepted(0, 1, K)

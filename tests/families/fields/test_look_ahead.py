@@ -1,4 +1,4 @@
-"""The look-ahead sampler, its ratio and its force, against sums over all the states."""
+"""The look-ahead sampler, its ratio and its gradient, against sums over all the states."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from scipy.special import comb
 
 import pymc_exchange as px
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.fields import network
 from pymc_exchange.families.fields.look_ahead import sampler, trials
+from pymc_exchange.families.simulator import Simulator
 from tests import oracles
+from tests.moves import bridge
 from tests.networks import Summed
 
 MIXED = Summed([3, 2, 4, 3, 2], [-1.0, 0.5, 1.0, 3.0])
@@ -24,7 +26,11 @@ each_strength = pytest.mark.parametrize("coupling", COUPLINGS.values(), ids=COUP
 
 
 def log_weights(family, params, is_bound, count):
-    row = family.look_ahead.row(family.tabulate(family.checked(params, ())[0]), 0)
+    row = (
+        family.simulator(())
+        .samplers[0]
+        .look_ahead.row(family.tabulate(family.checked(params, ())[0]), 0)
+    )
     log_w, plan = np.empty((1, count), np.float32), row.plan(is_bound)
     trials.log_weights(plan, plan, np.empty((0, 0), np.int8), 1, log_w)
     return log_w[0]
@@ -132,8 +138,9 @@ def test_the_ratio_is_unbiased_and_its_noise_falls_with_the_keys(is_bound, monke
         sum(12 * MIXED.log_z(MIXED.theta(a, b)) for a, b in zip(*end, strict=True)) for end in ends
     ]
     start, end = (FAMILY.checked((a[group], b[group]), (24,))[0] for a, b in ends)
+    y = FAMILY.any_field(rng, (24,))
     few, many = (
-        np.array([[FAMILY.log_weight(rng, start, end, K, (24,), Effort()) for _ in range(1500)]])
+        np.array([[bridge(rng, FAMILY, y, start, end, K) for _ in range(1500)]])
         - (log_z[1] - log_z[0])
         for K in (0, 39)
     )
@@ -141,25 +148,24 @@ def test_the_ratio_is_unbiased_and_its_noise_falls_with_the_keys(is_bound, monke
     assert 0 < many.var() < few.var() / 20
 
 
-def test_the_force_and_the_information_match_enumeration():
+def test_the_gradient_and_the_information_match_enumeration(monkeypatch):
+    monkeypatch.setattr(network, "_FINE", 300)
     rng, N = np.random.default_rng(9), 400
     params = FAMILY.checked(given := MIXED.random_params(rng, 0.25), (N,))[0]
     p = np.exp(MIXED.log_p(theta := MIXED.theta(*given)))
     mean, covariance = N * p @ MIXED.T, N * np.cov(MIXED.T.T, aweights=p, ddof=0)
     nearby = [FAMILY.checked((t[:10], t[10:].reshape(5, 3)), (N,))[0] for t in theta + np.eye(25)]
-    found = FAMILY.information(rng, params, (N,), nearby, 300)
+    [rejection] = Simulator(FAMILY, (N,)).samplers
+    found = rejection.information(rng, params, nearby, True)
     # 180,000 trials give each covariance to about 0.005 of its scale, and half a count is added.
     scale = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    assert found.is_sound and (abs(found.covariance - covariance) <= 0.03 * scale + 0.5).all()
+    assert (abs(found - covariance) <= 0.03 * scale + 0.5).all()
 
-    forces = [
-        FAMILY.controlled_gradient(rng, params, (N,), 4, found.controls, Effort())
-        for _ in range(400)
-    ]
-    forces = np.array([np.append(*force) for force in forces])
+    gradients = [rejection.mean_gradient(rng, params, 4) for _ in range(400)]
+    gradients = np.array([np.append(*gradient) for gradient in gradients])
     is_used = covariance.diagonal() > 0
-    assert np.allclose(forces[:, ~is_used], 0, atol=0.01)
+    assert np.allclose(gradients[:, ~is_used], 0, atol=0.01)
     for k in np.flatnonzero(is_used):
-        assert oracles.z_of_mean(forces[None, :, k], mean[k]) < oracles.Z_LIMIT
+        assert oracles.z_of_mean(gradients[None, :, k], mean[k]) < oracles.Z_LIMIT
     plain = covariance.diagonal()[is_used] / 3  # for as many exact draws as there were trials
-    assert np.median(forces.var(axis=0)[is_used] / plain) < 0.2
+    assert np.median(gradients.var(axis=0)[is_used] / plain) < 0.2

@@ -8,12 +8,9 @@ from scipy.special import logsumexp
 import pymc_exchange as px
 from pymc_exchange.distributions.codings import FieldCoding
 from pymc_exchange.distributions.variables import add_variable
-from pymc_exchange.families.base import Effort
 from pymc_exchange.families.fields.base import PairwiseField
-from pymc_exchange.families.fields.enumeration import Enumeration
-from pymc_exchange.posterior.terms import Term
-from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
+from tests.moves import bridge
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -59,11 +56,10 @@ def log_p(rows):
 
 
 @each_shape
-@pytest.mark.parametrize("is_summed", [False, True], ids=["from the past", "enumerated"])
-def test_it_gets_exact_draws_and_reversible_sweeps(params, is_summed, monkeypatch):
-    monkeypatch.setattr(Enumeration, "is_quicker", lambda *_: is_summed)
+@pytest.mark.parametrize("method", ["labels", "enumeration"])
+def test_it_gets_exact_draws_and_reversible_sweeps(params, method):
     rng, right = np.random.default_rng(1), oracles.normalise(log_f(STATES, *params))
-    before = FAMILY.sample(rng, *params, size=10_000)
+    before = BlumeCapel(GRAPH, method=method).sample(rng, *params, size=10_000)
     after = np.array([FAMILY.transition(rng, x, *params) for x in before])
     assert min(oracles.p_value(index(x), right) for x in (before, after)) > oracles.P_LIMIT
     assert oracles.asymmetry_p_value(index(before), index(after), 81) > oracles.P_LIMIT
@@ -78,13 +74,12 @@ def test_it_gets_z_with_its_gradient_and_bridges_that_estimate_it(params):
         return logsumexp(log_f(STATES, *(scale * value for value in params)))
 
     start, end = (FAMILY.checked(tuple(s * p for p in params), ())[0] for s in (1.0, 0.5))
-    found, gradient = FAMILY.log_normaliser(start, (), True)
+    found, gradient = FAMILY.computed_z.log_z(start, (), True)
     assert found == pytest.approx(log_z(1.0))
     assert FAMILY.score(gradient, start) == pytest.approx((log_z(1.0001) - log_z(0.9999)) / 2e-4)
-    rng, term = np.random.default_rng(2), Term("y", FAMILY, [])
+    rng = np.random.default_rng(2)
     weights = [
-        np.exp([[log_weight(rng, term, Y[0], start, end, K, Effort()) for _ in range(800)]])
-        for K in (0, 8)
+        np.exp([[bridge(rng, FAMILY, Y[0], start, end, K) for _ in range(800)]]) for K in (0, 8)
     ]
     assert max(oracles.z_of_mean(w, np.exp(log_z(0.5) - found)) for w in weights) < oracles.Z_LIMIT
     assert weights[1].var() < weights[0].var() / 2

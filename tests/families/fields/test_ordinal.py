@@ -5,6 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_exchange as px
+from pymc_exchange.families.fields.enumeration import why_too_large
 from tests import oracles
 from tests.networks import Summed
 
@@ -47,7 +48,7 @@ def test_log_f_z_and_the_conditionals_follow_the_definition(case):
     x = case.draw(rng, theta, 6)
     assert family.log_density(x, J, thresholds) == pytest.approx(case.statistics(x).sum(0) @ theta)
     params, log_p = family.checked((J, thresholds), ())[0], case.log_p(theta)
-    log_z, gradient = family.log_normaliser(params, (), True)
+    log_z, gradient = family.computed_z.log_z(params, (), True)
     assert log_z == pytest.approx(case.log_z(theta))
     assert np.append(*gradient) == pytest.approx(np.exp(log_p) @ case.T)
     others = [case.fits(np.where(np.arange(case.n) == i, np.nan, x[0])) for i in range(case.n)]
@@ -58,9 +59,9 @@ def test_log_f_z_and_the_conditionals_follow_the_definition(case):
 def test_z_reaches_as_far_as_the_states_allow_when_items_differ():
     counts, thresholds = [7] + [2] * 19, np.linspace(-1, 1, 6)
     family = px.OrdinalMRFFamily(px.complete(20), counts)
-    found = family.log_normaliser(family.checked((0.0, thresholds), ())[0], (), False)[0]
+    found = family.computed_z.log_z(family.checked((0.0, thresholds), ())[0], (), False)[0]
     assert found == pytest.approx(logsumexp([0, *thresholds]) + 19 * np.logaddexp(0, thresholds[0]))
-    assert "12 sites" in px.OrdinalMRFFamily(px.complete(13), 5).limit_problem()
+    assert "12 sites" in why_too_large(px.OrdinalMRFFamily(px.complete(13), 5))
 
 
 @pytest.mark.parametrize("J", [0.35, -0.3])

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import pymc_exchange as px
-from pymc_exchange.families.base import Effort
-from pymc_exchange.families.fields.enumeration import Enumeration
 from tests import oracles
+from tests.moves import never_sum
 
 
 def fit(family, beta, h, drawn_beta=None):
@@ -19,7 +18,7 @@ def fit(family, beta, h, drawn_beta=None):
 @pytest.mark.parametrize("beta", [-0.6, 0.0, 0.7, 1.8])
 @pytest.mark.parametrize(("q", "graph"), [(3, px.lattice((2, 3), True)), (6, px.complete(4))])
 def test_draws_match_enumeration(q, graph, beta, field, monkeypatch):
-    monkeypatch.setattr(Enumeration, "is_quicker", lambda *_: False)
+    never_sum(monkeypatch)
     rows = np.random.default_rng(0).normal(0, 0.4, (graph.n, q))
     h = {"none": None, "by label": rows[0], "by site": rows}[field]
     beta = min(beta, 0.9) if field == "by site" else beta
@@ -80,7 +79,7 @@ def test_a_move_by_clusters_and_a_sweep_satisfies_detailed_balance():
     before = rng.choice(16, count, p=oracles.normalise(oracles.potts_log_f(graph, states, beta, h)))
     starts = states[before].astype(np.int8).reshape(-1, 400, 4)
     after = oracles.state_index(
-        [family.run(rng, x, params, 1, Effort()) for x in starts], 4, (0, 1)
+        [family.simulator(()).transition.run(rng, x, params, 1) for x in starts], 4, (0, 1)
     )
     assert oracles.asymmetry_p_value(before, after, 16) > oracles.P_LIMIT
 

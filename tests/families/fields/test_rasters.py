@@ -65,7 +65,7 @@ def test_a_cube_with_26_neighbours_is_vectorised_and_exact(J):
         px.IsingFamily(px.lattice((3, 3, 3), True, diagonal=True), method="spins"),
         np.arange(28),
     )
-    assert family._methods(4000).is_vectorised(J)
+    assert family.sweeper(4000).runs_on_blocks(J)
     rng, total = np.random.default_rng(0), 2 * up - 27
     right = oracles.normalise(J * total**2 / 2 + 0.1 * total - gammaln(up + 1) - gammaln(28 - up))
     x = family.sample(rng, J, 0.1, size=4000)

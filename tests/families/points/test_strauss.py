@@ -8,9 +8,10 @@ from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.base import Effort
-from pymc_exchange.families.points import strauss
+from pymc_exchange.families.effort import Effort
+from pymc_exchange.families.points import samplers
 from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.families.simulator import Simulator
 
 UNIT = ((0, 1), (0, 1))
 PLOT = ((0, 96), (0, 100))
@@ -119,8 +120,8 @@ def test_gamma_of_one_is_poisson(gamma):
 def test_a_draw_does_not_depend_on_the_starting_time(monkeypatch, depth, params):
     family = StraussFamily(6.99, PLOT)
     usual = draws(family, params, 20)
-    monkeypatch.setattr(StraussFamily, "_first_depth", lambda *_: depth)
-    monkeypatch.setattr(strauss, "_CALL_BUDGET", 1e5)  # Cut the history into many pieces too.
+    monkeypatch.setattr(samplers, "_first_depth", lambda *_: depth)
+    monkeypatch.setattr(samplers, "_CALL_BUDGET", 1e5)  # Cut the history into many pieces too.
     for one, other in zip(usual, draws(family, params, 20), strict=True):
         np.testing.assert_array_equal(one, other)
 
@@ -132,9 +133,10 @@ def test_a_hopeless_draw_fails_with_its_parameters(params):
 
 
 def test_the_budget_bounds_the_work():
-    family, effort = StraussFamily(0.15, UNIT, max_events=100_000), Effort(budget_share=0.25)
+    simulator = Simulator(StraussFamily(0.15, UNIT, max_events=100_000), (), effort := Effort())
+    simulator.budget_share = 0.25
     with pytest.raises(ExactSamplingError, match=r"25,000.*max_events.*approximate='auto'"):
-        family.draw(np.random.default_rng(0), (300.0, 0.5), (), effort)
+        simulator.exact_draw(np.random.default_rng(0), (300.0, 0.5))
     assert 25_000 <= effort.work <= 3 * 25_000 and effort.cost > 0
 
 
@@ -145,7 +147,7 @@ def test_the_default_budget_grows_with_the_pattern():
 def flows(family, starts, params):
     """Return statistics that change sign with the direction of time, for one move from each."""
     rng = np.random.default_rng(3)
-    ends = [family.move(rng, x, params, Effort()) for x in starts]
+    ends = [family.simulator(()).transition.move(rng, x, params) for x in starts]
     (n, s), (n_new, s_new) = summaries(family, starts).T, summaries(family, ends).T
     edges = [((n == k) & (n_new == k + 1)) * 1 - ((n == k + 1) & (n_new == k)) for k in range(5)]
     return np.transpose([n_new - n, s_new - s, n * s_new - n_new * s, *edges])
@@ -167,7 +169,7 @@ def test_twenty_moves_from_the_swedish_pines_stand_in_for_an_exact_draw(data_dir
     for _ in range(600):
         x = pines
         for _ in range(20):
-            x = family.move(rng, x, params, Effort())
+            x = family.simulator(()).transition.move(rng, x, params)
         ends.append(x)
     exact = draws(family, params, 600)
     assert z_of_zero_mean(summaries(family, ends) - summaries(family, exact)) < Z
@@ -178,7 +180,7 @@ def test_the_length_of_a_move_ignores_the_pattern_and_leaves_it_unchanged():
     for n in (0, 5, 500):
         x, effort = rng.random((n, 2)), Effort()
         before = x.copy()
-        family.move(rng, x, (100.0, 0.0), effort)
+        Simulator(family, (), effort).transition.move(rng, x, (100.0, 0.0))
         np.testing.assert_array_equal(x, before)
         work.add(effort.work)
     assert len(work) == 1

@@ -1,9 +1,7 @@
 """The Ising family."""
 
-import math
-import threading
-from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import scipy.optimize
@@ -11,13 +9,18 @@ import scipy.optimize
 from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data.graphs import GraphLike
 from pymc_exchange.data.inputs import in_columns, list_values
-from pymc_exchange.families.base import BURN_IN, Effort
-from pymc_exchange.families.fields.ising.methods import IsingMethods
-from pymc_exchange.families.fields.network import NetworkField
+from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.enumeration import BySumming
+from pymc_exchange.families.fields.ising.samplers import Clusters, Spins
+from pymc_exchange.families.fields.ising.sweeper import Sweeper
+from pymc_exchange.families.fields.ising.transition import SpinSweeps
+from pymc_exchange.families.fields.network import Rejection
 from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
+_MOST_LAYOUTS = 8
 
-class IsingFamily(NetworkField):
+
+class IsingFamily(PairwiseField):
     r"""Spins of -1 and +1 on a graph, with parameters ``(J, h)``.
 
     .. math:: \log f(y) = \sum_{(i, j)} J_{ij} y_i y_j + \sum_i h_i y_i
@@ -52,18 +55,19 @@ class IsingFamily(NetworkField):
     obstacle = (
         "Strong couplings are out of reach when they are frustrated or meet fields of both signs."
     )
-    agreement = 2.0
-    hidden_sweeps, methods = 32, ("auto", "spins", "clusters", "rejection", "enumeration")
+    agreement, hidden_sweeps, markov_transition = 2.0, 32, SpinSweeps
+    methods: ClassVar = {
+        "spins": Spins,
+        "clusters": Clusters,
+        "rejection": Rejection,
+        "enumeration": BySumming,
+    }
 
     def __init__(
         self, graph: GraphLike, *, method: str = "auto", max_sweeps: int | None = None
     ) -> None:
-        super().__init__(graph, method, max_sweeps)
-        self._cache: dict[tuple[int, int], IsingMethods] = {}
+        super().__init__(graph, max_sweeps, method)
         self.check_method()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_cache": {}}
 
     def pseudo_likelihood_estimate(self, x: Data) -> tuple[float, float]:
         """Return the scalar ``(J, h)`` that maximise Besag's pseudo-likelihood of x.
@@ -105,19 +109,6 @@ class IsingFamily(NetworkField):
             return (float(params[0]), float(params[1])), size or ()
         return super().read_params(params, size)
 
-    def rival_costs(self, params: Params, replicates: int) -> Iterator[float]:
-        return self._methods(replicates).costs(*params)
-
-    def draw_otherwise(self, rng: Generator, params: Params, size: Size, effort: Effort) -> Array:
-        spins = self._methods(math.prod(size)).draw(params[0], params[1], new_seed(rng), effort)
-        return self.as_field(spins, size)
-
-    def sweeps(self, rng: Generator, x: Array, params: Params, count: int, effort: Effort) -> Array:
-        spins = self.graph.gather(x).copy()
-        cost = self._methods(len(spins)).sweep(params[0], params[1], spins, new_seed(rng), count)
-        effort.add(count * spins.size, cost)
-        return self.as_field(spins, self.size_of(x))
-
     def resample(
         self,
         rng: Generator,
@@ -127,72 +118,19 @@ class IsingFamily(NetworkField):
         unknown: Array | slice = np.s_[:],
     ) -> Array:
         spins, extra = self.graph.gather(x).copy(), np.where(x.ravel() > 0, np.inf, -np.inf)
-        methods, extra[unknown] = self._methods(len(spins)), log_likelihood[1] - log_likelihood[0]
-        J, h = params
-        h = h + 0.5 * self.graph.gather(extra)
-        methods.sweep(J, h, spins, new_seed(rng), self.hidden_sweeps)
+        extra[unknown] = log_likelihood[1] - log_likelihood[0]
+        J, h = params[0], params[1] + 0.5 * self.graph.gather(extra)
+        self.sweeper(len(spins)).gibbs(spins, J, h, self.hidden_sweeps, new_seed(rng))
         return self.as_field(spins, self.size_of(x))
 
-    def log_weight(
-        self,
-        rng: Generator,
-        start: Params,
-        end: Params,
-        moves: int,
-        size: Size,
-        effort: Effort,
-        stand_in: Array | None = None,
-    ) -> float:
-        """On a bridge log f is linear, so every level takes the same step in the parameters."""
-        arguments = rng, start, end, moves, size, effort, stand_in
-        if (log_w := super().log_weight(*arguments)) is not None:
-            return log_w
-        effort.draws += stand_in is None
-        return self.score(self.mean_along(*arguments), (end[0] - start[0], end[1] - start[1]))
+    def sweeper(self, replicates: int) -> Sweeper:
+        """Return the layouts for so many replicates, which all chains and threads share."""
+        if (sweeper := self._sweepers.get(replicates)) is None:
+            if len(self._sweepers) >= _MOST_LAYOUTS:
+                self._sweepers.clear()
+            sweeper = self._sweepers[replicates] = Sweeper(self.inside, replicates)
+        return sweeper
 
-    def mean_along(
-        self,
-        rng: Generator,
-        start: Params,
-        end: Params,
-        moves: int,
-        size: Size,
-        effort: Effort,
-        stand_in: Array | None = None,
-    ) -> Params:
-        """Return the mean statistics of an exact draw, and of the states on a bridge from it."""
-        methods = self._methods(math.prod(size))
-        if (
-            stand_in is None
-            and isinstance(start[1], float)
-            and methods.is_vectorised(start[0])
-            and methods.is_vectorised(end[0])
-        ):
-            return methods.draw_and_walk(start, end, moves, rng, effort)
-        x = self.draw(rng, start, size, effort) if stand_in is None else stand_in
-        first = self.summarise(x, start)
-        if not moves:
-            return first
-        spins = self.graph.gather(x)
-        rest, cost = methods.sweeper.sweep(spins, start, end, moves, 0, new_seed(rng))
-        effort.add(moves * spins.size, cost)
-        effort.bridge_cost += cost
-        return tuple((a + b) / (moves + 1) for a, b in zip(first, rest, strict=True))
-
-    def mean_gradient(
-        self, rng: Generator, x: Array, params: Params, moves: int, effort: Effort
-    ) -> Params:
-        spins, skipped = self.graph.gather(x).copy(), moves // BURN_IN
-        sweeper = self._methods(len(spins)).sweeper
-        totals, cost = sweeper.sweep(spins, params, None, moves, skipped, new_seed(rng))
-        effort.add(moves * spins.size, cost)
-        return tuple(total / (moves - skipped) for total in totals)
-
-    def _methods(self, replicates: int) -> IsingMethods:
-        key = replicates, threading.get_ident()
-        if (methods := self._cache.get(key)) is None:
-            if len(self._cache) >= 8:
-                self._cache.clear()
-            methods = IsingMethods(self, replicates, self.method)
-            self._cache[key] = methods
-        return methods
+    @cached_property
+    def _sweepers(self) -> dict[int, Sweeper]:
+        return {}

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from pymc_exchange.compiled.random import new_seed
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.effort import Effort
 from pymc_exchange.families.fields.look_ahead import plans, trials
 from pymc_exchange.families.fields.look_ahead.plans import Network, Plan
 from pymc_exchange.families.fields.look_ahead.sampler import LookAhead, Row
@@ -88,7 +88,6 @@ def mean(
         mass += float(w.sum())
     cost = 3 * count * sampler.trial_cost
     effort.add(2 * count * n, sampler.row_cost + B.size / 4 + cost)
-    effort.bridge_cost += cost
     chances, misses = singles.reshape(2, -1)
     g = np.concatenate([products[n + i, j] + products[n + j, i], misses], dtype=np.float32)
     T = (np.concatenate([products[i, j], chances + misses]) - B @ g) / mass

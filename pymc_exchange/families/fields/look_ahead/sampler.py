@@ -1,6 +1,5 @@
 """Exact draws by rejection, and the exchange ratio on the trials' random numbers."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from pymc_exchange.compiled.random import new_seed
 from pymc_exchange.data.graphs import Graph
-from pymc_exchange.families.base import Effort
+from pymc_exchange.families.effort import Effort
 from pymc_exchange.families.fields.look_ahead import plans, trials
 from pymc_exchange.families.fields.look_ahead.plans import Network, Plan
 from pymc_exchange.families.fields.site_by_site import Pairwise, alike_rows
@@ -112,23 +111,21 @@ class LookAhead:
         order = np.argsort(first, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(first[order])) + 1)
 
-    def budget(self, replicates: int, effort: Effort) -> float:
+    def budget(self, replicates: int, share: float) -> float:
         """Return the trials that each replicate may take."""
         default = max(_BUDGET / self.trial_cost / replicates, _LEAST_TRIALS)
-        return self.most_trials or default * effort.budget_share
+        return self.most_trials or default * share
 
     def draw(
-        self, rng: Generator, model: Pairwise, labels: Array, effort: Effort, most: float = math.inf
+        self, rng: Generator, model: Pairwise, labels: Array, effort: Effort, share: float
     ) -> bool:
-        """Fill (replicates, sites) labels, unless that would cost more than `most` or the budget.
+        """Fill (replicates, sites) labels, unless that would pass this share of the budget.
 
         What is accepted does not depend on how many trials it took. So, unlike coupling from the
         past, this may be given up for another method.
         """
         groups = self.groups(len(labels), model)
-        spare = (most - len(groups) * self.row_cost) / self.trial_cost / len(labels)
-        if (each := min(spare, self.budget(len(labels), effort))) < 1:
-            return False
+        each = self.budget(len(labels), share)
         unused = 0 if len(groups) == 1 else each * len(labels) / 2  # Groups help each other out.
         for members in groups:
             if not (row := self.row(model, members[0])).is_precise:

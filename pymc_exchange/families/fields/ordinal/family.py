@@ -1,25 +1,40 @@
 """The ordinal family."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
 from pymc_exchange.data.categories import Categories, CategoriesLike
 from pymc_exchange.data.graphs import GraphLike
 from pymc_exchange.data.labels import Axis, Labelled, as_index, compare
+from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.bounding_chains import BoundingChains
+from pymc_exchange.families.fields.enumeration import BySumming
 from pymc_exchange.families.fields.from_the_past import FromThePast, Run
-from pymc_exchange.families.fields.network import NetworkField
+from pymc_exchange.families.fields.network import Rejection
 from pymc_exchange.families.fields.ordinal import intervals
 from pymc_exchange.families.fields.site_by_site import Pairwise
 from pymc_exchange.types import Array, ArrayLike, Generator, Params, Size
 
-#: The sweeps in which bounding chains meet, where the couplings are weak.
-_FEW_SWEEPS = 10
+
+class Intervals(BoundingChains):
+    """Coupling from the past on an interval of categories for each site."""
+
+    def chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
+        room = labels, np.empty_like(labels), np.empty(self.family.scores.shape[1])
+        graph = self.family.inside.neighbours
+        return self.past, partial(intervals.run_bounding_chains, graph, model, room)
+
+    @cached_property
+    def past(self) -> FromThePast:
+        graph = self.family.inside
+        cost = 16.0 * self.family.scores.shape[1] + 4.0 * len(graph.edges) / graph.n
+        return FromThePast(self, cost, cost * graph.n, 256)
 
 
-class OrdinalMRFFamily(NetworkField):
+class OrdinalMRFFamily(PairwiseField):
     r"""Ordered categories on a graph, with parameters ``(J, thresholds)``.
 
     .. math:: \log f(y) = \sum_i \mu_{i, y_i} + \sum_{(i, j)} J_{ij} s_i(y_i) s_j(y_j)
@@ -55,7 +70,7 @@ class OrdinalMRFFamily(NetworkField):
     (100, 3)
     """
 
-    methods = ("auto", "rejection", "intervals", "enumeration")
+    methods: ClassVar = {"intervals": Intervals, "rejection": Rejection, "enumeration": BySumming}
     param_names = ("J", "thresholds")
     obstacle = "Couplings that are strong and of both signs are beyond every exact method here."
 
@@ -69,7 +84,7 @@ class OrdinalMRFFamily(NetworkField):
         method: str = "auto",
         max_sweeps: int | None = None,
     ) -> None:
-        super().__init__(graph, method, max_sweeps)
+        super().__init__(graph, max_sweeps, method)
         if (q is None) == (categories is None):
             raise TypeError("OrdinalMRFFamily takes either q or categories.")
         self.categories = (
@@ -179,25 +194,6 @@ class OrdinalMRFFamily(NetworkField):
         return super().resample(
             rng, x, params, np.take_along_axis(log_likelihood, places, 0), unknown
         )
-
-    def bounding_chains(self, model: Pairwise, labels: Array) -> tuple[FromThePast, Run]:
-        room = labels, np.empty_like(labels), np.empty(self.scores.shape[1])
-        return self._past, partial(
-            intervals.run_bounding_chains, self.inside.neighbours, model, room
-        )
-
-    @cached_property
-    def _past(self) -> FromThePast:
-        cost = 16.0 * self.scores.shape[1] + 4.0 * len(self.inside.edges) / self.inside.n
-        return FromThePast(cost, cost * self.inside.n, 256, self.max_sweeps)
-
-    def rival_costs(self, params: Params, replicates: int) -> Iterator[float]:
-        model = self.tabulate(params)
-        summed = self.enumeration.cost(model, replicates)
-        yield min(summed, replicates * _FEW_SWEEPS * self._past.sweep_cost)
-        past, run = self.bounding_chains(model.row(0), np.empty(self.inside.n, np.int8))
-        if not past.meets_soon(run, summed / replicates):
-            yield summed
 
 
 def _by_site(table: Array, columns: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Choosing the transitions that stand in for an exact draw, and checking that they were enough."""
+"""Choosing the transitions of an approximate draw, and checking that they were enough."""
 
 import contextlib
 import math
@@ -11,11 +11,10 @@ import numpy as np
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families import forgetting
-from pymc_exchange.families.base import Effort
-from pymc_exchange.families.custom.callables import CallableFamily
 from pymc_exchange.families.forgetting import Forgetting
-from pymc_exchange.posterior.compiled import Posterior, State
-from pymc_exchange.proposals.base import Shape
+from pymc_exchange.posterior.chain import Chain
+from pymc_exchange.posterior.compiled import State
+from pymc_exchange.proposals.base import Metric
 from pymc_exchange.types import Array, Data, Generator
 
 #: The correlation above which a posterior's sds are over 2.5% too large.
@@ -39,12 +38,12 @@ class Doubt(IntFlag):
     OTHER_MODE = 4
 
 
-def problems(correlation: float, doubts: int) -> list[str]:
+def list_doubts(correlation: float, doubts: int) -> list[str]:
     """Put what the check found in words, each with its cure."""
     found = []
     if correlation > TOLERATED:
         cure = "Raise the number of transitions, or give 'auto'." if doubts & Doubt.GIVEN else ""
-        found.append(f"A stand-in draw keeps {effect(correlation)}. {cure}".strip())
+        found.append(f"An approximate draw keeps {effect(correlation)}. {cure}".strip())
     if doubts & Doubt.CAPPED:
         found.append(
             f"The transition has not forgotten the data after {forgetting.MOST:,} calls, the most "
@@ -66,8 +65,8 @@ def effect(correlation: float) -> str:
 
 
 @dataclass
-class StandIns:
-    """One chain's probes of its approximate terms. The chosen lengths are in its `Effort`."""
+class Approximation:
+    """One chain's probes of its approximate terms. The chosen lengths are in its simulators."""
 
     draws: int = 0
     due: int = _FIRST_PROBE
@@ -77,51 +76,44 @@ class StandIns:
     correlation: float = 0.0
     doubts: int = 0
 
-    def learn(
-        self, rng: Generator, posterior: Posterior, state: State, shape: Shape, effort: Effort
-    ) -> None:
+    def learn(self, rng: Generator, chain: Chain, state: State, metric: Metric) -> None:
         """Count a tuning draw, and choose afresh if that is due."""
         self.draws += 1
         if self.draws == self.due:
             self.due *= _GROWTH
-            for k in posterior.normalised:
-                if posterior.terms[k].approximate == "auto":
-                    self._probe(rng, posterior, k, state, shape, effort)
+            for k in chain.posterior.normalised:
+                if chain.posterior.terms[k].approximate == "auto":
+                    self._probe(rng, chain, k, state, metric)
 
-    def freeze(
-        self, rng: Generator, posterior: Posterior, state: State, shape: Shape, effort: Effort
-    ) -> None:
-        for k in posterior.normalised:
-            if not (term := posterior.terms[k]).approximate:
+    def freeze(self, rng: Generator, chain: Chain, state: State, metric: Metric) -> None:
+        """Probe each approximate term once more, and give the verdict."""
+        for k in chain.posterior.normalised:
+            if not (term := chain.posterior.terms[k]).approximate:
                 continue
-            self._probe(rng, posterior, k, state, shape, effort)
-            n, probes = term.transitions(effort), self.probes[k]
+            self._probe(rng, chain, k, state, metric)
+            n, probes = chain.simulators[k].approximate, self.probes[k]
             self.transitions = max(self.transitions, n)
             self.correlation = max(self.correlation, *(p.correlation(n) for p in probes))
-            self.doubts |= Doubt.OTHER_MODE * any(p.has_other_mode for p in probes)
+            if any(p.has_other_mode for p in probes):
+                self.doubts |= Doubt.OTHER_MODE
             if term.approximate != "auto":
                 self.doubts |= Doubt.GIVEN
             elif forgetting.TIMES * max(p.decay for p in probes) > forgetting.MOST:
                 self.doubts |= Doubt.CAPPED
 
-    def _probe(
-        self,
-        rng: Generator,
-        posterior: Posterior,
-        k: int,
-        state: State,
-        shape: Shape,
-        effort: Effort,
-    ) -> None:
-        term, y, theta = posterior.terms[k], state.data[k], state.params[k]
+    def _probe(self, rng: Generator, chain: Chain, k: int, state: State, metric: Metric) -> None:
+        """Measure how soon term k's transitions forget the data, and choose their number."""
+        term, simulator = chain.posterior.terms[k], chain.simulators[k]
+        y, theta = state.data[k], state.params[k]
         # Slow statistics vary most, so steps that ignore the posterior's correlations find them.
-        steps = rng.standard_normal((_DIRECTIONS, len(shape.where))) / np.sqrt(
-            (shape.inverse**2).sum(axis=0)
+        steps = rng.standard_normal((_DIRECTIONS, len(metric.where))) / np.sqrt(
+            (metric.inverse**2).sum(axis=0)
         )
-        nearby = [s.params[k] for step in steps if (s := _moved(posterior, state, step))]
+        moved = (chain.posterior.moved(state, step) for step in steps)
+        nearby = [there.params[k] for there in moved if there]
 
         def run(x: Data, n: int) -> Data:
-            return term.run(rng, x, theta, n, effort)
+            return simulator.transition.run(rng, x, theta, n)
 
         def features(x: Data) -> Array:
             summary = term.family.summarise(x, theta)
@@ -129,40 +121,38 @@ class StandIns:
             return np.array([log_f, *(other - log_f for other in others)])
 
         is_auto = term.approximate == "auto"
-        most = (
-            forgetting.MOST if is_auto else math.ceil(forgetting.TIMES * term.transitions(effort))
-        )
-        starts = partial(_far_starts, rng, posterior, k, state, shape, effort)
+        most = forgetting.MOST if is_auto else math.ceil(forgetting.TIMES * simulator.approximate)
+        starts = partial(_far_starts, rng, chain, k, state, metric)
         found = forgetting.probe(run, features, y, starts, most)
         self.probes[k] = probes = [*self.probes.get(k, []), found][-_REMEMBERED:]
         if is_auto:
             slowest = max(probes)
             n = math.ceil(min(forgetting.TIMES * slowest.decay, most))
-            effort.transitions[term.name] = _FEW if slowest.correlation(most) > _HOPELESS else n
-
-
-def _moved(posterior: Posterior, state: State, step: Array) -> State | None:
-    z = state.z.copy()
-    z[posterior.layout.continuous] += step
-    return posterior.evaluate(z, state.given)
+            simulator.approximate = _FEW if slowest.correlation(most) > _HOPELESS else n
 
 
 def _far_starts(
-    rng: Generator, posterior: Posterior, k: int, state: State, shape: Shape, effort: Effort, n: int
+    rng: Generator, chain: Chain, k: int, state: State, metric: Metric, n: int
 ) -> Iterator[Data]:
-    """Of a user's model only its own transition is sure to make valid states, at far parameters."""
-    term, y = posterior.terms[k], state.data[k]
-    yield from term.family.far_starts(rng, y, state.params[k])
-    if not isinstance(term.family, CallableFamily):
+    """Yield states from which a run might reach another mode.
+
+    Of a user's model only its own transition is sure to make valid states, so that is run at far
+    parameters.
+    """
+    term, y, transition = chain.posterior.terms[k], state.data[k], chain.simulators[k].transition
+    yield from transition.far_starts(rng, y, state.params[k])
+    if not term.family.user_functions:
         return
-    directions = rng.standard_normal((2, len(shape.where)))
+    directions = rng.standard_normal((2, len(metric.where)))
     for direction in (*directions, *-directions):
-        step = shape.basis @ direction / (np.linalg.norm(direction) or 1.0)
+        step = metric.basis @ direction / (np.linalg.norm(direction) or 1.0)
         with contextlib.suppress(ArithmeticError, ValueError, ExactSamplingError):
-            states = (_moved(posterior, state, size * step) for size in _FAR / 2.0 ** np.arange(6))
+            states = (
+                chain.posterior.moved(state, size * step) for size in _FAR / 2.0 ** np.arange(6)
+            )
             far = next(
                 (s for s in states if s and s.log_prior > state.log_prior - _UNLIKELY), state
             )
-            x = term.run(rng, y, far.params[k], 2 * n, effort)
+            x = transition.run(rng, y, far.params[k], 2 * n)
             if math.isfinite(term.family.log_f(x, state.params[k])):
                 yield x

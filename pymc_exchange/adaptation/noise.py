@@ -1,4 +1,4 @@
-"""The one rule for the number of bridges, K."""
+"""How the noise in log a falls with a bridge's levels or a ratio's trials, and what they cost."""
 
 import math
 from dataclasses import dataclass, field
@@ -23,36 +23,41 @@ _CHOICES = np.unique(np.geomspace(1, 1e7, 160).astype(int) - 1)
 
 
 @dataclass
-class Budget:
-    """The noise that K bridges leave in log a has the variance ``plain / (1 + rate * K)``.
+class NoiseModel:
+    """The noise in log a has the variance ``plain / (1 + rate * K)``, with K levels or trials.
 
     `rate` is 1 if each transition forgets its past, and near 0 if transitions are of no use. Where
-    `plain` is only a guess, a quieter method shows as a rate above 1.
+    `plain` is only a guess, a less noisy method shows as a rate above 1.
     """
 
     plain: float
-    bridges: int
+    length: int  #: the K that has been chosen
     rate: float = 1.0
     #: What single errors suggest: for `plain`; and for the variance, with the K that it had.
     plains: list[float] = field(default_factory=list)
     variances: list[tuple[int, float]] = field(default_factory=list)
-    #: Totals of the moves and their bridges, and of what each cost.
+    #: Totals of the moves and their levels or trials, and of what each cost.
     counts: Array = field(default_factory=lambda: np.zeros(2))
     costs: Array = field(default_factory=lambda: np.zeros(2))
 
     @property
     def draw_cost(self) -> float:
-        """Nominal nanoseconds for a move, without its bridges."""
+        """Nominal nanoseconds for a move, without its bridge or trials."""
         return _MOVE_COST + self.costs[0] / max(self.counts[0], 1)
 
     @property
-    def bridge_cost(self) -> float:
+    def unit_cost(self) -> float:
+        """Nominal nanoseconds for one more level or trial."""
         return self.costs[1] / max(self.counts[1], 1)
 
-    def variance(self, bridges: float | Array) -> float | Array:
-        return self.plain / (1 + self.rate * bridges)
+    @property
+    def move_cost(self) -> float:
+        return self.draw_cost + self.unit_cost * self.length
 
-    def learn(self, bridges: int, error: float, copies: int = 1) -> None:
+    def variance(self, length: float | Array) -> float | Array:
+        return self.plain / (1 + self.rate * length)
+
+    def learn(self, length: int, error: float, copies: int = 1) -> None:
         """Take in the log of a weight whose mean is 1, and which holds so many copies of the noise.
 
         With a variance v it has the mean -v / 2, so its square is typically v^2 / 4 + 0.455 v.
@@ -60,8 +65,8 @@ class Budget:
         if not math.isfinite(error):
             return
         variance = 2 * (math.hypot(_MEDIAN_SQUARE, error) - _MEDIAN_SQUARE) / copies + 1e-9
-        if bridges:
-            self.variances.append((bridges, variance))
+        if length:
+            self.variances.append((length, variance))
         else:
             self.plains.append(variance)
             self.plain = median(_later(self.plains))
@@ -69,27 +74,28 @@ class Budget:
             rates = [(self.plain / v - 1) / K for K, v in _later(self.variances)]
             self.rate = min(max(median(rates), 1e-9), 1.0 if self.plains else math.inf)
 
-    def spend(self, moves: int, bridges: int, cost: float, bridge_cost: float) -> None:
+    def spend(self, moves: int, length: int, cost: float, bridge_cost: float) -> None:
         fade = 1 - 1 / _MEMORY
-        self.counts = fade * self.counts + (moves, bridges)
+        self.counts = fade * self.counts + (moves, length)
         self.costs = fade * self.costs + (cost - bridge_cost, bridge_cost)
 
-    def choose(self, most_variance: float, least: int) -> None:
+    def choose(self, least: int, most: float = math.inf, most_variance: float = math.inf) -> None:
         """Take the K that gives most effective samples for its cost.
 
         The noise is worst in the tails, where a chain then sticks. So acceptance counts twice.
         """
-        K = _CHOICES[(least <= _CHOICES) & (_GROWTH * (self.bridges + 1) > _CHOICES)]
+        most = min(most, _GROWTH * (self.length + 1) - 1)
+        K = _CHOICES[(least <= _CHOICES) & (most >= _CHOICES)]
         variances = self.variance(K)
         accepted = 2 * ndtr(-np.sqrt(_OWN_VARIANCE + variances) / 2)
-        merits = (accepted / (2 - accepted)) ** 2 / (self.draw_cost + self.bridge_cost * K)
+        merits = (accepted / (2 - accepted)) ** 2 / (self.draw_cost + self.unit_cost * K)
         is_allowed = variances <= max(most_variance, np.min(variances))
-        self.bridges = int(K[np.argmax(merits * is_allowed)])
+        self.length = int(K[np.argmax(np.where(is_allowed, merits, 0.0))])
 
     def reach(self, variance: float, most_growth: float = _GROWTH) -> None:
         """Take the K that leaves this variance."""
         wanted = math.ceil(max(self.plain / variance - 1, 0) / self.rate)
-        self.bridges = min(wanted, int(min(most_growth, _GROWTH) * (self.bridges + 1)))
+        self.length = min(wanted, int(min(most_growth, _GROWTH) * (self.length + 1)))
 
 
 def _later(values: list) -> list:

@@ -1,4 +1,4 @@
-"""In models put together at random, the force is the posterior's gradient and paths reverse."""
+"""In models put together at random, the gradient is right and trajectories reverse."""
 
 import itertools
 from typing import NamedTuple
@@ -12,7 +12,9 @@ from scipy import stats
 from scipy.special import expit, gammaln, logsumexp
 
 import pymc_exchange as px
-from tests import oracles, paths
+from pymc_exchange.families.fields.enumeration import Enumeration
+from tests import oracles
+from tests.moves import gradient, leapfrog, make_move
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -109,39 +111,39 @@ FEATURES = st.builds(
 )
 
 
-def check_force(f, moves):
+def check_gradient(f, moves):
     model, quick = build(f), {"mode": "FAST_COMPILE"}
     step = px.ExchangeStep(model.free_RVs[:2], model=model, rng=0, compile_kwargs=quick)
     point, state, rng = model.initial_point(), None, np.random.default_rng(len(moves))
-    for move in itertools.chain(["path"], moves):
+    for move in itertools.chain(["trajectory"], moves):
         if move == "cell" and f.missing:  # as another step would
             point = point | {"y_unobserved": rng.integers(2, size=1)}
-        point, state = paths.make_move(step, rng, point, state, move)
+        point, state = make_move(step, rng, point, state, move)
         right = oracles.slopes(lambda z, point=point: log_posterior(f, point, z), state.z[:6])
-        assert paths.force(step, state) == pytest.approx(right, rel=1e-4, abs=1e-5)
+        assert gradient(step, state) == pytest.approx(right, rel=1e-4, abs=1e-5)
     momentum = rng.standard_normal(6)
-    there, arrival = paths.leapfrog(step, state, momentum)
-    back, departure = paths.leapfrog(step, there, -arrival)
+    there, arrival = leapfrog(step, state, momentum)
+    back, departure = leapfrog(step, there, -arrival)
     assert abs(there.z - state.z).max() > 0.01
     assert back.z == pytest.approx(state.z) and -departure == pytest.approx(momentum)
 
 
 @pytest.mark.slow
 @settings(max_examples=40)
-@given(FEATURES, st.lists(st.sampled_from(["path", "walk", "discrete", "cell"]), max_size=5))
-def test_the_force_is_the_gradient_after_any_moves_and_a_path_reverses(f, moves):
-    check_force(f, moves)
+@given(FEATURES, st.lists(st.sampled_from(["trajectory", "walk", "discrete", "cell"]), max_size=5))
+def test_the_gradient_is_right_after_any_moves_and_a_trajectory_reverses(f, moves):
+    check_gradient(f, moves)
 
 
 def test_a_gradient_that_stands_in_for_one_not_computed_fails_that_test(monkeypatch):
     features, moves = Features("Potts", False, False, False, 3, "indicator", False), ["discrete"]
-    check_force(features, moves)
-    compute = px.PottsFamily.log_normaliser
+    check_gradient(features, moves)
+    compute = Enumeration.log_z
 
-    def with_zeros(family, params, size, with_gradient):
-        log_z, gradient = compute(family, params, size, with_gradient)
-        return log_z, gradient or (0.0, np.zeros(3))
+    def with_zeros(enumeration, params, size, with_gradient):
+        log_z, slopes = compute(enumeration, params, size, with_gradient)
+        return log_z, slopes or (0.0, np.zeros(3))
 
-    monkeypatch.setattr(px.PottsFamily, "log_normaliser", with_zeros)
+    monkeypatch.setattr(Enumeration, "log_z", with_zeros)
     with pytest.raises(AssertionError):
-        check_force(features, moves)
+        check_gradient(features, moves)

@@ -7,10 +7,9 @@ import pytest
 
 import pymc_exchange as px
 from pymc_exchange.families import forgetting
-from pymc_exchange.families.base import Effort
-from pymc_exchange.families.fields.enumeration import Enumeration
 from tests import oracles
 from tests.models import assert_ising_posterior, ising_model
+from tests.moves import never_sum
 from tests.networks import Summed
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -28,10 +27,9 @@ def test_cluster_moves_keep_the_distribution_and_leave_a_cold_start(family, para
     states, rng = oracles.all_states(5, family.states), np.random.default_rng(0)
     right = oracles.normalise([family.log_density(x, *params) for x in states])
     params, start = family.checked(params, (40_000,))[0], np.full((40_000, 5), family.states[0])
-    for method, is_right in ((family.run, True), (family.sweeps, False)):
-        found = oracles.state_index(
-            method(rng, start, params, 7 + 18 * is_right, Effort()), 5, family.states
-        )
+    transition = family.simulator((40_000,)).transition
+    for method, moves, is_right in ((transition.run, 25, True), (transition.sweeps, 7, False)):
+        found = oracles.state_index(method(rng, start, params, moves), 5, family.states)
         assert (oracles.p_value(found, right) > oracles.P_LIMIT) == is_right
 
 
@@ -156,8 +154,8 @@ def test_auto_on_a_step_gives_the_enumerated_posterior(step):
 
 
 @pytest.mark.slow
-def test_paths_flips_missing_cells_and_the_evidence_work_with_it(monkeypatch):
-    monkeypatch.setattr(Enumeration, "cost", lambda *_: np.inf)
+def test_trajectories_flips_missing_cells_and_the_evidence_work_with_it(monkeypatch):
+    never_sum(monkeypatch)
     net, rng = Summed([3, 2, 3]), np.random.default_rng(2)
     y = net.draw(rng, net.theta([0.6, 0, 0.2], -0.4), 20).astype(float)
     y[0, 1] = np.nan
