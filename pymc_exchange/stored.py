@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from types import ModuleType
 
 _MOVED = {
     "graphs": "data.graphs",
@@ -20,10 +21,20 @@ _MOVED = {
     "diagnostics.counts": "diagnostics.label_counter",
     "diagnostics.evidence": "comparison.evidence",
 }
+#: Classes that have left a module, or changed their names.
+_MOVED_CLASSES = {
+    "families.base:Effort": "families.effort:Effort",
+    "families.callables:DifferentiableFamily": "families.callables:CallableFamily",
+}
 
 
 def answer_to_old_names() -> None:
     for old, new in _MOVED.items():
-        sys.modules[f"pymc_exchange.{old}"] = importlib.import_module(f"pymc_exchange.{new}")
-    callables = vars(sys.modules["pymc_exchange.families.callables"])
-    callables["DifferentiableFamily"] = callables["CallableFamily"]
+        sys.modules[f"pymc_exchange.{old}"] = _module(new)
+    for old, new in _MOVED_CLASSES.items():
+        (old_module, old_name), (module, name) = old.split(":"), new.split(":")
+        setattr(_module(old_module), old_name, getattr(_module(module), name))
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"pymc_exchange.{name}")

@@ -127,7 +127,7 @@ def current_model() -> pm.Model | None:
     return pm.Model.get_context(error_if_none=False)
 
 
-model_being_assigned = model_being_drawn = current_model
+model_being_drawn = current_model
 
 
 def is_predicting() -> bool:

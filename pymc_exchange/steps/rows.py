@@ -13,9 +13,16 @@ from pymc_exchange.contract.arguments import Variables, read_vars
 from pymc_exchange.contract.step import Step
 from pymc_exchange.distributions.ops import natural
 from pymc_exchange.errors import interruptible
-from pymc_exchange.guards.callers import model_being_assigned
+from pymc_exchange.guards.callers import current_model
 from pymc_exchange.posterior.sitewise import moves_normaliser
-from pymc_exchange.posterior.terms import Term, add_up, evaluator, find_terms, tractable_factors
+from pymc_exchange.posterior.terms import (
+    Term,
+    add_up,
+    evaluator,
+    find_terms,
+    intractable_node,
+    tractable_factors,
+)
 from pymc_exchange.types import CompileOptions, Point
 
 
@@ -49,7 +56,8 @@ class RowStep(Step):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         term, name, family = self._term, self.vars[0].name, self._term.family
         assert family.signature and term.mask is not None
-        size, old = family.size_of(x := term.data(point)), point[name]
+        x, old = term.data(point), point[name]
+        size = family.size_of(x)
         rows = np.flatnonzero(term.mask.reshape(*size, -1)[..., 0])
         params = family.signature.take(natural(self._params(point)), size, rows)
         missing = old.reshape(-1, *x.shape[len(size) :])
@@ -64,7 +72,9 @@ class RowStep(Step):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool = False) -> Competence:
-        model = model_being_assigned()
+        if intractable_node(var) is None:
+            return Competence.INCOMPATIBLE
+        model = current_model()
         is_ours = model and var in model.free_RVs and _terms_of(model, model.rvs_to_values[var])
         return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
 

@@ -22,7 +22,7 @@ def stored(release):
     return pickle.loads(Path(__file__).with_name(f"{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["0c508fe", "94eed3e"])
+@pytest.mark.parametrize("release", ["0c508fe", "94eed3e", "8f5411f"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_family_draws_as_a_new_one_does(release, name):
     old, (new, params) = stored(release), FAMILIES[name]
@@ -31,8 +31,16 @@ def test_a_family_draws_as_a_new_one_does(release, name):
     assert old[name].log_density(draws[0], *params) == new.log_density(draws[0], *params)
 
 
-def test_an_evidence_keeps_its_figures():
-    assert stored("94eed3e")["evidence"] == px.Evidence(-3.5, 0.1, 0.2)
+def test_an_ordinal_family_keeps_its_items_and_categories():
+    old = stored("8f5411f")["Ordinal"]
+    new = px.OrdinalMRFFamily(px.complete(["a", "b", "c"]), categories=[1, 2, 3])
+    draws = [f.sample(np.random.default_rng(0), 0.2, [0, -1], size=50) for f in (old, new)]
+    assert np.array_equal(*draws) and list(old.graph.sites) == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("release", ["94eed3e", "8f5411f"])
+def test_an_evidence_keeps_its_figures(release):
+    assert stored(release)["evidence"] == px.Evidence(-3.5, 0.1, 0.2)
 
 
 def test_a_family_of_bare_callables_gets_its_gradient_back():

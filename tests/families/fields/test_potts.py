@@ -79,7 +79,7 @@ def test_a_move_by_clusters_and_a_sweep_satisfies_detailed_balance():
     before = rng.choice(16, count, p=oracles.normalise(oracles.potts_log_f(graph, states, beta, h)))
     starts = states[before].astype(np.int8).reshape(-1, 400, 4)
     after = oracles.state_index(
-        [family.simulator(()).transition.run(rng, x, params, 1) for x in starts], 4, (0, 1)
+        [family.simulator((400,)).transition.run(rng, x, params, 1) for x in starts], 4, (0, 1)
     )
     assert oracles.asymmetry_p_value(before, after, 16) > oracles.P_LIMIT
 

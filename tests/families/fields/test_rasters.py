@@ -9,6 +9,7 @@ from scipy.special import gammaln
 
 import pymc_exchange as px
 from tests import oracles
+from tests.moves import bridge
 
 MASK = np.array([[1, 1, 0, 1], [1, 0, 1, 0], [1, 1, 0, 0]], bool)
 RASTER = px.lattice(MASK.shape, diagonal=True, mask=MASK)
@@ -72,8 +73,8 @@ def test_a_cube_with_26_neighbours_is_vectorised_and_exact(J):
     for state in x, family.transition(rng, x, J, 0.1):
         assert oracles.p_value((state > 0).sum(axis=(1, 2, 3)), right) > oracles.P_LIMIT
     # A bridge measures the field in the same layout, where a byte has to hold a sum of degrees.
-    sums = family.mean_along(rng, (J, 20.0), (J, 20.0), 1, (40,), family._effort)
-    assert sums == (40 * 351, 40 * 27)
+    log_w = bridge(rng, family, x[:40], (J, 20.0), (J + 0.01, 21.0), 1)
+    assert log_w == pytest.approx(40 * (0.01 * 351 + 27))
 
 
 @pytest.mark.parametrize("filler", [np.nan, -9999, np.inf, 0, -1, 0.5, None, "NA"])
@@ -99,7 +100,7 @@ def test_cells_outside_cost_no_sampling():
     families = [px.IsingFamily(px.lattice(m.shape, mask=m)) for m in (mask, mask[:20, :20])]
     large, small = (family.sample(np.random.default_rng(0), 0.3, 0.1) for family in families)
     assert np.array_equal(large[:20, :20], small)
-    assert families[0]._effort.work == families[1]._effort.work
+    assert families[0].simulator(()).effort.work == families[1].simulator(()).effort.work
 
 
 def test_faults_inside_are_refused_with_the_rasters_index():
