@@ -51,8 +51,8 @@ def warn_of_empty_items(values: Array, data: ArrayLike, name: str) -> None:
         warn(
             f"The {name} has no answers"
             f"{where or f' in the columns {np.flatnonzero(is_empty).tolist()}'}: every cell is "
-            "missing, so the data says nothing of such an item. Check how the table was read and "
-            "recoded, or drop the column."
+            "missing, so the data says nothing of such an item. Unless it is there to be "
+            "predicted, check how the table was read and recoded, or drop the column."
         )
 
 

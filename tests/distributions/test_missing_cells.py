@@ -106,6 +106,7 @@ def assert_share(draws, right):
 
 @pytest.mark.slow
 @pytest.mark.both_lines
+@pytest.mark.filterwarnings("ignore:.*has no answers")
 @pytest.mark.parametrize("tractable", [False, True])
 def test_only_predictions_of_the_missing_cells_are_given_the_seen_ones(tractable):
     """Two spins agree with the probability 0.88 at J = 1, and each alone is a fair coin."""
