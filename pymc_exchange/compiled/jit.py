@@ -1,5 +1,6 @@
 """The decorators that compile every kernel."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numba
 from numba.core.registry import CPUDispatcher
 from numba.core.typing import Signature
 
+from pymc_exchange.compiled.cache import KernelCache
 from pymc_exchange.errors import interruptible
 
 #: What an intrinsic returns for the types of its arguments: a signature, and what writes the code.
@@ -20,10 +22,9 @@ class _Kernel(CPUDispatcher):
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder is writable."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
     if "ndarray" in str(function.__annotations__["return"]) and not numba.config.DISABLE_JIT:
         compiled.__class__ = _Kernel
     return compiled
