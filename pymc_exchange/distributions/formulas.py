@@ -2,10 +2,14 @@
 
 from typing import Any
 
-from pytensor.tensor import TensorLike
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_exchange.distributions import public
 from pymc_exchange.distributions.codings import Coding
+from pymc_exchange.distributions.tractable import tractable_variable
+from pymc_exchange.families.counts.com_poisson import COMPoissonByMean
 
 
 class COMPoisson(public.COMPoisson):
@@ -15,13 +19,31 @@ class COMPoisson(public.COMPoisson):
     def _parts(mean: TensorLike, nu: TensorLike) -> tuple[Coding, list[TensorLike]]:  # type: ignore[override]
         return public.COMPoisson._parts(mean=mean, nu=nu, tractable=True)
 
+    @classmethod
+    def dist(cls, mean: TensorLike, nu: TensorLike, *, size: Any = None) -> TensorVariable:  # type: ignore[override]
+        """Return a variable for Bambi to censor, truncate or weight.
+
+        It reads the parameters' names from here, and may give placeholders that have no shape yet.
+        """
+        coding, params = cls._parts(mean, nu)
+        tensors = coding.convert([pt.as_tensor(value).astype("float64") for value in params])
+        return tractable_variable(cls.__name__, coding, tensors, size, ())
+
+
+def _check_counts(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Refuse a response that is no count, before PyMC's wrappers cut off its fraction."""
+    if np.ndim(observed := arguments.get("observed")) == 2:
+        COMPoissonByMean().read_data(observed[:, 0], "The response")
+    return arguments
+
 
 def bambi_family() -> Any:
     """Return a Bambi family for COM-Poisson counts.
 
     Its parameters are the exact ``mean`` and ``nu``, each with a log link, and either may have a
     formula. Without one, ``nu`` has the prior LogNormal(0, 1), whose median is the Poisson.
-    Z is computed, so fitting, predicting and comparing are all Bambi's own.
+    Z is computed, so fitting, predicting and comparing are all Bambi's own, and so are the
+    responses ``weighted``, ``censored``, ``truncated`` and ``constrained``.
 
     Returns
     -------
@@ -45,4 +67,5 @@ def bambi_family() -> Any:
     likelihood = bmb.Likelihood("COMPoisson", ["mean", "nu"], parent="mean", dist=COMPoisson)
     family = bmb.Family("com_poisson", likelihood, {"mean": "log", "nu": "log"})
     family.set_default_priors({"nu": bmb.Prior("LogNormal", mu=0, sigma=1)})
+    family.transform_backend_kwargs = _check_counts
     return family

@@ -94,9 +94,32 @@ def test_nu_has_a_default_prior_and_the_family_can_be_pickled():
     assert pm.logp(model.backend.model["nu"], 1.0).eval() == pytest.approx(-np.log(2 * np.pi) / 2)
 
 
-def test_counts_that_are_not_whole_are_refused():
+SMALL = pd.DataFrame({"y": [1, 3, 4], "w": [0.5, 2, 1], "status": ["left", "none", "right"]})
+#: The likelihood of those rows, given the probability of each count.
+RESPONSES = {
+    "weighted(y, w)": lambda p: p[SMALL.y] ** SMALL.w,
+    "censored(y, status)": lambda p: [p[:2].sum(), p[3], p[4:].sum()],
+    "truncated(y, lb=1)": lambda p: p[SMALL.y] / p[1:].sum(),
+    "constrained(y, 1, 5)": lambda p: p[SMALL.y] / p[1:6].sum(),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.both_lines
+@pytest.mark.parametrize("response", RESPONSES)
+def test_a_response_function_gives_the_likelihood_of_the_summed_series(response):
+    (model := bmb.Model(f"{response} ~ 1", SMALL, family=px.bambi_family())).build()
+    logp = model.backend.model.observedlogp
+    point = {"Intercept": np.log(2.5), "nu_log__": np.log(1.6)}
+    right = RESPONSES[response](np.exp(log_probabilities(np.array([2.5]), np.array([1.6]))[0]))
+    assert logp.eval(point, mode="FAST_COMPILE") == pytest.approx(np.log(right).sum())
+
+
+@pytest.mark.parametrize("response", ["y", *RESPONSES])
+def test_counts_that_are_not_whole_are_refused(response):
+    data = SMALL.assign(y=SMALL.y + 0.5)
     with pytest.raises(ValueError, match="whole"):
-        bmb.Model("y ~ x", DATA.assign(y=DATA.y + 0.5), family=px.bambi_family()).build()
+        bmb.Model(f"{response} ~ 1", data, family=px.bambi_family()).build()
 
 
 def test_without_bambi_the_error_names_the_extra(monkeypatch):
