@@ -77,8 +77,9 @@ def compute_log_likelihood(
     known : dict, optional
         For each `Intractable` variable with a signature, ``(params, log_z)``: a tuple of
         parameters, and one observation's log Z there. Each observation's log Z is then estimated
-        from exact draws, so well that the elpd has a standard error under 0.5. That error is
-        logged, and is the group's attribute ``elpd_error``.
+        from exact draws, so well that the elpd has a standard error under 0.5, and so has the
+        summed log likelihood of a typical draw. The larger error is logged, and is the group's
+        attribute ``elpd_error``.
     random_seed, max_seconds : optional
         For that estimate: its seed, and the time past which it is refused.
     progressbar : bool
@@ -135,7 +136,7 @@ def compute_log_likelihood(
     if errors:
         found.attrs["elpd_error"] = error = math.hypot(*errors.values())
         logging.getLogger("pymc.exchange").info(
-            "Estimating log Z adds an error of %.2f to the elpd.", error
+            "Estimating log Z adds an error of up to %.2f to the elpd.", error
         )
     found = found.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     if hasattr(idata, "add_groups"):

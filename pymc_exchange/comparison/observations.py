@@ -20,8 +20,8 @@ from pymc_exchange.families.custom.callables import CallableFamily, is_real
 from pymc_exchange.steps.bridge import between, same_params
 from pymc_exchange.types import Array, Generator, Params
 
-#: The standard errors that the line and the pool may give the elpd, which makes under 0.5 in all.
-_LINE_ERROR, _POOL_ERROR = 0.25, 0.2
+#: The standard errors that the line and the pool may give, which makes under 0.5 in all.
+_LINE_ERROR, _POOL_ERROR = 0.25, 0.4
 #: The line's strata, each with one random point; and the least passes that show their variance.
 _STRATA, _LEAST_PASSES = 32, 16
 #: The pool's parts, whose spread shows its error; the least draws in one; and in a call.
@@ -51,7 +51,7 @@ class Observations:
         self.centre = tuple(sum(c) / len(c) if is_real(c[0]) else c[0] for c in columns)
 
     def log_likelihoods(self, known: Params, log_z: Array) -> tuple[Array, float]:
-        """Return (draws, observations) values, and the standard error that they give the elpd."""
+        """Return (draws, observations) values, and the standard error of a sum over the latter."""
         if self._family.sampler is None:
             self._refuse("it has no exact sampler")
         for theta in (known, *self._draws):
@@ -113,26 +113,31 @@ class Observations:
             self._check_time(start, needed, 5 if len(passes) < _LEAST_PASSES else 1.5)
 
     def _by_pool(self, log_f: Array) -> tuple[Array, float]:
-        """Return log f less log Z(theta) / Z(centre), and its elpd's error, with the bias."""
+        """Return log f less log Z(theta) / Z(centre), and its error.
+
+        That is the larger of the elpd's, and of one draw's summed log likelihood in root mean
+        square. The second mostly cancels over the draws, so the first does not show it.
+        """
         each = max(_CALL_ROWS // self._count // _PARTS, _LEAST_EACH)
         while True:
             start, pool = time.monotonic(), self._draw(self.centre, each * _PARTS)
             base, log_p, effective = self._log_f(pool, self.centre), np.empty_like(log_f), []
             harmonic = np.full((_PARTS, len(self._x)), -np.inf)
+            variances = np.empty(len(self._draws))
             for s, theta in enumerate(self._draws):
                 log_w = self._log_f(pool, theta) - base
                 w = np.exp(log_w - (top := log_w.max(axis=0)))
                 means = w.reshape(_PARTS, each, -1).mean(axis=1)
                 log_p[s] = log_f[s] - top - np.log(means.mean(axis=0))
                 others = (means.sum(axis=0) - means) / (_PARTS - 1)  # for the jackknife
-                harmonic = np.logaddexp(harmonic, top + np.log(others + 1e-300) - log_f[s])
+                partial_log_p = log_f[s] - top - np.log(others + 1e-300)
+                harmonic = np.logaddexp(harmonic, -partial_log_p)
+                variances[s] = _squared_error(log_p[s].sum(), partial_log_p.sum(axis=1))
                 effective.append(np.min(w.sum(axis=0) ** 2 / (w**2).sum(axis=0)))
                 if s == len(self._draws) // 20:
                     self._check_time(start, 20 * (time.monotonic() - start), 1.5)
             elpds, elpd = -harmonic.sum(axis=1), -logsumexp(-log_p, axis=0).sum()
-            error = math.hypot(
-                elpds.std() * (_PARTS - 1) ** 0.5, (elpds.mean() - elpd) * (_PARTS - 1)
-            )
+            error = math.sqrt(max(_squared_error(elpd, elpds), variances.mean()))
             if error < _POOL_ERROR and np.quantile(effective, 0.02) > _LEAST_EFFECTIVE:
                 return log_p, error
             if (each := 4 * each) * _PARTS * self._x[: self._count].size > 2**26:
@@ -149,3 +154,9 @@ class Observations:
         raise NormaliserError(
             f"The log likelihood of {self._name!r} cannot be estimated: {reason}."
         )
+
+
+def _squared_error(estimate: float, leaving_one_out: Array) -> float:
+    """Return the jackknife's variance plus its squared bias."""
+    n = len(leaving_one_out) - 1
+    return float(n * leaving_one_out.var() + (n * (leaving_one_out.mean() - estimate)) ** 2)
