@@ -26,16 +26,27 @@ NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 
 @pytest.fixture
 def short_runs(monkeypatch):
-    sample = pm.sample
+    """Cut every fit short, but the first one less so. Yield the list of their posteriors."""
+    sample, posteriors = pm.sample, []
 
     @functools.wraps(sample)
     def short(draws=None, **options):
         options.setdefault("random_seed", 0)
-        return sample(30, **options | {"tune": 30, "chains": 2, "cores": 1, "progressbar": False})
+        n = 30 if posteriors else 120
+        idata = sample(n, **options | {"tune": n, "chains": 2, "cores": 1, "progressbar": False})
+        posteriors.append({name: v.values for name, v in idata["posterior"].data_vars.items()})
+        return idata
 
     monkeypatch.setattr(pm, "sample", short)
-    yield
+    yield posteriors
     plt.close("all")
+
+
+def first_summary(text):
+    """Return the mean and the sd in each row of the first table that has them, by name."""
+    table = re.search(r"^ +mean +sd .*\n(?:edge *\n)?((?:\S.*\d\.\d.*\n)+)", text, re.M)
+    rows = re.findall(r"^(\S.*?) +(-?\d+\.\d+) +(\d+\.\d+)", table[1], re.M) if table else []
+    return {name: (float(mean), float(sd)) for name, mean, sd in rows}
 
 
 def python_blocks(page):
@@ -47,12 +58,24 @@ def python_blocks(page):
 @pytest.mark.pymc6
 @pytest.mark.filterwarnings("ignore:Monte Carlo error could change")
 @oracles.ignore_doubts
-def test_the_manuals_code_runs(page, short_runs, monkeypatch, tmp_path):
+def test_the_manuals_code_gives_what_it_shows(page, short_runs, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), names)
-    assert names["px"] is px
+    assert short_runs
+    for posterior in short_runs:
+        assert any(np.ptp(draws, axis=1).any() for draws in posterior.values())
+
+    shown = first_summary(page.read_text(encoding="utf-8"))
+    if shown:
+        printed = first_summary(capsys.readouterr().out)
+        columns = [c for v in short_runs[0].values() for c in v.reshape(*v.shape[:2], -1).T]
+        ess = min(oracles.ess(column.T.astype(float)) for column in columns if np.ptp(column))
+        for name, (mean, sd) in shown.items():
+            # The page's own run is over ten times as long. Both tables are rounded to 0.01 or less.
+            error = sd * (1.1 / ess) ** 0.5
+            assert abs(printed[name][0] - mean) < oracles.Z_LIMIT * error + 0.01, name
 
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda p: p.name)
@@ -67,6 +90,7 @@ def test_the_manuals_links_lead_somewhere(page):
 def test_a_guide_opens_with_an_example_and_what_it_gives(guide):
     opening = (ROOT / guide).read_text(encoding="utf-8").split("\n## ")[0]
     assert re.search(r"```python.*```text\n[^`].*\.png\)\n\nThis takes about [1-9]", opening, re.S)
+    assert first_summary(opening)
 
 
 def test_the_api_page_lists_every_public_name():
