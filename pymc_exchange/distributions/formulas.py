@@ -32,7 +32,8 @@ class COMPoisson(public.COMPoisson):
 
 def _check_counts(arguments: dict[str, Any]) -> dict[str, Any]:
     """Refuse a response that is no count, before PyMC's wrappers cut off its fraction."""
-    if np.ndim(observed := arguments.get("observed")) == 2:
+    observed = np.asarray(arguments["observed"])
+    if observed.ndim == 2:
         COMPoissonByMean().read_data(observed[:, 0], "The response")
     return arguments
 
