@@ -36,7 +36,7 @@ _NEAR = 4.0
 #: Walks go on until this many refits change no scale much, or for this many in each dimension.
 _SETTLED, _MOST_MOVES = 3, 1000
 #: Tuning strays far, so its draws get only this share of their budget.
-_TUNING_BUDGET = 1 / 16
+TUNING_BUDGET = 1 / 16
 #: A failure is dear, so a stranded chain tries few draws. Between them it makes a trajectory, or
 #: so many short moves, for each dimension and at most.
 _TRIES, _MOVES_BETWEEN, _MOST_BETWEEN = 12, 20, 200
@@ -173,7 +173,7 @@ def _by_curvature(
 def within_reach(rng: Generator, chain: Chain, tuner: Tuner, state: State) -> State:
     """Return a state at which exact draws succeed, and set the budget that tuning will need."""
     posterior, leave = chain.posterior, _way_out(rng, chain, tuner)
-    for chain.budget_share in [_TUNING_BUDGET] * _TRIES + [1.0]:
+    for chain.budget_share in [TUNING_BUDGET] * _TRIES + [1.0]:
         try:
             for k in set(posterior.normalised) - tuner.computed.ratios:
                 chain.simulators[k].draw(rng, state.params[k], state.data[k])

@@ -9,6 +9,7 @@ import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_exchange.errors import ExactSamplingError, warn
+from pymc_exchange.families.points.strauss import StraussFamily
 from pymc_exchange.families.rounding import ROUNDING, rounding_matters
 from pymc_exchange.guards.callers import is_worker
 from pymc_exchange.posterior.chain import Chain
@@ -41,6 +42,16 @@ def _announce(message: str) -> SamplerWarning:
         return _Relay(WarningType.BAD_PARAMS, message, "error")
     warn(message)
     return SamplerWarning(WarningType.BAD_PARAMS, message, "error")
+
+
+def highest_gamma(posterior: Posterior, state: State) -> float:
+    """Return the highest gamma of any Strauss term, or 0. A trace does not say which that is."""
+    gammas = (
+        float(params[1])
+        for term, params in zip(posterior.terms, state.params, strict=True)
+        if isinstance(term.family, StraussFamily)
+    )
+    return max(gammas, default=0.0)
 
 
 @dataclass

@@ -10,7 +10,8 @@ import xarray as xr
 
 from pymc_exchange.adaptation.approximation import Doubt, effect, list_doubts
 from pymc_exchange.contract.incidents import DIVERGENCE
-from pymc_exchange.data.traces import group, statistics
+from pymc_exchange.data.traces import group, statistics, was_approximate
+from pymc_exchange.diagnostics.groups import split_problem
 from pymc_exchange.families.rounding import ROUNDING
 from pymc_exchange.types import Array, Trace
 
@@ -21,6 +22,10 @@ _STUCK_BELOW, _STUCK_FOR = 0.02, 40
 _FIELD_SIZE = 50
 #: ArviZ takes about a millisecond for an entry, so past the first it gets only the slowest few.
 _MANY_ENTRIES, _SLOWEST = 2000, 100
+#: A Strauss gamma is piled against 1 if its mean is above the first, and within so many sds of 1.
+_HIGH_GAMMA, _PILED = 0.75, 2.0
+#: What our steps, PyMC's NUTS and nutpie call the acceptance.
+_ACCEPTANCES = "exchange_accept", "acceptance_rate", "mean_tree_accept"
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +42,7 @@ class Diagnosis:
         Each variable's lowest bulk ESS and highest R-hat. Past 2,000 entries, they are taken over
         the few hundred whose batch means differ most.
     acceptance : float
-        The mean of min(1, a).
+        The mean of min(1, a): of the exchange steps, or else of NUTS; NaN with neither.
     failed_draws : int
         Exact draws that failed after tuning.
     ess_per_exact_draw : float
@@ -96,17 +101,20 @@ class Diagnosis:
             ),
             "",
         ]
-        lines += [textwrap.fill(f"- {p}", 88, subsequent_indent="  ") for p in self.problems]
+        for problem in self.problems:
+            text, *code = problem.split("\n")
+            lines.append(textwrap.fill(f"- {text}", 88, subsequent_indent="  "))
+            lines += [f"      {line}" for line in code]
         return "\n".join(lines if self.problems else [*lines, "No problems found."])
 
 
 def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
-    """Check a trace made with `ExchangeStep`, `SAVMStep` or `MAVMStep`.
+    """Check the trace of any model of this package, whichever steps made it.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        What ``pm.sample`` returned.
+        What ``pm.sample``, or Bambi's ``fit``, returned.
     var_names : list of str, optional
         The variables to check. By default all but large fields and their missing cells.
 
@@ -129,12 +137,11 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
     cure = "Pass what pm.sample returned."
     posterior, _ = group(idata, "posterior", cure), group(idata, "sample_stats", cure)
     stats = statistics(idata)
-    if "exchange_accept" not in stats:
+    is_by_our_steps = bool({"exchange_accept", "field_changed"} & stats.keys())
+    if not (is_by_our_steps or ("observed_data" in idata and len(idata["observed_data"]))):
         raise ValueError(
-            "The trace has no exchange_accept statistic, so no ExchangeStep, SAVMStep or MAVMStep "
-            "made it. With tractable=True that is as it should be: the trace is NUTS's, and "
-            "ArviZ's az.summary checks it. In the callable form, pass the step to pm.sample, or it "
-            "samples the prior."
+            "The trace holds no observed data, and no step of this package made it. In the "
+            "callable form, pass the step to pm.sample, or it samples the prior."
         )
     if unknown := [name for name in var_names or [] if name not in posterior]:
         raise ValueError(f"var_names holds {unknown}. Choose from {list(posterior.data_vars)}.")
@@ -149,23 +156,35 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
         elif varying := _convergence(draws):
             ess[name], r_hat[name] = varying
 
-    accept = stats["exchange_accept"].values
-    failed = int(np.maximum(stats["exchange_failed"], stats.get("exchange_failures", 0)).sum())
-    exact, made = bool(stats["exchange_exact"].all()), int(stats["exchange_draws"].sum())
-    problems = _mixing_problems(ess, r_hat, accept, _slow_cure(posterior, stats))
+    def total(name: str) -> int:
+        return int(np.sum(stats.get(name, 0)))
+
+    failed, made = (
+        max(total("exchange_failed"), total("exchange_failures")),
+        total("exchange_draws"),
+    )
+    exact = not was_approximate(idata)
+    problems = _mode_problems(posterior, stats, [n for n in r_hat if r_hat[n] > _R_HAT])
+    problems += _mixing_problems(ess, r_hat, posterior.sizes["chain"], _slow_cure(posterior, stats))
+    if "exchange_accept" in stats:
+        problems += _acceptance_problems(stats["exchange_accept"].values)
+    if "exchange_gamma" in stats:
+        problems += _gamma_problems(stats["exchange_gamma"].values)
     # A trace does not say which of its variables are free, so the step counts those that stay put.
     if "exchange_unmoved" in stats:
         is_stuck = bool((stats["exchange_unmoved"].values[:, -1] > 0).all())
         names = [name for name, _ in unmoved if is_stuck]
-    else:
+    elif "exchange_accept" in stats:
         names = [name for name, is_whole in unmoved if is_whole]
+    else:  # NUTS moves all its variables or none.
+        names = []
     if names:
         problems.append(
             f"{', '.join(names)} never moved, in some or all entries. Unless the data leaves no "
             "doubt of the value, no proposal can change it: look for a constraint that ties "
             "entries together, and write the model without it or give a proposal that keeps it."
         )
-    if "exchange_rounding" in stats and stats["exchange_rounding"].any():
+    if total("exchange_rounding"):
         problems.append(ROUNDING)
     if failed:
         problems.append(
@@ -182,16 +201,16 @@ def diagnose(idata: Trace, *, var_names: list[str] | None = None) -> Diagnosis:
             "The run is approximate. Double approximate= and sample again; trust the result only "
             "if it moves by no more than its Monte Carlo error. Or give approximate='auto'."
         )
-    if "exchange_divergences" in stats and (count := int(stats["exchange_divergences"].sum())):
+    if count := total("exchange_divergences"):
         problems.append(f"{DIVERGENCE} In all, {count} did.")
-    if "diverging" in stats and (divergences := int(stats["diverging"].sum())):
+    if divergences := total("diverging"):
         problems.append(f"NUTS had {divergences} divergences. Raise its target_accept.")
     efficiency = min(ess.values(), default=0.0) / made if made else np.nan
     return Diagnosis(
         tuple(problems),
         ess,
         r_hat,
-        float(accept.mean()),
+        next((float(stats[name].mean()) for name in _ACCEPTANCES if name in stats), np.nan),
         failed,
         efficiency,
         exact,
@@ -208,10 +227,16 @@ def _is_field(name: str, posterior: xr.Dataset, stats: dict[str, xr.DataArray]) 
     imputed = [str(n) for n in posterior if str(n).endswith("_unobserved")]
     if name in imputed or f"{name}_unobserved" in imputed or draws.min() < 0 or draws.max() > 1:
         return True
-    cells = sum(posterior[n].dtype.kind != "f" for n in imputed)
-    has_hidden_field = "field_changed" in stats and stats["field_changed"].sizes["step"] > cells
     has_slab = any(v.dtype.kind == "f" and v.shape == draws.shape for v in posterior.values())
-    return has_hidden_field and not has_slab
+    return _has_hidden_field(posterior, stats) and not has_slab
+
+
+def _has_hidden_field(posterior: xr.Dataset, stats: dict[str, xr.DataArray]) -> bool:
+    """Return whether there are more field steps than variables of missing cells."""
+    cells = sum(
+        str(n).endswith("_unobserved") and v.dtype.kind != "f" for n, v in posterior.items()
+    )
+    return "field_changed" in stats and stats["field_changed"].sizes["step"] > cells
 
 
 def _convergence(draws: Array) -> tuple[float, float] | None:
@@ -253,8 +278,37 @@ def _slow_cure(posterior: xr.Dataset, stats: dict[str, xr.DataArray]) -> str:
     return " Or raise updates_per_draw." if is_thin else ""
 
 
+def _mode_problems(
+    posterior: xr.Dataset, stats: dict[str, xr.DataArray], names: list[str]
+) -> list[str]:
+    """Report chains that split in these variables, or else a mode that no chain reached."""
+    is_callable = bool(np.any(stats.get("exchange_callables", False)))
+    can_weigh = not (is_callable or _has_hidden_field(posterior, stats))
+    variables = {name: posterior[name].values for name in names}
+    if split := split_problem(variables, posterior["chain"].values.tolist(), can_weigh):
+        return [split]
+    if "exchange_unvisited" in stats and stats["exchange_unvisited"][:, -1].any("step").all():
+        return [
+            "Tuning found another mode, which may hold much of the posterior's mass, and no chain "
+            "went there. Sample more chains, without initvals: they then start in either mode, "
+            "and this report says how to weigh them."
+        ]
+    return []
+
+
+def _gamma_problems(gammas: Array) -> list[str]:
+    means, sds = gammas.mean(axis=(0, 1)), gammas.std(axis=(0, 1))
+    if not ((means > _HIGH_GAMMA) & (1 - means < _PILED * sds)).any():
+        return []
+    return [
+        "A Strauss gamma is piled against 1, its limit, so the pattern shows no repulsion at this "
+        "radius. It may be clustered, which no Strauss process can describe: check it with "
+        "px.plot_pattern, and if so give beta a trend, or fit a cluster or Cox process."
+    ]
+
+
 def _mixing_problems(
-    ess: dict[str, float], r_hat: dict[str, float], accept: Array, slow_cure: str
+    ess: dict[str, float], r_hat: dict[str, float], chains: int, slow_cure: str
 ) -> list[str]:
     problems = []
     if not ess:
@@ -264,11 +318,16 @@ def _mixing_problems(
             f"R-hat is above {_R_HAT} for {', '.join(names)}: the chains disagree. Raise tune and "
             "draws, and look at az.plot_trace for separate modes." + slow_cure
         )
-    least = _ESS_PER_CHAIN * len(accept)
+    least = _ESS_PER_CHAIN * chains
     if names := [name for name, value in ess.items() if not value >= least]:
         problems.append(
             f"Bulk ESS is below {least} for {', '.join(names)}. Raise draws.{slow_cure}"
         )
+    return problems
+
+
+def _acceptance_problems(accept: Array) -> list[str]:
+    problems = []
     if (longest := _longest_run(accept < _STUCK_BELOW)) >= _STUCK_FOR:
         problems.append(
             f"A chain was stuck for {longest} draws in a row. Tune for longer. With SAVM or MAVM, "

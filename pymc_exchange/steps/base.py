@@ -14,16 +14,18 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator
 
 from pymc_exchange.adaptation.approximation import Approximation, list_doubts
+from pymc_exchange.adaptation.modes import choose_mode, unvisited
 from pymc_exchange.adaptation.schedule import Kind
 from pymc_exchange.adaptation.tuner import Move, Tuner
 from pymc_exchange.adaptation.warm_up import warm_up, within_reach
 from pymc_exchange.contract.arguments import Callables, Variables, read_posterior, read_settings
-from pymc_exchange.contract.incidents import Incidents
+from pymc_exchange.contract.incidents import Incidents, highest_gamma
 from pymc_exchange.contract.step import PosteriorStep, Statistics
 from pymc_exchange.errors import ExactSamplingError, interruptible
 from pymc_exchange.families.simulator import Workload
 from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import State
+from pymc_exchange.proposals.base import Metric
 from pymc_exchange.steps.bridge import log_exchange_ratio
 from pymc_exchange.types import Approximate, Array, CompileOptions, Data, Params, Point
 
@@ -38,6 +40,7 @@ class NormaliserStepState(StepMethodState):
     learnt: list[Any] | None  #: by each term's simulator
     incidents: Incidents
     approximation: Approximation
+    other_modes: list[Metric]  #: those that tuning found to matter, until a stored draw visits them
 
 
 class NormaliserStep(PosteriorStep):
@@ -55,6 +58,8 @@ class NormaliserStep(PosteriorStep):
         "exchange_updates": (np.int64, []),
         "exchange_callables": (bool, []),
         "exchange_checksum": (np.float64, []),
+        "exchange_unvisited": (np.int64, []),
+        "exchange_gamma": (np.float64, []),
     } | Incidents.STATISTICS
     _state_class = NormaliserStepState
     _keeps_weight = False
@@ -100,6 +105,7 @@ class NormaliserStep(PosteriorStep):
         self.tuner: Tuner | None = None
         self._chain: Chain | None = None
         self.incidents, self.approximation = Incidents(self._on_failure, draws), Approximation()
+        self.other_modes: list[Metric] = []
 
     @property
     def learnt(self) -> list[Any] | None:
@@ -132,6 +138,7 @@ class NormaliserStep(PosteriorStep):
                 stats = self.incidents.while_tuning(chain, state)
             else:
                 stats = self.incidents.report(self.rng, chain, state, point)
+                self.other_modes = unvisited(self.other_modes, state.z)
         effort = chain.effort
         stats = stats | {
             "exchange_accept": accepted / updates,
@@ -145,6 +152,8 @@ class NormaliserStep(PosteriorStep):
             "exchange_updates": updates,
             "exchange_callables": not posterior.terms[-1].is_in_model,
             "exchange_checksum": posterior.checksum(state),
+            "exchange_unvisited": len(self.other_modes),
+            "exchange_gamma": highest_gamma(posterior, state),
         }
         effort.draws = effort.work = 0
         return point, [stats]
@@ -209,6 +218,7 @@ class NormaliserStep(PosteriorStep):
             chain = self._chain = Chain(self._posterior, self._gradient, state.data)
             tuner, near = warm_up(rng, chain, self._settings, state)
             if self.tune:  # Otherwise the chain starts where it was put.
+                near, self.other_modes = choose_mode(rng, chain, tuner, state, near)
                 state = within_reach(rng, chain, tuner, near)
         if self.tune:
             self.approximation.learn(rng, chain, state, tuner.estimate.metric)

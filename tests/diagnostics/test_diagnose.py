@@ -108,3 +108,70 @@ def test_forgetting_the_step_in_the_callable_form_is_caught():
         idata = oracles.sample(10, tune=10, step=pm.Slice())
     with pytest.raises(ValueError, match=r"samples the prior|sample_stats"):
         px.diagnose(idata)
+
+
+def with_posterior(healthy, draws, **stats):
+    """Return a trace of one variable, whose statistics are a healthy run's but for those given."""
+    dims, places = ("chain", "draw"), {"chain": 10 + np.arange(len(draws))}
+    stats = {
+        name: (dims, np.resize(values.values, draws.shape))
+        for name, values in healthy["sample_stats"].items()
+    } | {name: (dims, np.broadcast_to(values, draws.shape)) for name, values in stats.items()}
+    return {
+        "posterior": xarray.Dataset({"x": (dims, draws)}, places),
+        "sample_stats": xarray.Dataset(stats, places),
+    }
+
+
+def test_chains_in_separate_modes_are_named_by_their_labels(healthy):
+    noise = np.random.default_rng(0).normal(size=(4, 1000))
+    split = noise + np.array([[0], [6], [0], [-6]])
+    assert "for group in [[10, 12], [11], [13]]]" in str(
+        px.diagnose(with_posterior(healthy, split))
+    )
+    by_callables = str(px.diagnose(with_posterior(healthy, split, exchange_callables=True)))
+    assert "[10, 12] and [11] and [13]" in by_callables and "for group in" not in by_callables
+    for unsettled in (
+        noise + np.arange(4)[:, None],
+        1e-3 * noise.cumsum(1).cumsum(1) + 1e3 * np.arange(4)[:, None],
+    ):
+        report = px.diagnose(with_posterior(healthy, unsettled))
+        assert not report.ok and "groups" not in str(report)
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "is_piled"),
+    [(30, 1, True), (30, 2, True), (300, 20, False), (1, 1, False), (2, 8, False)],
+)
+def test_only_a_gamma_that_is_piled_against_1_is_reported(healthy, a, b, is_piled):
+    gamma = np.random.default_rng(0).beta(a, b, (2, 1000))
+    report = px.diagnose(with_posterior(healthy, gamma, exchange_gamma=gamma))
+    assert ("piled against 1" in str(report)) == is_piled
+
+
+@pytest.mark.slow
+def test_the_clustered_redwoods_get_a_word(data_dir):
+    points = np.loadtxt(data_dir / "redwood.csv", delimiter=",", skiprows=1)
+    with pm.Model():
+        beta, gamma = (
+            pm.Uniform("beta", 20, 150),
+            pm.Deterministic("g", 1 - pm.Uniform("repulsion")),
+        )
+        px.Strauss("y", beta, gamma, radius=0.05, window=((0, 1), (-1, 0)), observed=points)
+        idata = oracles.sample(150, tune=100)
+    assert np.array_equal(idata["sample_stats"]["exchange_gamma"], idata["posterior"]["g"])
+    assert "may be clustered" in px.diagnose(idata).problems[-1]
+
+
+@pytest.mark.slow
+def test_a_tractable_fit_by_nuts_is_checked():
+    with pm.Model():
+        px.COMPoisson("y", pm.Gamma("mu", 2, 1), 2.0, tractable=True, observed=[2, 3, 1, 2, 2])
+        idata = oracles.sample(nuts_sampler="pymc")
+    report = px.diagnose(idata)
+    assert report.ok and report.exact and report.failed_draws == 0
+    assert report.ess["mu"] == pytest.approx(float(az.ess(idata)["mu"]))
+    assert report.acceptance == pytest.approx(
+        float(idata["sample_stats"]["acceptance_rate"].mean())
+    )
+    assert "ESS is below" in str(px.diagnose(idata.sel(draw=slice(20))))
