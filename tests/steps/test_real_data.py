@@ -172,15 +172,25 @@ def test_swedish_pines_approximately(data_dir):
 
 
 def test_the_pines_radius_moves_between_its_two_modes(data_dir):
-    """Few pairs are closer than 7, and again than 9.7. Exact draws do not reach the second."""
+    """Few pairs are closer than 7, and again than 9.7. Exact draws do not reach the second.
+
+    The right answers are a grid's, with log Z from integrating a separate sampler's mean count over
+    beta. Their standard errors are under 0.01 for the share, and 0.03 sd for the means.
+    """
     points = pd.read_csv(data_dir / "swedish_pines.csv")
     with pm.Model():
         priors = pm.Uniform("beta", 0, 0.05), pm.Uniform("gamma", 0, 1)
         shape = PINES | {"radius": pm.Uniform("radius", 1, 15)}
         px.Strauss("y", *priors, observed=points, approximate="auto", **shape)
-        is_wide = oracles.sample(400, tune=200)["posterior"]["radius"].values > 8.25
+        posterior = oracles.sample(400, tune=200)["posterior"]
+    is_wide = posterior["radius"].values > 8.25
     assert (np.count_nonzero(np.diff(is_wide), axis=1) > 10).all()
-    oracles.assert_same_mean(is_wide[:1], is_wide[1:])
+    oracles.assert_posterior(is_wide, 0.50, slack=0.04, least_ess=30)
+    right = {"beta": (0.0203, 0.0304), "gamma": (0.276, 0.377), "radius": (7.23, 9.435)}
+    for name, means in right.items():
+        for is_inside, mean in zip((~is_wide, is_wide), means, strict=True):
+            errors = is_inside * (posterior[name].values - mean)
+            oracles.assert_posterior(errors, 0.0, slack=0.04, least_ess=60)
 
 
 def test_swedish_pines_exactly(data_dir):
@@ -192,9 +202,8 @@ def test_swedish_pines_exactly(data_dir):
     assert not idata["sample_stats"]["exchange_failed"].any()
 
 
-@oracles.ignore_doubts
 def test_florentine_marriages_by_callables_alone(data_dir):
-
+    """The right answer is a grid's, with Z summed exactly by recursion over the nodes' degrees."""
     ties = pd.read_csv(data_dir / "florentine_marriage.csv", index_col=0).values
 
     def log_density(x, t):
@@ -208,6 +217,10 @@ def test_florentine_marriages_by_callables_alone(data_dir):
             if i != j:
                 stars = x[i].sum() + x[j].sum() - 2 * x[i, j]
                 x[i, j] = x[j, i] = noise[k] < t[0] + t[1] * stars
+            elif i == 0 and noise[k] < (120 - x.sum()) * (t[0] + 14 * t[1]):
+                for a in range(16):  # The complement crosses to the mode of nearly full graphs.
+                    for b in range(16):
+                        x[a, b] = a != b and not x[a, b]
         return x
 
     with pm.Model():
@@ -219,7 +232,7 @@ def test_florentine_marriages_by_callables_alone(data_dir):
             approximate=5,
         )
         idata = oracles.sample(500, tune=500, step=step)
-    check(idata, {"t": [(-1.16, 0.86), (-0.11, 0.18)]}, slack=0.3)
+    check(idata, {"t": [(-1.106, 0.848), (-0.1195, 0.1766)]})
 
 
 def reference(data_dir, name):
