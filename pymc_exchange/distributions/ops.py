@@ -190,8 +190,9 @@ def _draw_by_seed(fgraph: FunctionGraph, node: Apply) -> dict[Variable, Variable
 
 def _data_beside(coding: Coding) -> TensorVariable | None:
     """Return the data, or its seen cells, that the model being drawn holds for this variable."""
-    model = model_being_drawn()
-    for rv in model.observed_RVs if model else ():
+    if (model := model_being_drawn()) is None:
+        return None
+    for rv in model.observed_RVs:
         node = rv.owner
         if isinstance(node.op, PartialObservedRV) and rv is node.outputs[0]:
             node = node.inputs[0].owner
