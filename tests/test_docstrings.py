@@ -8,6 +8,7 @@ import pytest
 import pymc_exchange as px
 
 
+@pytest.mark.interpreted
 @pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.parametrize("name", px.__all__)

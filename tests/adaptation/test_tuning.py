@@ -289,6 +289,7 @@ def test_hopeless_proposals_cause_no_failed_draws():
         assert not oracles.sample(500, tune=500)["sample_stats"]["exchange_failed"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tune", [20, 100])
 def test_a_steep_pseudo_posterior_does_not_stall_a_chain_after_a_failure(monkeypatch, tune):
     """As on a large hidden field, which gets no warm-up."""

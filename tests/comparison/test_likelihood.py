@@ -35,6 +35,7 @@ def conditionals(log_f, y, values):
     return result
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_leaving_each_site_out():
     def log_evidence(y):
         statistics = [oracles.ising_log_f(GRID, STATES, *unit) for unit in np.eye(2)]

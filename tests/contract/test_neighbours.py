@@ -89,6 +89,7 @@ MODELS = {
 }
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 def test_a_computed_gradient_in_single_precision(make):
     found = []

@@ -12,7 +12,10 @@ import pymc_exchange as px
 from pymc_exchange.families.fields.enumeration import Enumeration
 from tests import oracles
 
-pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
+pytestmark = [
+    pytest.mark.compiled,
+    pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers"),
+]
 
 
 @contextmanager

@@ -35,6 +35,7 @@ def test_the_slope_of_a_known_slip_matches_its_closed_form():
     assert abs(check.slope - (1 - 1 / 16) / (1 - 1 / 4)) < 4 * check.slope_error
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_calibrated():
     rng = np.random.default_rng(2)
     checks = [check_sampler(normal, draw_normal, 1, 3, rng=rng, draws=400) for _ in range(300)]

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarni
 PAIR, QUICK = px.complete(2), {"mode": "FAST_COMPILE"}
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("tractable", [False, True])
 @pytest.mark.parametrize(
     ("make", "right"),

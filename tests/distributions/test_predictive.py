@@ -6,7 +6,7 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import FIELD, GAUSSIAN, GRID, ising_model
 
-pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode")
+pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("error:Numba will use object mode")]
 WINDOW = {"radius": 0.1, "window": ((0, 1), (0, 1))}
 
 

@@ -101,6 +101,7 @@ def test_a_hidden_ising_field():
     assert np.isfinite(idata["log_likelihood"]["seen"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["by site", "of the sum", "with NaN outside"])
 def test_a_hidden_potts_field(likelihood):
     states, seen = oracles.all_states(7, range(3)), np.linspace(0, 2, 7)

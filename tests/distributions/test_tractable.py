@@ -13,6 +13,7 @@ from tests import oracles
 from tests.models import FIELD, GRID, assert_ising_posterior, ising_model
 
 pytestmark = [
+    pytest.mark.compiled,
     pytest.mark.pymc6,
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
     pytest.mark.filterwarnings("error:Numba will use object mode"),

@@ -74,6 +74,8 @@ def test_sampler_and_transition_match_the_density(case):
     assert result.slope_error < 0.08
 
 
+@pytest.mark.slow
+@pytest.mark.pymc6
 @pytest.mark.parametrize("bridges", [1, 5])
 def test_a_bridge_estimates_the_same_ratio_as_no_bridge(case, bridges):
     family, a, b = case

@@ -8,7 +8,10 @@ import pytest
 import pymc_exchange as px
 from tests import oracles
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.compiled,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 
 def test_missing_cells_that_are_then_observed_stay_in_the_likelihood():

@@ -12,6 +12,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.models import FIELD, GAUSSIAN, GRID, ising_model
 
+pytestmark = pytest.mark.compiled
+
 WRONG_TOOLS = {
     "NUTS": lambda: oracles.sample(5, step=pm.NUTS()),
     "Metropolis": lambda: oracles.sample(5, step=pm.Metropolis()),

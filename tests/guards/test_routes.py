@@ -90,6 +90,9 @@ def outcome(model, tractable):
     return value, pm.sample_prior_predictive(5, **options)["prior_predictive"]["y"].values
 
 
+@pytest.mark.slow
+@pytest.mark.both_lines
+@pytest.mark.interpreted
 @settings(max_examples=120)
 @given(
     st.sampled_from(list(FAMILIES)),

@@ -82,6 +82,7 @@ def test_a_hidden_field_is_sampled_beside_the_trajectories():
     assert_weighted(idata["posterior"]["theta"], PRIOR, log_weights)
 
 
+@pytest.mark.slow
 def test_given_bridges_are_used_in_place_of_it(trajectories_alone):
     with network():
         idata = oracles.sample(600, tune=200, step=px.ExchangeStep(bridges=20))

@@ -60,6 +60,7 @@ def test_two_labels_are_ising_with_twice_the_coupling():
     assert oracles.p_value(oracles.state_index(2 * labels - 1, 8), right) > oracles.P_LIMIT
 
 
+@pytest.mark.slow
 def test_the_transition_satisfies_detailed_balance():
     graph, h, rng = px.lattice(3), [0.3, 0.0, -0.2], np.random.default_rng(4)
     family, states = px.PottsFamily(graph, 3), oracles.all_states(3, range(3))
