@@ -1,11 +1,16 @@
 # Each target makes a virtual environment if there is none.
 PYTHON ?= python3
 VENV ?= .venv
-# Further arguments for pip, such as 'pymc<6', and for pytest.
+# Further arguments for the installer, such as 'pymc<6', and for pytest.
 PIP_ARGS ?=
 PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist worksteal
 BIN := $(VENV)/bin
+# uv installs in seconds. It does not read pip's settings: for those, give INSTALL='.venv/bin/pip install'.
+UV ?= $(BIN)/uv
+INSTALL ?= $(UV) pip install --python $(BIN)/python
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# The installer writes no bytecode, so imports have to keep theirs.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint bench docs guides notebooks
 
@@ -13,7 +18,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(ONE_THREAD) $(BIN)/python -m pytest -m 'not slow' $(PYTEST_ARGS)
+	$(ONE_THREAD) $(BIN)/python -m pytest -m 'not slow' --compile none $(PYTEST_ARGS)
 
 test-all: $(VENV)/.has-test
 	$(ONE_THREAD) $(BIN)/python -m pytest $(PYTEST_ARGS)
@@ -43,6 +48,10 @@ notebooks: $(VENV)/.has-test
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter core,$*),,[$*])' $(PIP_ARGS)
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+
+# With PyTensor named first, uv takes its newest release, and not an older one that allows a newer numba.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python $(filter $(BIN)/uv,$(UV))
+	$(INSTALL) --quiet pytensor --editable '.$(if $(filter core,$*),,[$*])' $(PIP_ARGS)
 	touch $@
