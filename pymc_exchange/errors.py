@@ -90,6 +90,6 @@ def announce_approximation(what: str, transitions: int | str) -> None:
     if transitions == "auto":
         count, advice = "some", "Their number is chosen so that they forget it, and is checked."
     logging.getLogger("pymc_exchange").warning(
-        "%s is approximate: %s transitions, started at any data, stand in for each exact draw. %s",
+        "%s is approximate: %s transitions, started at any data, replace each exact draw. %s",
         *(what, count, advice),
     )

@@ -18,7 +18,7 @@ Parameter: TypeAlias = float | Array
 Params: TypeAlias = tuple[Any, ...]
 #: A data set in a family's own form: an array, or any object for a user's callables.
 Data: TypeAlias = Any
-#: The transitions that stand in for an exact draw, if any do.
+#: The transitions that replace an exact draw, if any do.
 Approximate: TypeAlias = int | Literal["auto"] | None
 Size = tuple[int, ...]
 #: The values of a model's value variables, by name.

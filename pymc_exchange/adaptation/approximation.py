@@ -88,7 +88,8 @@ class Approximation:
     def freeze(self, rng: Generator, chain: Chain, state: State, metric: Metric) -> None:
         """Probe each approximate term once more, and give the verdict."""
         for k in chain.posterior.normalised:
-            if not (term := chain.posterior.terms[k]).approximate:
+            term = chain.posterior.terms[k]
+            if not term.approximate:
                 continue
             self._probe(rng, chain, k, state, metric)
             n, probes = chain.simulators[k].approximate, self.probes[k]

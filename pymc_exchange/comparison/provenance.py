@@ -68,7 +68,8 @@ def _checksum(model: pm.Model) -> Callable[[Point], float]:
         total = 0.0
         for term, natural in zip(terms, naturals, strict=True):
             family, data = term.family, term.data(point)
-            if family.domain_problem(params := term.theta(natural(point), data)):
+            params = term.theta(natural(point), data)
+            if family.domain_problem(params):
                 return np.nan
             total += term.checksum(family.summarise(data, params), params)
         return total

@@ -7,7 +7,7 @@ from pymc_exchange.compiled.random import Word
 from pymc_exchange.compiled.vectors import as_floats, as_ints, to_floats, where
 
 #: Adding this rounds a single to a whole number, which it leaves in the lowest bits.
-_ROUNDER = 1.5 * 2**23
+ROUNDER = 1.5 * 2**23
 #: The bits of the square root of 1/2.
 _ROOT_HALF = 0x3F3504F3
 
@@ -18,18 +18,24 @@ def larger(a: Word, b: Word) -> Word:
 
 
 @inline
+def times_power_of_two(x: Word, rounded: Word) -> Word:
+    """Return x times 2^n, where `rounded` is n + `ROUNDER`."""
+    return as_floats(as_ints(x) + (as_ints(rounded) << 23))
+
+
+@inline
 def exp(x: Word) -> Word:
-    """The argument must lie within 80 of 0."""
-    rounded = x * (1 / math.log(2)) + _ROUNDER
-    r = (rounded - _ROUNDER) * -math.log(2) + x
+    """Return e^x, for x within 80 of 0."""
+    rounded = x * (1 / math.log(2)) + ROUNDER
+    r = (rounded - ROUNDER) * -math.log(2) + x
     square = r * r
     high = (square * (1 / 720) + (r * (1 / 120) + 1 / 24)) * square + (r * (1 / 6) + 0.5)
-    return as_floats(as_ints(high * square + (r + 1.0)) + (as_ints(rounded) << 23))
+    return times_power_of_two(high * square + (r + 1.0), rounded)
 
 
 @inline
 def log(x: Word) -> Word:
-    """The argument must be at least 1."""
+    """Return log x, for x of at least 1."""
     exponent = (as_ints(x) - _ROOT_HALF) >> 23
     rest = as_floats(as_ints(x) - (exponent << 23))
     r = (rest - 1.0) / (rest + 1.0)

@@ -47,6 +47,6 @@ def choose(totals: Array, u: float) -> int:
     wanted, first, length = u * totals[len(totals) - 1], 0, len(totals)
     while length > 1:  # This bisects without a branch.
         half = length >> 1
-        first += half * (totals[np.uint64(first + half - 1)] < wanted)
+        first += half if totals[np.uint64(first + half - 1)] < wanted else 0
         length -= half
     return first

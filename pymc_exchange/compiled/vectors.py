@@ -137,7 +137,10 @@ def _count_from(_: object, first: Integer) -> Typed:
 
 
 def _conversion(instruction: _Instruction, to: Vector | None) -> Callable[[Word], Word]:
-    """Without a type to convert to, the lanes' width is halved."""
+    """Return an intrinsic that converts each lane.
+
+    Without a type to convert to, the lanes' width is halved.
+    """
 
     @intrinsic
     def convert(_: object, vector: Vector) -> Typed:

@@ -110,8 +110,9 @@ def read_posterior(
     posterior, gradient = compile_posterior(model, value_vars, terms, point, compile_kwargs), None
     is_large = len(posterior.layout.continuous) >= _LEAST_FOR_GRADIENT
     if may_use_gradient and is_large and not posterior.integer_params():
-        with np.errstate(all="ignore"):
-            start_problem(posterior, point)  # A first call shows whether a density is PyTensor's.
+        if any(term.family.user_functions for term in terms):
+            with np.errstate(all="ignore"):  # A first call shows whether a density is PyTensor's.
+                start_problem(posterior, point)
         gradient = compile_gradient(model, posterior, point, compile_kwargs)
     return posterior, gradient, point
 
@@ -192,9 +193,8 @@ def check_auxiliary_density(
             f"{[model.values_to_rvs[v].name for v in outside]} is outside vars. Add it to "
             "vars, or use theta_hat."
         )
-    if (
-        natural := posterior.natural_params(point := model.initial_point(random_seed=0))
-    ) is not None:
+    point = model.initial_point(random_seed=0)
+    if (natural := posterior.natural_params(point)) is not None:
         value = trial_call("auxiliary_density", density, terms[0].data(point), *natural[0])
         if np.ndim(value) != 0 or not value < np.inf:
             raise ValueError(

@@ -49,7 +49,8 @@ def _misfit(posterior: Posterior, point: Point, all_params: list[Params]) -> str
     """Say which term's parameters or data are impossible, if any are."""
     for term, natural in zip(posterior.terms, all_params, strict=True):
         family, data = term.family, term.data(point)
-        if problem := family.domain_problem(params := term.theta(natural, data)):
+        params = term.theta(natural, data)
+        if problem := family.domain_problem(params):
             return f"The parameters do not suit {term.name!r}. {problem}"
         if family.user_functions:
             try_log_density(family.user_functions, data, params, "the observed data")
@@ -72,7 +73,8 @@ def _nearby(posterior: Posterior, point: Point) -> Iterator[tuple[Point, list[Pa
         z = posterior.layout.flatten({**point, name: point[name] + change})
         for index, states in posterior.layout.discrete.items():
             z[index] = z[index] if states is None else np.clip(z[index], states[0], states[-1])
-        if all_params := posterior.natural_params(there := point | posterior.layout.split(z)):
+        there = point | posterior.layout.split(z)
+        if all_params := posterior.natural_params(there):
             yield there, all_params
 
 
@@ -99,7 +101,10 @@ def bad_covariate(tensors: list[TensorVariable], *areas: Array | None) -> str | 
             for area in areas:
                 if area is not None and (outside := cells_outside(values.shape, area)) is not None:
                     values = np.where(outside, 0, values)
-            if values.dtype.kind == "f" and values.size > 1 and (bad := is_bad(values)).any():
+            if values.dtype.kind != "f" or values.size < 2:
+                continue
+            bad = is_bad(values)
+            if bad.any():
                 return (
                     f"A covariate{f', {root.name!r},' if root.name else ''} of shape {bad.shape} "
                     f"has {kind} data: {bad.sum()} of its values, the first "

@@ -162,7 +162,8 @@ class PosteriorStep(Step):
 
     def callable_densities(self, point: Point) -> list[float]:
         """Return the callable form's log f near a point, to tell whether two steps share it."""
-        if (term := self._posterior.terms[-1]).is_in_model:
+        term = self._posterior.terms[-1]
+        if term.is_in_model:
             return []
         nudged = {name: x + 0.01 if x.dtype.kind == "f" else x for name, x in point.items()}
         found = filter(None, map(self._posterior.natural_params, (point, nudged)))

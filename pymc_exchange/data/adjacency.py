@@ -28,7 +28,10 @@ class Adjacency(NamedTuple):
 
 
 def read_adjacency(graph: GraphLike) -> Adjacency:
-    """A package whose object has arrived has been imported, so none is imported here."""
+    """Read the edges and sites of another package's graph, or of a matrix.
+
+    A package whose object has arrived has been imported, so none is imported here.
+    """
     networkx, libpysal = sys.modules.get("networkx"), sys.modules.get("libpysal")
     if networkx and isinstance(graph, networkx.Graph):
         return _from_networkx(graph)
@@ -69,7 +72,8 @@ def check_size(sites: int, edges: int) -> None:
             "Crop or coarsen the data."
         )
     try:
-        np.empty(needed := _SITE_BYTES * sites + _EDGE_BYTES * edges, np.uint8)  # never touched
+        needed = _SITE_BYTES * sites + _EDGE_BYTES * edges
+        np.empty(needed, np.uint8)  # never touched
     except MemoryError:
         raise ValueError(
             f"The graph is too large for this machine's memory: {sites:,} sites and up to "
@@ -138,7 +142,8 @@ def _from_matrix(matrix: Any) -> Adjacency:
     check_size(matrix.shape[0], 0)
     names, links = _names_of_matrix(given), _tidy(matrix)
     entries = links.tocoo()
-    if (weighted := entries.data != 1).any():
+    weighted = entries.data != 1
+    if weighted.any():
         k = weighted.argmax()
         raise ValueError(
             f"graph is a weighted adjacency matrix: entry ({entries.row[k]}, {entries.col[k]}) is "

@@ -70,7 +70,7 @@ class Categories:
         if lacking:
             raise ValueError(
                 f"categories has no answers for the items {lacking[:8]}"
-                + f", and has some for {sorted(strangers, key=str)[:8]}" * bool(strangers)
+                + (f", and has some for {sorted(strangers, key=str)[:8]}" if strangers else "")
                 + ". Give a list for each item, under its name in the graph or the data. "
                 "px.complete(names) makes a graph with names."
             )
@@ -145,7 +145,8 @@ class Categories:
                 codes = by_answer[site % len(by_answer)]
                 values[:, site] = [codes.get(cell, np.nan) for cell in column.tolist()]
             is_known = ~np.isnan(values)
-        if (is_bad := is_seen & ~is_known).any():
+        is_bad = is_seen & ~is_known
+        if is_bad.any():
             raise ValueError(
                 refusal(cells.reshape(table.shape), is_bad, self.answers, graph, name, data)
             )

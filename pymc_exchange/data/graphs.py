@@ -335,7 +335,8 @@ def _read_edges(edges: Any, n: int) -> Array:
     out_of_range = ~((pairs >= 0) & (pairs < n) & (pairs == np.floor(pairs)))
     refuse_where(out_of_range, pairs, "edges", f"That is out of range for n={n}. {cure}")
     pairs = pairs.astype(np.int64)
-    if (loops := pairs[:, 0] == pairs[:, 1]).any():
+    loops = pairs[:, 0] == pairs[:, 1]
+    if loops.any():
         raise ValueError(
             f"The graph has a self-loop at site {pairs[loops.argmax(), 0]}. Remove it; "
             "a term for a single site goes in h."

@@ -46,7 +46,8 @@ def read_numbers(data: ArrayLike, name: str, cure: str) -> Array:
     Anything else that is no real number is refused with `cure`.
     """
     cells = as_masked(data, name)
-    if (bad := not_numbers(cells)).any():
+    bad = not_numbers(cells)
+    if bad.any():
         found = f"{list_values(cells.data[bad])}{in_columns(data, bad)}"
         raise ValueError(f"{name} holds {found}, not numbers. {why_text(cells.data[bad])}{cure}")
     return np.array(np.where(cells.mask, np.float64(np.nan), cells.data), np.float64, order="C")
@@ -68,7 +69,8 @@ def in_columns(data: ArrayLike, bad: Array) -> str:
     else:
         names = [data.name] if isinstance(data, pd.Series) and data.name is not None else []
     listed = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
-    return f" in the column{'s' * (len(names) > 1)} {listed}" if names else ""
+    word = "columns" if len(names) > 1 else "column"
+    return f" in the {word} {listed}" if names else ""
 
 
 def first_index(bad: Array) -> Any:

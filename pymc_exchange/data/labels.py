@@ -142,7 +142,10 @@ def _has_same_name(a: Axis, b: Axis) -> bool:
 
 
 def _has_same_labels(a: Axis, b: Axis) -> bool:
-    """Numbers are left out, since two axes may well share them."""
+    """Return whether two axes hold the same labels.
+
+    Numbers are left out, since two axes may well share them.
+    """
     if a.labels is None or b.labels is None or a.labels.dtype.kind != "O":
         return False
     return len(a.labels) == len(b.labels) and set(a.labels) == set(b.labels)

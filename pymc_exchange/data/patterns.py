@@ -123,7 +123,8 @@ def _refuse_points(bad: Array, points: Array, name: str, problem: str) -> None:
 
 def warn_of_repeats(points: Array) -> None:
     _, first, place = np.unique(points @ [1, 1j], return_index=True, return_inverse=True)
-    if len(repeats := np.flatnonzero(first[place] != np.arange(len(points)))):
+    repeats = np.flatnonzero(first[place] != np.arange(len(points)))
+    if len(repeats):
         warn(
             f"The pattern has {len(repeats)} coincident points, the first at the indices "
             f"{first[place[repeats[0]]]} and {repeats[0]}. They have probability 0 under the "

@@ -72,7 +72,9 @@ def _codes(counts: pd.Series, q: int) -> dict[Any, int] | None:
         return _unless_answer(sorted(found[:q]), counts) if q <= len(found) <= q + 1 else None
     if not all(isinstance(value, int) for value in found):
         return None
-    usual = [range(q), range(1, q + 1), *[(-1, 1)] * (q == 2)]
+    usual = [range(q), range(1, q + 1)]
+    if q == 2:
+        usual.append(range(-1, 2, 2))
     best = max(usual, key=lambda codes: counts[np.isin(found, codes)].sum())
     strays = len(set(found) - set(best))
     if not strays or (strays == 1 and len(found) > 2):

@@ -128,7 +128,8 @@ def _doubt(items: list[_Item], cells: np.ma.MaskedArray, is_one_scale: bool) -> 
 
 def _resembled(cell: Any, answers: tuple[Any, ...]) -> Any:
     """Return the text of an answer that a cell misspells or adds a note to, or else None."""
-    if not isinstance(text := meaning(cell), str):
+    text = meaning(cell)
+    if not isinstance(text, str):
         return None
     spelt = {str(meaning(answer)): str(answer) for answer in answers}
     words = "".join(c if c.isalnum() else " " for c in text).split()
@@ -140,7 +141,8 @@ def _resembled(cell: Any, answers: tuple[Any, ...]) -> Any:
 def _could_extend(cell: Any, answers: tuple[Any, ...]) -> bool:
     """Say whether a cell is a word, or a number within one of the answers' range."""
     numbers = [number for number in map(meaning, answers) if isinstance(number, int | float)]
-    if not isinstance(value := meaning(cell), int | float) or not numbers:
+    value = meaning(cell)
+    if not isinstance(value, int | float) or not numbers:
         return True
     return min(numbers) - 1 <= value <= max(numbers) + 1
 

@@ -69,7 +69,8 @@ class Window:
 
         pixels = index(points)
         for corner in (-1, -1), (-1, 1), (1, -1), (1, 1):
-            if not (is_astray := ~is_used[pixels]).any():
+            is_astray = ~is_used[pixels]
+            if not is_astray.any():
                 break
             pixels[is_astray] = index(points[is_astray] + 4 * self._rounding * np.array(corner))
         return pixels

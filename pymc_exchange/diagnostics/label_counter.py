@@ -79,8 +79,7 @@ class LabelCounter:
             True if counted is None else counted, counts.sum(1, keepdims=True), np.nan
         )
         dims = axis_names(self._model, name, counts.ndim - 2)
-        coords = {
-            dim: as_index(c) for dim in dims if (c := self._model.coords.get(dim)) is not None
-        }
+        known = self._model.coords
+        coords = {dim: as_index(known[dim]) for dim in dims if known.get(dim) is not None}
         coords |= {"chain": as_index(chains), "label": as_index(self._term.states)}
         return xr.DataArray(counts / totals, coords, ["chain", "label", *dims], name)

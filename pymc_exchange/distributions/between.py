@@ -60,7 +60,8 @@ def compare_with_other_terms(
 def _displaced(term: _Term, other: _Term) -> Iterator[tuple[Role, object]]:
     """Yield the first label of each axis that the two terms have in different places."""
     for role, labels in term.labels.items():
-        if len(theirs := other.labels.get(role, ())) == len(labels):
+        theirs = other.labels.get(role, ())
+        if len(theirs) == len(labels):
             places = as_index(theirs).get_indexer(labels)
             is_displaced = (places >= 0) & (places != np.arange(len(labels)))
             if is_displaced.any():

@@ -45,7 +45,8 @@ def without_gaps(tensor: TensorVariable, area: Array | None) -> TensorVariable:
     for root in graph_inputs([tensor]):
         if isinstance(root, Constant | SharedVariable) and "float" in getattr(root, "dtype", ""):
             values = np.asarray(current_value(root))
-            if (is_gap := _gaps(values, area)).any() and not is_gap.all():
+            is_gap = _gaps(values, area)
+            if is_gap.any() and not is_gap.all():
                 mean = values[np.isfinite(values)].mean() if np.isfinite(values).any() else 1.0
                 is_unusable = pt.isnan(root) | pt.isinf(root)
                 filled[root] = pt.switch(is_unusable & is_gap, np.array(mean, root.dtype), root)

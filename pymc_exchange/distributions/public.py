@@ -136,7 +136,7 @@ class Ising(_Distribution):
         Compute Z, which makes this an ordinary distribution with one logp for each replicate.
         The graph's components may have up to 30 sites.
     approximate : "auto" or int, optional
-        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        Let transitions, started at any data, replace each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
@@ -196,7 +196,7 @@ class Potts(_Distribution):
         Compute Z, which makes this an ordinary distribution with one logp for each replicate.
         The graph's components may have up to 2^30 states.
     approximate : "auto" or int, optional
-        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        Let transitions, started at any data, replace each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
@@ -261,7 +261,7 @@ class OrdinalMRF(_Distribution):
         Compute Z, which makes this an ordinary distribution with one logp for each row.
         The graph's components may have up to 2^30 states, such as 12 items of 5 categories.
     approximate : "auto" or int, optional
-        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        Let transitions, started at any data, replace each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
@@ -291,7 +291,8 @@ class OrdinalMRF(_Distribution):
         tractable: bool = False,
         observed: Data = None,
     ) -> _Parts:
-        answers = Categories.beside(categories, graph := as_graph(graph), observed)
+        graph = as_graph(graph)
+        answers = Categories.beside(categories, graph, observed)
         family = OrdinalMRFFamily(
             graph, scores=scores, categories=answers, method=method, max_sweeps=max_sweeps
         )
@@ -320,7 +321,7 @@ class COMPoisson(_Distribution):
     observed : array_like, optional
         Counts. Missing ones are sampled as unknowns.
     approximate : "auto" or int, optional
-        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        Let transitions, started at any data, replace each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution.
@@ -347,9 +348,11 @@ class COMPoisson(_Distribution):
         forms = {COMPoissonFamily: mu, COMPoissonByMean: mean, COMPoissonByRate: log_rate}
         given = [(family, value) for family, value in forms.items() if value is not None]
         if len(given) != 1 or nu is None:
+            names = [family.param_names[0] for family, _ in given]
+            if nu is not None:
+                names.append("nu")
             raise TypeError(
-                "COMPoisson takes nu, and exactly one of mu, mean and log_rate, but got "
-                f"{[family.param_names[0] for family, _ in given] + ['nu'] * (nu is not None)}."
+                f"COMPoisson takes nu, and exactly one of mu, mean and log_rate, but got {names}."
             )
         [(family, value)] = given
         return _with_z(CountCoding(family()), tractable), [value, nu]
@@ -387,7 +390,7 @@ class Strauss(_Distribution):
     max_events : int, optional
         As for `StraussFamily`.
     approximate : "auto" or int, optional
-        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        Let transitions, started at any data, replace each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
 
     Examples
@@ -452,7 +455,7 @@ class Intractable(_Distribution):
     dtype : str, optional
         The type of the draws. By default that of the data, or float64.
     approximate : "auto" or int, optional
-        Let transitions, started at any data, stand in for each exact draw, in steps and in
+        Let transitions, started at any data, replace each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
     dims, shape, size, initval : optional
         As for any PyMC distribution. Without a signature an unobserved variable needs its shape.

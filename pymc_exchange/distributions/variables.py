@@ -179,7 +179,8 @@ def _as_tensor(value: TensorLike, kind: str) -> TensorVariable:
         return as_tensor(value)
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
         return pt.as_tensor(value)
-    cells = as_masked(value, name := f"A parameter of {kind}")
+    name = f"A parameter of {kind}"
+    cells = as_masked(value, name)
     if cells.dtype.kind == "O" and any(isinstance(cell, Variable) for cell in cells.data.flat):
         raise TypeError(
             f"{name} is a NumPy array of model variables, as a masked array times a variable is. "

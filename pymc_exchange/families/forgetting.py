@@ -1,8 +1,8 @@
 """How many transitions it takes to forget the data, for the approximate mode.
 
-If a stand-in draw keeps a correlation rho with the data's statistics, the posterior's variance is
-too large by 1 / (1 - rho). A run that is stuck in one mode shows no correlation, and so runs from
-far starts must be seen to join it.
+If an approximate draw keeps a correlation rho with the data's statistics, the posterior's variance
+is too large by 1 / (1 - rho). A run that is stuck in one mode shows no correlation, and so runs
+from far starts must be seen to join it.
 """
 
 import math
@@ -17,9 +17,9 @@ from pymc_exchange.types import Array, Data
 Run = Callable[[Data, int], Data]
 Features = Callable[[Data], Array]
 
-#: The most transitions that "auto" gives a stand-in.
+#: The most transitions that "auto" gives a draw.
 MOST = 2000
-#: A stand-in runs for this many decay times. That leaves 0.007, and 0.02 if the time is a quarter
+#: A draw runs for this many decay times. That leaves 0.007, and 0.02 if the time is a quarter
 #: too low, which is about its error.
 TIMES = 5.0
 #: The records of a long run, and the decay time in records that these can measure.
@@ -28,9 +28,9 @@ _RECORDS, _MEASURABLE = 600, 3.0
 _NOISE = 0.05
 #: The short runs from the data, and the standard errors by which their mean may miss.
 _RUNS, _MISS = 12, 4.0
-#: That is about an sd, so a stand-in runs this many times as long as they took.
+#: That is about an sd, so a draw runs this many times as long as they took.
 _TAIL = 1.75
-#: A run from a far start gets this many times a stand-in's transitions to arrive.
+#: A run from a far start gets this many times a draw's transitions to arrive.
 PATIENCE = 25
 
 
@@ -47,9 +47,9 @@ class Forgetting(NamedTuple):
 def probe(
     run: Run, features: Features, y: Data, far_starts: Callable[[int], Iterable[Data]], most: int
 ) -> Forgetting:
-    """Measure runs from the data y, as far as matters for stand-ins of up to `most` transitions.
+    """Measure runs from the data y, as far as matters for draws of up to `most` transitions.
 
-    `far_starts` is told how many transitions a stand-in needs.
+    `far_starts` is told how many transitions a draw needs.
     """
     x, stride = y, 1
     while True:
@@ -74,7 +74,11 @@ def probe(
     needed = math.ceil(min(TIMES * decay, most))
 
     def arrives(x: Data) -> bool:
-        return any(cloud.holds(features(x := run(x, needed))) for _ in range(PATIENCE))
+        for _ in range(PATIENCE):
+            x = run(x, needed)
+            if cloud.holds(features(x)):
+                return True
+        return False
 
     starts = [x for x in far_starts(needed) if not cloud.holds(features(x))]
     has_other_mode = not all(map(arrives, starts))
@@ -85,7 +89,10 @@ def probe(
 
 def record(run: Run, features: Features, x: Data, stride: int, count: int) -> tuple[Data, Array]:
     """Return the end of a run, and its features after each of `count` strides."""
-    records = [features(x := run(x, stride)) for _ in range(count)]
+    records = []
+    for _ in range(count):
+        x = run(x, stride)
+        records.append(features(x))
     return x, np.nan_to_num(records, posinf=0.0, neginf=0.0)
 
 
@@ -120,7 +127,8 @@ class _Cloud:
         if not self.axes.size:
             return 0.2
         series = []
-        for first, second in (halves := np.split(self.points, 2), halves[::-1]):
+        halves = np.split(self.points, 2)
+        for first, second in (halves, halves[::-1]):
             lagged = first[1:].T @ first[:-1] + first[2:].T @ first[:-2]
             series.append(second @ np.linalg.eigh(lagged + lagged.T)[1][:, -1])
         variance, total = sum(s @ s for s in series) + 1e-100, 0.0

@@ -49,7 +49,8 @@ class Reader:
         """Read the labels of parameter k, or of the data under None, and check them."""
         found = []
         for k, value in values.items():
-            if has_labels(value) and any(roles := self.roles(value.shape, k)):
+            roles = self.roles(value.shape, k) if has_labels(value) else []
+            if any(roles):
                 word = name if k is None else self.param_names[k]
                 found.append(labels_of(value, roles, word, word))
                 self.check_labels(found[-1])
@@ -85,7 +86,8 @@ class Reader:
 
     def read_data(self, x: ArrayLike, name: str = "x") -> Data:
         """Check complete data, and return it in the form that `draw` gives."""
-        refuse_missing(values := read_numbers(x, name, "Give an array of numbers."), name)
+        values = read_numbers(x, name, "Give an array of numbers.")
+        refuse_missing(values, name)
         return values
 
     def size_of(self, x: Data) -> Size:
@@ -106,7 +108,8 @@ class Reader:
         return sum_to(gradient, shape)
 
     def count_params(self, params: Params) -> None:
-        if len(params) != len(names := self.param_names):
+        names = self.param_names
+        if len(params) != len(names):
             raise TypeError(
                 f"{type(self).__name__} takes {len(names)} parameters, {' and '.join(names)}, but "
                 f"got {len(params)}."

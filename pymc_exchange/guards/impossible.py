@@ -17,7 +17,8 @@ def warn_of_impossible_label(
     name: str, states: Array, start: Array, sites: Array, log_likelihood: Callable[[Array], float]
 ) -> None:
     """Change one of the flat `sites` at a time, and see which labels the likelihood allows."""
-    if not np.isfinite(base := log_likelihood(start)):
+    base = log_likelihood(start)
+    if not np.isfinite(base):
         return
 
     def changed(site: int, label: int) -> float:
@@ -36,9 +37,9 @@ def warn_of_impossible_label(
     for label, column in zip(states.tolist(), is_impossible.T, strict=True):
         is_spin = label == -1 and column.all() and any(changed(i, 0) > -np.inf for i in tried)
         if is_spin or (len(tried) >= _FEW and column.mean() >= _SHARE):
-            cure = f" For a field of 0 and 1, give coding=(0, 1) or write ({name} > 0)." * (
-                label == -1
-            )
+            cure = ""
+            if label == -1:
+                cure = f" For a field of 0 and 1, give coding=(0, 1) or write ({name} > 0)."
             warn(
                 f"The likelihood makes the label {label} of {name!r} impossible at {column.sum()} "
                 f"of the {len(tried)} sites that were tried, so it will hardly appear in any draw. "

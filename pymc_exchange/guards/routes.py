@@ -69,7 +69,8 @@ def refuse_masks(tensors: list[Variable]) -> None:
         values = root.get_value(borrow=True) if isinstance(root, SharedVariable) else None
         if not isinstance(values, np.ma.MaskedArray):
             continue
-        if (is_hidden := np.ma.getmaskarray(values) & ~np.isnan(values.data)).any():
+        is_hidden = np.ma.getmaskarray(values) & ~np.isnan(values.data)
+        if is_hidden.any():
             raise ValueError(
                 f"{root.name!r} was set to a masked array, and PyTensor would use the values under "
                 f"the mask, the first at index {first_index(is_hidden)}. Hold floats in it, and "

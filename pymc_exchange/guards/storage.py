@@ -8,7 +8,7 @@ _LARGE = 2e9
 
 
 def check_room(traces: list[object], name: str, is_hidden: bool) -> None:
-    """Given the chains' empty traces, warn if a field's draws are large, and refuse if too large.
+    """Warn if a field's draws will make these empty traces large, and refuse if too large.
 
     PyMC has made its arrays by now, but they take no memory until they are written to.
     """

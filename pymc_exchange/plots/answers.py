@@ -124,8 +124,9 @@ def _questionnaires(model: Model, var_names: list[str] | None) -> dict[str, Term
         if isinstance(term.family, PairwiseField) and term.observed is not None
     }
     if not terms or not set(var_names or []) <= set(terms):
+        named = f" named {var_names}" if var_names else ""
         raise ValueError(
-            f"plot_answers needs an observed network{f' named {var_names}' * bool(var_names)}, and "
+            f"plot_answers needs an observed network{named}, and "
             f"the model has {list(terms) or 'none'}. Give the model that was sampled as model=."
         )
     terms = {name: term for name, term in terms.items() if name in (var_names or terms)}

@@ -139,7 +139,7 @@ def _checked_shape(
     if not fits or (graph is None and positions is None and len(shape) != 2):
         raise ValueError(
             f"field has shape {given}. Give a two-dimensional array, or one value for each site of "
-            f"a graph or a map{f' of shape {shape}' * (graph is not None or not fits)}."
+            f"a graph or a map{f' of shape {shape}' if graph is not None or not fits else ''}."
         )
     known = [graph.site_labels()] if graph else []
     if hasattr(positions, "geom_type"):

@@ -87,6 +87,6 @@ def _places(nodes: Array, halves: Array, ink: Array, frame: Array, rings: int) -
         gaps = np.linalg.norm(np.maximum(np.abs(options[:, None] - nodes) - halves[k], 0), axis=2)
         rivals = (gaps < gaps[:, k, None] + NODE / 2).sum(axis=1)
         is_out = ((options - halves[k] < frame[0]) | (options + halves[k] > frame[1])).any(axis=1)
-        centres[k] = options[np.argmin(hidden + 10 * rivals + 10 * is_out + gaps[:, k])]
+        centres[k] = options[np.argmin(hidden + 10 * rivals + np.where(is_out, 10, 0) + gaps[:, k])]
         taken, sizes = np.vstack([taken, centres[k]]), np.vstack([sizes, halves[k]])
     return centres

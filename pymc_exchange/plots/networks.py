@@ -119,7 +119,8 @@ def plot_network(
         side = min(2.8 + 0.7 * graph.n**0.5, 12)
         size = side * len(titles) + 1.8, side
         ax = plt.subplots(1, len(titles), figsize=size, layout="constrained")[1]
-    if len(axes := np.ravel(ax)) != len(titles):
+    axes = np.ravel(ax)
+    if len(axes) != len(titles):
         raise ValueError(f"ax has {len(axes)} axes. Give one for each of {titles}.")
     for panel, title, mean, verdict in zip(axes, titles, means, verdicts, strict=True):
         panel.add_collection(_lines(xy[graph.edges], mean / (strongest or 1.0), verdict))
@@ -131,7 +132,8 @@ def plot_network(
         panel.margins(0.12)
         panel.set_axis_off()
         # The wider a line, the more often it is listed, and the more a name keeps off it.
-        times = np.ceil(5 * np.abs(mean) / (strongest or 1.0)).astype(int) * (verdict == "present")
+        times = np.ceil(5 * np.abs(mean) / (strongest or 1.0)).astype(int)
+        times[verdict != "present"] = 0
         Names(panel, xy, labels, xy[graph.edges].repeat(times, axis=0))
 
     key: _Key = {f"{name} > 0": {"color": RED}, f"{name} < 0": {"color": BLUE}}
@@ -206,7 +208,7 @@ def _nodes(groups: Any, graph: Graph) -> dict[Any, tuple[Array, dict[str, Any]]]
 
 
 def _layout(graph: Graph, weights: Array) -> Array:
-    """Fruchterman and Reingold's, as in qgraph, with crowded items then eased apart."""
+    """Place items as Fruchterman and Reingold do, and qgraph, then ease crowded ones apart."""
     import networkx
 
     matrix = np.zeros((graph.n, graph.n))

@@ -144,7 +144,8 @@ def _read(statistics: Any, source: str) -> dict[Any, tuple[Any, Array]]:
                 f"The statistic {name!r} has shape {y.shape}. Each must be a number, or a curve "
                 "with one value for each x."
             )
-        if not (is_finite := np.isfinite(y)).all():
+        is_finite = np.isfinite(y)
+        if not is_finite.all():
             value = str(y[~is_finite][0]).replace("nan", "NaN")
             place = f" at x = {x[is_finite.argmin()]}" if y.size > 1 else ""
             raise ValueError(

@@ -1,1 +1,1 @@
-"""A PyMC model, compiled and frozen: its terms, its states and its force."""
+"""A PyMC model, compiled and frozen: its terms, its states and its gradient."""

@@ -90,6 +90,10 @@ class Posterior:
     def is_exact(self) -> bool:
         return not any(self.terms[k].approximate for k in self.normalised)
 
+    @cached_property
+    def has_all_data(self) -> bool:
+        return all(term.unknown is None for term in self.terms)
+
     def condition(self, point: Point, last: State | None = None) -> State | None:
         """Return a point's state, or None outside the support. `last` is the chain's own."""
         if last is None:
@@ -124,7 +128,8 @@ class Posterior:
         log_density = log_prior
         for k, term in enumerate(self.terms):
             family, y = term.family, given.data[k]
-            all_params.append(params := family.read_params(naturals[k], family.size_of(y))[0])
+            params = family.read_params(naturals[k], family.size_of(y))[0]
+            all_params.append(params)
             if family.domain_problem(params):
                 return None
             summaries.append(given.summaries[k] if given.summaries else family.summarise(y, params))
@@ -142,7 +147,8 @@ class Posterior:
         if self.support and not self.support(*values) > -np.inf:
             return None
         first, *outputs = self.function(*values)
-        if not math.isfinite(log_prior := float(first)):
+        log_prior = float(first)
+        if not math.isfinite(log_prior):
             return None
         scalars, naturals = map(_WITHOUT_AXES, outputs), []
         for term in self.terms:
@@ -184,7 +190,7 @@ class Posterior:
 
     def checksum(self, state: State) -> float:
         """Return what a reader of the trace can recompute, to see that a draw is this model's."""
-        if len(self.watched) == len(self.vars) + len(self.others):  # No data is unknown.
+        if self.has_all_data:  # Then it is the sum of log f, which is at hand.
             return state.log_density - state.log_prior
         return sum(
             self.terms[k].checksum(state.summary(k), state.params[k]) for k in self.normalised

@@ -24,11 +24,11 @@ def imputed_children(model: Model, field: TensorVariable) -> list[TensorVariable
         for rv in model.free_RVs
         if rv.name.endswith("_unobserved")
         and rv not in with_children
-        and isinstance(op := rv.owner.op, RandomVariable)
+        and isinstance(rv.owner.op, RandomVariable)
         # Only then is a forward draw sure to follow the variable's log density.
-        and type(op).__module__.startswith(("pytensor.", "pymc.distributions."))
-        and "CustomDist" not in op.name
-        and type(model.rvs_to_transforms[rv]) is type(_default_transform(op, rv))
+        and type(rv.owner.op).__module__.startswith(("pytensor.", "pymc.distributions."))
+        and "CustomDist" not in rv.owner.op.name
+        and type(model.rvs_to_transforms[rv]) is type(_default_transform(rv.owner.op, rv))
         and field in graph_inputs(model.replace_rvs_by_values(rv.owner.inputs[1:]))
     ]
 

@@ -49,7 +49,8 @@ def lay_out(model: Model, value_vars: list[TensorVariable], point: Point) -> Lay
     terms = {term.unknown: term for term in find_terms(model, FamilyRV)}
     for value in value_vars:
         start, shape, rv = point[value.name], point[value.name].shape, model.values_to_rvs[value]
-        at = np.arange(end, end := end + math.prod(shape))
+        at = end + np.arange(math.prod(shape))
+        end += len(at)
         parts.append((value.name, slice(end - len(at), end), shape, np.dtype(value.dtype)))
         if value.dtype.startswith("float"):
             continue

@@ -92,7 +92,8 @@ class _Tracer:
         [folded] = constant_fold([shape], raise_not_constant=False)
         sources, waiting, seen = [], [folded], set()
         while waiting:
-            if (node := getattr(part := waiting.pop(), "owner", None)) is None:
+            part = waiting.pop()
+            if (node := getattr(part, "owner", None)) is None:
                 sources += [part] if isinstance(part, Variable) else []
             elif not (isinstance(node.op, Shape | Shape_i) and node.inputs[0].owner is None):
                 waiting += [] if node in seen else node.inputs

@@ -115,7 +115,10 @@ class Term:
 
 
 def variables_of(model: Model) -> list[TensorVariable]:
-    """PyMC 5's ``sample_posterior_predictive`` leaves each observed variable listed twice."""
+    """Return the model's random variables, each once.
+
+    PyMC 5's ``sample_posterior_predictive`` leaves each observed variable listed twice.
+    """
     return list(dict.fromkeys(model.basic_RVs))
 
 

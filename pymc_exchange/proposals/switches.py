@@ -56,7 +56,8 @@ class Slabs:
 
     def basis_at(self, z: Array) -> Array:
         is_on, basis = self.switches.is_on(z, len(self.linear)), np.diag(self.off_scale)
-        factor = np.linalg.cholesky(self.curvature[block := np.ix_(is_on, is_on)])
+        block = np.ix_(is_on, is_on)
+        factor = np.linalg.cholesky(self.curvature[block])
         basis[block] = scipy.linalg.lapack.dtrtri(factor, lower=1)[0].T
         return basis
 

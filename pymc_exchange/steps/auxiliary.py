@@ -168,7 +168,7 @@ class SAVMStep(_AuxiliaryStep):
             check_auxiliary_density(options.get("model"), self._posterior, self._density)
 
     def _log_weight(self, simulator: Simulator, k: int, state: State, workload: Workload) -> float:
-        """Equation 9: p(x' | theta', y) / f(x'; theta'), for an exact draw x' at theta'."""
+        """Return equation 9's log p(x' | theta', y) / f(x'; theta'), for a draw x' at theta'."""
         family, theta = simulator.family, state.params[k]
         x = simulator.draw(self.rng, theta, state.data[k])
         if self._density is None:
@@ -238,7 +238,7 @@ class MAVMStep(_AuxiliaryStep):
         super().__init__(vars, theta_hat, **options)
 
     def _log_weight(self, simulator: Simulator, k: int, state: State, workload: Workload) -> float:
-        """Equation 18: the product of f_{k+1}(x'_k) / f_k(x'_k), from theta' to theta_hat."""
+        """Return equation 18's log product of f_{k+1}(x'_k) / f_k(x'_k), up to theta_hat."""
         y, theta = state.data[k], state.params[k]
         return log_weight(self.rng, simulator, y, theta, self.theta_hat[k], workload)
 

@@ -184,7 +184,7 @@ class FieldStep(Step):
     def _update_site_by_site(
         self, point: Point, x: Array, params: Params, positions: Array
     ) -> Array:
-        """Metropolis at each site, with the prior and the likelihood tested one after the other."""
+        """Make a Metropolis move at each site, testing the prior and then the likelihood."""
         family, field = self._family, point[self.vars[0].name].copy()
         field[self._term.is_outside(point)] = family.outside
         flat_x, flat_field = x.reshape(-1), field.reshape(-1)

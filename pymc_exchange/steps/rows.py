@@ -62,7 +62,8 @@ class RowStep(Step):
         params = family.signature.take(natural(self._params(point)), size, rows)
         missing = old.reshape(-1, *x.shape[len(size) :])
         new = np.ravel(term.simulator(missing).draw(self.rng, params, missing))
-        if not np.array_equal(stored := new.astype(old.dtype), new) and old.dtype.kind != "f":
+        stored = new.astype(old.dtype)
+        if not np.array_equal(stored, new) and old.dtype.kind != "f":
             raise ValueError(
                 f"{name!r} holds {old.dtype}, but a draw has fractions. Give dtype='float64'."
             )

@@ -36,7 +36,8 @@ def by_edge(values: Data, name: str, graph: Graph) -> xr.DataArray:
         values = values.rename({edge: "edge"} if edge != "edge" else {})
     else:
         first, numbers = values, read_numbers(values, name, _CURE)
-        if numbers.shape != (m := len(graph.edges),):
+        m = len(graph.edges)
+        if numbers.shape != (m,):
             raise ValueError(f"{name} has shape {numbers.shape}, for a graph of {m} edges. {_CURE}")
         values = xr.DataArray(numbers, dims="edge")
     given = _checked_labels(first, name, graph)

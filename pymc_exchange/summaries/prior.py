@@ -67,8 +67,10 @@ def _from_model(model: Model | None, stored: xr.DataArray, idata: "Trace | None"
         )
     stored, on = by_chain(stored), model[name]
     first = stored.isel(dict.fromkeys(SAMPLE, 0), drop=True, missing_dims="ignore")
-    if set(first.dims) == set(dims := model.named_vars_to_dims.get(name, ())):
-        check_dims(model, first := first.transpose(*dims))
+    dims = model.named_vars_to_dims.get(name, ())
+    if set(first.dims) == set(dims):
+        first = first.transpose(*dims)
+        check_dims(model, first)
     parents = set(model.basic_RVs) & set(ancestors([on]))
     if parents & {*model.observed_RVs, *ancestors(model.potentials)}:
         raise ValueError(f"A Potential or an observed variable bears on {name!r}. {_GIVE}")

@@ -78,7 +78,8 @@ def edge_table(
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
-    J = _couplings(idata, var_name, graph := as_graph(graph))
+    graph = as_graph(graph)
+    J = _couplings(idata, var_name, graph)
     draws = J.values.reshape(-1, *J.shape[2:]).astype(float)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     columns = {
@@ -103,11 +104,12 @@ def edge_table(
             "verdict": evidence.verdicts(factors),
             "is_bound": evidence.is_bound(share, chance),
         }
-        if len(doubtful := index[evidence.is_in_doubt(share, size, chance).ravel()]):
+        doubtful = index[evidence.is_in_doubt(share, size, chance).ravel()]
+        if len(doubtful):
             warn(
                 f"Monte Carlo error could change the verdict on {len(doubtful)} of {len(index)} "
-                f"edges: {doubtful[:10].tolist()}{'...' * (len(doubtful) > 10)}. Report their "
-                "Bayes factors, or raise draws: four times as many halve the error."
+                f"edges: {doubtful[:10].tolist()}{'...' if len(doubtful) > 10 else ''}. Report "
+                "their Bayes factors, or raise draws: four times as many halve the error."
             )
     elif prior is not None:
         raise ValueError("prior is that of the indicators. Name those as inclusion=.")
@@ -139,7 +141,8 @@ def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dat
     >>> px.centrality(idata, graph)["strength"].mean(("chain", "draw")).to_series().idxmin()
     'worry'
     """
-    J = _couplings(idata, var_name, graph := as_graph(graph)).transpose(..., "edge")
+    graph = as_graph(graph)
+    J = _couplings(idata, var_name, graph).transpose(..., "edge")
     if taken := [dim for dim in J.dims if dim in ("site", "strength", "expected_influence")]:
         raise ValueError(
             f"{var_name} has a dimension {taken[0]!r}, and the result needs that name. Rename it, "

@@ -85,7 +85,8 @@ class Coding:
         refuse_missing(values, "The data given")
         if self.check_labels is not None:
             self.check_labels(data)
-        if not np.array_equal(stored := values.astype(self.dtype), values) and "int" in self.dtype:
+        stored = values.astype(self.dtype)
+        if not np.array_equal(stored, values) and "int" in self.dtype:
             raise ValueError(
                 f"The data given has values that the variable's dtype, {self.dtype}, cannot hold. "
                 "Give dtype='float64'."

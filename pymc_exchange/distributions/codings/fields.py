@@ -38,7 +38,8 @@ class FieldCoding(Coding):
         self.states = family.states.astype(np.int64)
 
     def observe(self, data: ArrayLike, name: str) -> Array:
-        refuse_misshapen(data, graph := self.family.graph, name)
+        graph = self.family.graph
+        refuse_misshapen(data, graph, name)
         values = self.family.read_values(data, name)
         if values.ndim > 1 and len(graph.shape) == 1:
             table = values.reshape(-1, graph.n)
@@ -98,7 +99,7 @@ def _warn_of_inverted_mask(inside: Array, outside: np.ma.MaskedArray, name: str)
         found = f"the one value {seen[0]:g}" if is_blank else "no observed cell"
         warn(
             f"The {name} has {found} inside the lattice's mask"
-            + ", and its other values outside it, where they count for nothing" * bool(rest)
+            + (", and its other values outside it, where they count for nothing" if rest else "")
             + ". The mask must be True inside the study area, which is the opposite of a masked "
             "array's: give mask=~raster.mask."
         )

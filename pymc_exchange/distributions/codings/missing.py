@@ -12,7 +12,8 @@ class CompletingCoding(Coding):
     """Draws of a whole variable that keep the `seen` values, which lie where `mask` is false."""
 
     def __init__(self, whole: FieldCoding, seen: Array, mask: Array) -> None:
-        super().__init__(family := whole.family)
+        family = whole.family
+        super().__init__(family)
         self.whole, self.approximate = whole, whole.approximate
         values = np.full(mask.shape, np.nan)
         values[~mask] = seen

@@ -139,7 +139,8 @@ class COMPoissonFamily(Family):
         return None
 
     def why_impossible(self, x: Array, params: Params) -> str | None:
-        if not (bad := (x > 0) & (params[0] == self._least[0])).any():
+        bad = (x > 0) & (params[0] == self._least[0])
+        if not bad.any():
             return None
         return (
             f"The count {describe(x, bad)} has mu = 0, which allows only 0. Check that row's "
@@ -172,7 +173,8 @@ class COMPoissonFamily(Family):
     def centre(self, params: Params) -> tuple[Array, Array, Array]:
         """Return mu, log mu and nu, flat."""
         with np.errstate(divide="ignore"):
-            return (mu := _flat(params[0])), np.log(mu), _flat(params[1])
+            mu = _flat(params[0])
+            return mu, np.log(mu), _flat(params[1])
 
     def chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
         """Return the gradient of log f, given its two statistics for each count."""
@@ -194,7 +196,8 @@ class COMPoissonByRate(COMPoissonFamily):
     def centre(self, params: Params) -> tuple[Array, Array, Array]:
         nu = np.maximum(_flat(params[1]), series.LEAST_NU)
         with np.errstate(over="ignore"):
-            return np.exp(log_mu := _flat(params[0]) / nu), log_mu, nu
+            log_mu = _flat(params[0]) / nu
+            return np.exp(log_mu), log_mu, nu
 
     def chain_rule(self, counts: Array, log_factorials: Array, params: Params) -> Params:
         return like((counts, -log_factorials), params)

@@ -52,15 +52,18 @@ class FieldReader(Reader):
 
     def read_cells(self, cells: np.ma.MaskedArray, name: str, data: ArrayLike) -> Array:
         """Return cells, read from `data`, as floats that are each a label or NaN."""
-        if (is_text := not_numbers(cells)).any():
+        is_text = not_numbers(cells)
+        if is_text.any():
             found = f"{list_values(cells.data[is_text])}{in_columns(data, is_text)}"
             raise ValueError(f"{name} holds {found}, not numbers. {self.cure(data)}")
-        self.check_values(values := read_numbers(cells, name, ""), name, data)
+        values = read_numbers(cells, name, "")
+        self.check_values(values, name, data)
         return values
 
     def check_values(self, values: Array, name: str, data: ArrayLike) -> None:
         """Refuse values, read from `data`, that are neither labels nor NaN."""
-        if (is_bad := ~np.isin(values, self.states) & ~np.isnan(values)).any():
+        is_bad = ~np.isin(values, self.states) & ~np.isnan(values)
+        if is_bad.any():
             refuse_where(is_bad, values, name, self.cure(data), data)
 
     def decode(self, values: Array) -> Array:
@@ -77,7 +80,8 @@ class FieldReader(Reader):
         return values if counted is None else np.where(counted, values, self.outside)
 
     def read_data(self, x: ArrayLike, name: str = "x") -> Array:
-        refuse_missing(values := self.read_values(x, name), name)
+        values = self.read_values(x, name)
+        refuse_missing(values, name)
         return self.decode(values).reshape(self.split_shape(values.shape, name) + self.graph.shape)
 
     def size_of(self, x: Array) -> Size:
@@ -104,16 +108,19 @@ class FieldReader(Reader):
         """Return parameter k's axes of replicates, of edges or sites, and of features."""
         last = self.features[k - 1].shape[:-1] if k else ()
         cores = [self.graph.shape, (self.graph.n,)] if k else [(len(self.graph.edges),)]
-        for core in [*cores, *((1,) * len(core) for core in cores), *[()] * (shape == last)]:
+        shared = [(1,) * len(core) for core in cores]
+        if shape == last:
+            shared.append(())
+        for core in cores + shared:
             if shape[len(shape) - len(core + last) :] == core + last:
                 return shape[: len(shape) - len(core + last)], core, last
         shapes = " or ".join(str(core + last) for core in dict.fromkeys(cores))
         one, each = (f"shape {last}", "row") if last else ("a scalar", "value")
+        is_matrix = not k and shape == (self.graph.n,) * 2
         raise ValueError(
             f"{self.param_names[k]} has shape {shape}. Give {one}, or one {each} for each "
             f"{'site' if k else 'edge'}, in shape {shapes}."
-            + " From a matrix of couplings, take J[tuple(graph.edges.T)]."
-            * (not k and shape == (self.graph.n,) * 2)
+            + (" From a matrix of couplings, take J[tuple(graph.edges.T)]." if is_matrix else "")
         )
 
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
@@ -153,7 +160,7 @@ class FieldReader(Reader):
             shown = list(params)  # so that the message gives the user's index
             for k, value in enumerate(params[1:], 1):
                 if np.shape(value)[1:2] == (self.inside.n,):
-                    rows = (len(value),) * (len(value) > 1)
+                    rows = (len(value),) if len(value) > 1 else ()
                     shown[k] = self._on_raster(value).reshape(
                         rows + self.graph.shape + value.shape[2:]
                     )

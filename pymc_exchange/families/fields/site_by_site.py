@@ -36,7 +36,7 @@ class Pairwise(NamedTuple):
 
 @kernel
 def alike_rows(coupling: Array, tables: Array) -> Array:
-    """For each row of a model's parameters, give the first that has the same values."""
+    """Return, for each row of a model's parameters, the first that has the same values."""
     table = tables.reshape(len(tables), tables.shape[1] * tables.shape[2])
     first = np.arange(max(len(coupling), len(table)))
     slots, factors = (
@@ -79,7 +79,7 @@ def update_cost(graph: Graph, q: int) -> float:
 @inline
 def at(array: Array, axis: int, index: int | np.integer) -> np.uint64:
     """Return an index, or 0 along an axis of length 1."""
-    return np.uint64(np.int64(index) * (array.shape[axis] > 1))
+    return np.uint64(index) if array.shape[axis] > 1 else np.uint64(0)
 
 
 @inline
@@ -103,8 +103,9 @@ def _log_odds(
         else:
             for a in range(len(odds)):
                 odds[a] += J * _pair(model, j, labels[r, j], i, a)
-    for a in range(len(odds) * model.is_product):
-        odds[a] += field * scores[at(scores, 0, i), a]
+    if model.is_product:
+        for a in range(len(odds)):
+            odds[a] += field * scores[at(scores, 0, i), a]
     top = -np.inf
     for value in odds:
         top = max(top, value)

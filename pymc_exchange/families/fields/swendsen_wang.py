@@ -22,7 +22,10 @@ COST = 5.0
 
 
 def share_of_moves(graph: Graph, beta: Array) -> float:
-    """`beta` is what like neighbours gain in log f."""
+    """Return the share of a run's moves that should be cluster moves.
+
+    `beta` is what like neighbours gain in log f.
+    """
     if not beta.size or beta.min() < 0:
         return 0.0
     bonds = 2 * len(graph.edges) / graph.n * -np.expm1(-beta).mean()

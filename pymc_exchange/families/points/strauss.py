@@ -114,7 +114,8 @@ class StraussFamily(ExponentialFamily):
 
     def log_density(self, x: Data, *params: ArrayLike) -> float:
         """Return log f(x; params), unnormalised. It is minus infinity inside the hard core."""
-        value = super().log_density(x := self.checked_data(x), *params)
+        x = self.checked_data(x)
+        value = super().log_density(x, *params)
         return -math.inf if self._breaks_hard_core(x) else value
 
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
@@ -164,9 +165,11 @@ class StraussFamily(ExponentialFamily):
         return None
 
     def why_impossible(self, x: Array, params: Params) -> str:
-        if not np.any(beta := params[0]):
+        beta = params[0]
+        if not np.any(beta):
             return "beta = 0 allows no points. Check whatever multiplies it."
-        if np.ndim(beta) and not (at_points := beta.take(self.summarise(x, params)[0])).all():
+        at_points = beta.take(self.summarise(x, params)[0]) if np.ndim(beta) else np.ones(1)
+        if not at_points.all():
             index = int(at_points.argmin())
             return (
                 f"beta is 0 at the point {tuple(x[index].tolist())}, at index {index}. Check that "
@@ -195,7 +198,8 @@ class StraussFamily(ExponentialFamily):
         return trend + super().score((0, summary[1]), (1.0, params[1]))
 
     def gradient(self, summary: Params, params: Params) -> Params:
-        if isinstance(beta := params[0], float):
+        beta = params[0]
+        if isinstance(beta, float):
             return super().gradient(summary, params)
         by_pixel = np.bincount(summary[0], 1 / beta.take(summary[0]), beta.size)
         return by_pixel.reshape(beta.shape), super().gradient((0, summary[1]), (1.0, params[1]))[1]

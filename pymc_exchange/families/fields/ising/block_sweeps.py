@@ -267,7 +267,7 @@ def walk(
     """Sweep between the ends, and return the mean edge sum and spin sum. `field` is room for h.
 
     New thresholds and statistics cost two sweeps. So where strong couplings make successive sweeps
-    alike, a long bridge stays at each point for up to three, which takes a tenth off the torus.
+    alike, a long bridge stays at each point for up to three.
     With an odd number of points, their shares of the sweeps are rounded alike from both ends.
     """
     stay = min(1 + int((abs(J) + abs(J_end)) * (blocks.levels - 1)), 3)

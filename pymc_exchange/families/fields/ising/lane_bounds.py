@@ -51,7 +51,10 @@ class Chains(NamedTuple):
 
 @kernel
 def _rounded(values: Array, index: Array, scale: float, most: float) -> Array:
-    """An index of -1 gives 0."""
+    """Return the values at these places, rounded for the 16-bit kernel.
+
+    An index of -1 gives 0.
+    """
     whole = np.zeros(len(values) + 1, np.int16)
     for i in range(len(values)):
         whole[i + 1] = np.int32(np.rint(scale * min(max(values[i], -most), most)))
@@ -88,7 +91,7 @@ def _settle(lanes: Lanes, chains: Chains, block: int, doubts: Array, key: Word) 
             if e >= 0:
                 spin = chains.state[np.int64(lanes.loads[entry, 0]) + lane]
                 field += chains.J[e] * spin
-                slack += abs(chains.J[e]) * (spin == 0)
+                slack += abs(chains.J[e]) if spin == 0 else 0.0
         u = ((chains.random[at] & 0xFFFF) + uniform(key, LANES + at)) / 65536.0
         noise = 0.5 * math.log(u / (1.0 - u))
         chains.state[at] = (field - slack > noise) + (field + slack > noise) - 1

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exchange.compiled.elementary import ROUNDER, times_power_of_two
 from pymc_exchange.compiled.jit import helper, inline, kernel
 from pymc_exchange.compiled.random import Word, bits, uniform
 from pymc_exchange.compiled.vectors import (
@@ -33,8 +34,6 @@ from pymc_exchange.types import Array
 
 #: Single precision holds whole numbers up to this, which bounds a call's sweeps times its loads.
 MOST_SUMMED = 2**24
-#: Adding this rounds a single to a whole number, which it leaves in the lowest bits.
-_ROUNDER = 1.5 * 2**23
 #: c. At 1/2 a weakly coupled field would only turn over and back.
 _LAZINESS = 0.65
 #: Half a step of 16 bits, plus a bound on the error of `_logistic` and of the comparison.
@@ -46,11 +45,11 @@ def _logistic(field: Word) -> Word:
     """Return 1 / (1 + exp(-2 field)), to within 1e-6."""
     t, zero = field * (-2 / math.log(2)), as_floats(as_ints(field) & 0)
     t = where(t > 40.0, zero + 40.0, where(t > -40.0, t, zero - 40.0))
-    rounded = t + _ROUNDER
-    x = (t - (rounded - _ROUNDER)) * math.log(2)
+    rounded = t + ROUNDER
+    x = (t - (rounded - ROUNDER)) * math.log(2)
     square = x * x
     series = ((x * (1 / 120) + 1 / 24) * square + (x * (1 / 6) + 0.5)) * square + (x + 1.0)
-    return (zero + 1.0) / (as_floats(as_ints(series) + (as_ints(rounded) << 23)) + 1.0)
+    return (zero + 1.0) / (times_power_of_two(series, rounded) + 1.0)
 
 
 @helper
@@ -188,7 +187,7 @@ def walk(
 
     for at, i in enumerate(lanes.site):
         if i >= 0:
-            spins[i] = 2 * (state[at] > 0) - 1
+            spins[i] = 1 if state[at] > 0 else -1
             sums[i] += totals[at]
     for at, e in enumerate(lanes.source):
         if e >= 0:

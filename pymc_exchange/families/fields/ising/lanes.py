@@ -33,7 +33,7 @@ def across_replicates(graph: Neighbours, replicates: int, J_shape: tuple[int, ..
     source = np.where(row < 0, -1, row * columns + np.arange(columns)[:, None])
     offsets = (
         group * n + graph.site + 1,
-        group * columns * (rows > 1) + graph.edge * (columns > 1),
+        _place_in_J(group, graph.edge, J_shape),
     )
     return Lanes(
         np.pad(site.ravel(), LANES, constant_values=-1).astype(np.int32),
@@ -46,7 +46,10 @@ def across_replicates(graph: Neighbours, replicates: int, J_shape: tuple[int, ..
 
 
 def across_sites(blocks: Blocks, edges: Array, m: int, J_shape: tuple[int, ...]) -> Lanes:
-    """`blocks` and `edges` are those of all the replicates together, which have m edges each."""
+    """Lay out lanes in which each block holds several sites.
+
+    `blocks` and `edges` are those of all the replicates together, which have m edges each.
+    """
     masks = blocks.masks.reshape(-1, LANES) > 0
     block = np.repeat(np.arange(len(blocks.pattern)), np.diff(blocks.load_start))
     is_used = masks[blocks.loads[:, 1] // LANES].any(axis=1)
@@ -60,7 +63,13 @@ def across_sites(blocks: Blocks, edges: Array, m: int, J_shape: tuple[int, ...])
     order = np.argsort(keys)
     edge = order[np.searchsorted(keys, ends.min(0) * len(blocks.site) + ends.max(0), sorter=order)]
     source = np.full((len(loads), LANES), -1, np.int32)
-    (replicate, edge), (rows, columns) = np.divmod(edge, m), J_shape
-    source[entry, lane] = replicate * columns * (rows > 1) + edge * (columns > 1)
+    replicate, edge = np.divmod(edge, m)
+    source[entry, lane] = _place_in_J(replicate, edge, J_shape)
     loads[:, 1] = LANES * np.arange(len(loads))
     return Lanes(blocks.site, load_start, loads, source.ravel())
+
+
+def _place_in_J(row: Array, edge: Array, J_shape: tuple[int, ...]) -> Array:
+    """Return places in a flat J, either of whose axes may have length 1."""
+    rows, columns = J_shape
+    return np.minimum(row, rows - 1) * columns + np.minimum(edge, columns - 1)

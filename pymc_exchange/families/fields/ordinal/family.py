@@ -135,7 +135,8 @@ class OrdinalMRFFamily(PairwiseField):
 
     def check_labels(self, given: Labelled) -> None:
         super().check_labels(given)
-        if len(answers := self.categories.answers) == 1:
+        answers = self.categories.answers
+        if len(answers) == 1:
             axis = Axis(None, as_index(answers[0][1:]), repr(list(answers[0][1:])))
             compare(given, Labelled("categories", {("label", 0): axis}), needs_same_names=False)
 

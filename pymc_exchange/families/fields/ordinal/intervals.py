@@ -42,8 +42,9 @@ def run_bounding_chains(
 ) -> tuple[int, int]:
     """Run as `from_the_past.Run` says. `room` holds the low ends, the high ends, and q floats."""
     (low, high, totals), scores, met = room, model.scores, -1
-    for i in range(len(low) * fresh):
-        low[i], high[i] = 0, len(totals) - 1
+    if fresh:
+        for i in range(len(low)):
+            low[i], high[i] = 0, len(totals) - 1
     for time in range(start, stop, -1):
         key, unknown = bits(seed, time), 0
         for i in range(len(low)):
