@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 Z_LIMIT = 4.5
 P_LIMIT = 1e-5
 #: For a test whose approximate run need not be a good one.
-ignore_doubts = pytest.mark.filterwarnings("ignore:(A stand-in draw|Runs of the transition)")
+ignore_doubts = pytest.mark.filterwarnings("ignore:(An approximate draw|Runs of the transition)")
 
 
 def all_states(n, values=(-1, 1)):

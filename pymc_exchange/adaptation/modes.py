@@ -17,7 +17,6 @@ from pymc_exchange.adaptation.short_moves import ShortMoveTuner
 from pymc_exchange.adaptation.tuner import Settings, Tuner
 from pymc_exchange.adaptation.warm_up import TUNING_BUDGET, rough_walk
 from pymc_exchange.errors import ExactSamplingError
-from pymc_exchange.families.exponential import ExponentialFamily
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.posterior.compiled import Posterior, State
@@ -35,7 +34,7 @@ _FLAT, _ENTRIES = 1e-4, 1000
 _REACH = 3.0
 #: The exchange moves in each dimension that measure a mode, and those between imputations.
 _MOVES, _BETWEEN_IMPUTATIONS = 150, 10
-#: The points on the line between two modes, and the transitions that stand in for a draw.
+#: The points on the line between two modes, and the transitions in an approximate draw.
 _POINTS, _TRANSITIONS = 100, 30
 #: Log weights are good to about 2, so a mode is ruled out only if it is this far below the best.
 _NEGLIGIBLE = 6.0
@@ -60,7 +59,8 @@ def choose_mode(
     whose `start` was inside a mode stays there. The tuner gets the chosen mode's metric.
     """
     posterior, first = chain.posterior, Mode(found, tuner.estimate.metric)
-    if not _is_curved(posterior, first) or len(peaks := _peaks(rng, posterior, first)) < 2:
+    peaks = _peaks(rng, posterior, first) if _is_curved(posterior, first) else []
+    if len(peaks) < 2:
         return found, []
     modes: list[Mode] = []
     for peak in peaks:
@@ -86,22 +86,22 @@ def _are_near(metric: Metric, a: Array, b: Array) -> bool:
 
 def _is_curved(posterior: Posterior, mode: Mode) -> bool:
     """Return whether the natural parameters span more dimensions than the step's variables have."""
-    d, families = posterior.layout.dimension, {k: t.family for k, t in enumerate(posterior.terms)}
+    d = posterior.layout.dimension
     if d > _MOST_PARAMETERS or posterior.layout.discrete or posterior.hidden_size:
         return False
-    if not all(
-        t.has_transition and isinstance(t.family, ExponentialFamily) for t in posterior.terms
-    ):
+    naturals = [t.family.natural for t in posterior.terms if t.family.natural and t.has_transition]
+    if len(naturals) < len(posterior.terms):
         return False
     if posterior.log_pseudo_posterior(mode.centre) is None:
         return False
 
     def natural(state: State) -> Array:
-        etas = [cast(ExponentialFamily, f).natural(state.params[k]) for k, f in families.items()]
+        etas = [of(params) for of, params in zip(naturals, state.params, strict=True)]
         entries = [np.ravel(eta) for own in etas for eta in own]
         return np.concatenate([flat[:: 1 + len(flat) // _ENTRIES] for flat in entries])
 
-    if len(here := natural(mode.centre)) <= d:
+    here = natural(mode.centre)
+    if len(here) <= d:
         return False
     starts = _far_starts(np.random.default_rng(0), posterior, mode, np.full(d + 2, _NEAREST))
     changes = np.nan_to_num([natural(state) - here for state in starts], posinf=0, neginf=0)
@@ -131,7 +131,8 @@ def _peaks(rng: Generator, posterior: Posterior, mode: Mode) -> list[State]:
         return posterior.evaluate(centre.z + metric.basis @ u, centre.given)
 
     def depth(u: Array) -> float:
-        height = posterior.log_pseudo_posterior(state) if (state := state_at(u)) else None
+        state = state_at(u)
+        height = posterior.log_pseudo_posterior(state) if state else None
         return 1e100 if height is None else -height
 
     def climb(start: State) -> scipy.optimize.OptimizeResult:
@@ -152,7 +153,7 @@ def _peaks(rng: Generator, posterior: Posterior, mode: Mode) -> list[State]:
 def _measure(rng: Generator, chain: Chain, settings: Settings, guess: Mode) -> Mode:
     """Find the true posterior's mean and covariance near a peak, by a random walk of exchanges.
 
-    Once an exact draw has failed, transitions stand in for the rest.
+    Once an exact draw has failed, the rest are approximate.
     """
     posterior, is_in_reach = chain.posterior, True
     chain.budget_share = TUNING_BUDGET
@@ -216,8 +217,8 @@ def _log_likelihood_ratio(
 
 def _impute(rng: Generator, term: Term, y: Data, params: Params) -> Data:
     """Return the data, with any missing cells updated as `FieldStep` would."""
-    if term.mask is None or not isinstance(term.family, PairwiseField):
+    if term.mask is None or term.states is None:
         return y
     cells = np.flatnonzero(term.mask)
-    no_likelihood = np.zeros((len(term.family.states), len(cells)))
-    return term.family.resample(rng, y, params, no_likelihood, cells)
+    no_likelihood = np.zeros((len(term.states), len(cells)))
+    return cast(PairwiseField, term.family).resample(rng, y, params, no_likelihood, cells)

@@ -9,7 +9,6 @@ import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_exchange.errors import ExactSamplingError, warn
-from pymc_exchange.families.points.strauss import StraussFamily
 from pymc_exchange.families.rounding import ROUNDING, rounding_matters
 from pymc_exchange.guards.callers import is_worker
 from pymc_exchange.posterior.chain import Chain
@@ -46,11 +45,8 @@ def _announce(message: str) -> SamplerWarning:
 
 def highest_gamma(posterior: Posterior, state: State) -> float:
     """Return the highest gamma of any Strauss term, or 0. A trace does not say which that is."""
-    gammas = (
-        float(params[1])
-        for term, params in zip(posterior.terms, state.params, strict=True)
-        if isinstance(term.family, StraussFamily)
-    )
+    pairs = zip(posterior.terms, state.params, strict=True)
+    gammas = [term.family.repulsion(params) for term, params in pairs if term.family.repulsion]
     return max(gammas, default=0.0)
 
 

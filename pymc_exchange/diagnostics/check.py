@@ -278,7 +278,8 @@ def _fit_slope(paths: list[Array]) -> _Regression:
 
 def _maximise(t: Array, is_b: Array) -> tuple[float, Array]:
     """Return the best slope and its log odds."""
-    X = np.column_stack([np.ones(len(t)), t / (scale := np.abs(t).mean())])
+    scale = np.abs(t).mean()
+    X = np.column_stack([np.ones(len(t)), t / scale])
     best = minimize(
         lambda b: -_log_likelihood(X @ b, is_b),
         np.zeros(2),

@@ -52,8 +52,8 @@ class Diagnosis:
     skipped : tuple of str
         The fields whose sites were not checked one by one.
     approximation : float or None
-        In an approximate run, the estimated correlation between a stand-in draw and the data, which
-        widens the posterior's sds by up to 1 / sqrt(1 - approximation). None for an exact run, or
+        In an approximate run, the estimated correlation between a draw and the data, which widens
+        the posterior's sds by up to 1 / sqrt(1 - approximation). None for an exact run, or
         a trace that holds no such estimate.
 
     Examples
@@ -95,7 +95,7 @@ class Diagnosis:
             f"ESS per exact draw  {'none made' if np.isnan(efficiency) else f'{efficiency:.3g}'}",
             f"exact               {'yes' if self.exact else 'no: approximate'}",
             *(
-                f"stand-in draws      keep {effect(rho)}"
+                f"approximate draws   keep {effect(rho)}"
                 for rho in [self.approximation]
                 if rho is not None
             ),

@@ -20,7 +20,7 @@ from pymc_exchange.distributions.codings import Coding, FieldCoding
 from pymc_exchange.distributions.codings.missing import CompletingCoding
 from pymc_exchange.distributions.kernel_op import call_from_numba
 from pymc_exchange.errors import NormaliserError, announce_approximation
-from pymc_exchange.guards.callers import is_predicting, model_being_drawn
+from pymc_exchange.guards.callers import current_model, is_predicting
 from pymc_exchange.guards.routes import ReadingType, before_casts, current_value
 from pymc_exchange.types import Array, ArrayLike, Generator, Size
 
@@ -190,7 +190,7 @@ def _draw_by_seed(fgraph: FunctionGraph, node: Apply) -> dict[Variable, Variable
 
 def _data_beside(coding: Coding) -> TensorVariable | None:
     """Return the data, or its seen cells, that the model being drawn holds for this variable."""
-    if (model := model_being_drawn()) is None:
+    if (model := current_model()) is None:
         return None
     for rv in model.observed_RVs:
         node = rv.owner

@@ -56,6 +56,10 @@ class Family(Reader, PicklesWithoutCaches, ABC):
     log_conditionals: Callable[..., Array] | None = None
     #: ``log_pseudo_likelihood(x, params)``: a cheap likelihood, which starts and screens a chain.
     log_pseudo_likelihood: Callable[..., float] | None = None
+    #: ``natural(params)``: the parameters in which log f is linear, in an exponential family.
+    natural: Callable[..., Params] | None = None
+    #: ``repulsion(params)``: a factor that cannot pass 1, and that clustered data pile against it.
+    repulsion: Callable[..., float] | None = None
     #: A user's own functions, which have to be tried before sampling, and whose cost is unknown.
     user_functions: "CallableFamily | None" = None
     #: How a user's data divides into independent observations.

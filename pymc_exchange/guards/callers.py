@@ -127,9 +127,6 @@ def current_model() -> pm.Model | None:
     return pm.Model.get_context(error_if_none=False)
 
 
-model_being_drawn = current_model
-
-
 def is_predicting() -> bool:
     """Return whether the draws being compiled are ``pm.sample_posterior_predictive``'s."""
     return _call_of(sample_posterior_predictive) is not None

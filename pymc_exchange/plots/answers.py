@@ -1,6 +1,6 @@
 """A posterior predictive check for a questionnaire."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -82,9 +82,9 @@ def plot_answers(
     rng = np.random.default_rng(random_seed)
     tables = []
     for name, term in terms.items():
-        family, x, rv = term.family, term.value(point), model[term.name]
+        family, x, rv = cast(PairwiseField, term.family), term.value(point), model[term.name]
         node = intractable_node(as_tensor(rv), FamilyRV)
-        assert isinstance(family, PairwiseField) and node is not None
+        assert node is not None
         is_missing = term.mask is not None and family.graph.gather(term.mask)
         if term.approximate:
             announce_approximation(f"Each draw of {name}", term.approximate)
@@ -121,7 +121,7 @@ def _questionnaires(model: Model, var_names: list[str] | None) -> dict[str, Term
     terms = {
         term.whole_name: term
         for term in find_terms(model) + find_terms(model, FieldRV)
-        if isinstance(term.family, PairwiseField) and term.observed is not None
+        if term.states is not None and term.observed is not None
     }
     if not terms or not set(var_names or []) <= set(terms):
         named = f" named {var_names}" if var_names else ""

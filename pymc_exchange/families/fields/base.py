@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_exchange.compiled.random import new_seed
-from pymc_exchange.data.graphs import GraphLike, as_graph
+from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
 from pymc_exchange.data.inputs import read_count
 from pymc_exchange.families.exponential import ExponentialFamily
 from pymc_exchange.families.fields import site_by_site
@@ -98,6 +98,14 @@ class PairwiseField(FieldReader, ExponentialFamily):
                 value @ features if features.ndim > 1 else np.multiply.outer(value, features)
             )
         return Pairwise(np.array(params[0], ndmin=2, copy=None), table, *self._pair_terms)
+
+    def on_sites(self, graph: Graph, sites: Array) -> "PairwiseField":
+        """Return a field with these pair terms on a graph of some sites, which takes any table."""
+        return _Tabulated(graph, self, sites)
+
+    def from_table(self, table: Array) -> Array:
+        """Turn a table into the second parameter of a field that `on_sites` gave."""
+        return table
 
     def by_parameter(self, pairs: Array, counts: Array, params: Params) -> Params:
         """Turn the coefficients of the couplings and of the table into those of the parameters."""
@@ -200,3 +208,27 @@ class PairwiseField(FieldReader, ExponentialFamily):
             f"keeps {self.param_names[0]} weaker, or ask for an approximation: give "
             "approximate='auto' to the distribution."
         )
+
+
+class _Tabulated(PairwiseField):
+    """Another field's pair terms, with the table itself for its second parameter."""
+
+    param_names = ("J", "table")
+
+    def __init__(self, graph: Graph, whole: PairwiseField, sites: Array) -> None:
+        super().__init__(graph, whole.max_sweeps)
+        self.states, self.features = whole.states, (np.eye(len(whole.match)),)
+        self._whole, self._sites = whole, sites
+
+    @cached_property
+    def match(self) -> Array:
+        return self._whole.match
+
+    @cached_property
+    def scores(self) -> Array:
+        return at_sites(self._whole.scores, self._sites)
+
+
+def at_sites(rows: Array, sites: Array) -> Array:
+    """Pick some sites' rows, unless all share one."""
+    return rows[sites] if len(rows) > 1 else rows

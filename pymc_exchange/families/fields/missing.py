@@ -11,9 +11,6 @@ import numpy as np
 
 from pymc_exchange.data.graphs import Graph
 from pymc_exchange.families.fields.base import PairwiseField
-from pymc_exchange.families.fields.ising.family import IsingFamily
-from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
-from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.types import Array, Params
 
 #: Patches of missing cells with up to this many states are quick to sum over, and share one block.
@@ -84,7 +81,7 @@ class MissingCells:
     def _block(self, graph: Graph, patches: list[tuple[Array, Array]], is_small: bool) -> Block:
         cells, edges = map(np.array, zip(*patches, strict=True))
         own = Graph(np.searchsorted(cells[0], graph.edges[edges[0]]), cells.shape[1])
-        return Block(_field_on(own, self.family, self.sites[cells[0]]), cells, edges, is_small)
+        return Block(self.family.on_sites(own, self.sites[cells[0]]), cells, edges, is_small)
 
 
 def _members(groups: Array, count: int) -> list[Array]:
@@ -93,40 +90,8 @@ def _members(groups: Array, count: int) -> list[Array]:
     return np.split(np.argsort(groups, kind="stable"), ends[:-1])
 
 
-class _Tabulated(PairwiseField):
-    """Any field's pair terms on another graph, with a table for its second parameter."""
-
-    param_names = ("J", "table")
-
-    def __init__(self, graph: Graph, whole: PairwiseField, sites: Array) -> None:
-        super().__init__(graph, whole.max_sweeps)
-        self.states, self.features = whole.states, (np.eye(len(whole.match)),)
-        self.match, self.scores = whole.match, _at_sites(whole.scores, sites)
-
-
-def _field_on(graph: Graph, whole: PairwiseField, sites: Array) -> PairwiseField:
-    """Return a field like `whole`, with its quicker samplers, on a graph of some of its sites."""
-    if isinstance(whole, IsingFamily):
-        return IsingFamily(graph, max_sweeps=whole.max_sweeps)
-    if isinstance(whole, PottsFamily):
-        return PottsFamily(graph, whole.q, max_sweeps=whole.max_sweeps)
-    if isinstance(whole, OrdinalMRFFamily):
-        counts = _at_sites(whole.counts, sites).squeeze()
-        scores = _at_sites(whole.scores, sites)[:, : counts.max()].squeeze()
-        return OrdinalMRFFamily(graph, counts, scores=scores, max_sweeps=whole.max_sweeps)
-    return _Tabulated(graph, whole, sites)
-
-
 def _params_of(field: PairwiseField, coupling: Array, table: Array) -> Params:
     """Turn (replicates, edges) couplings and (replicates, sites, labels) tables into parameters."""
-    if isinstance(field, IsingFamily):
-        table = (table[..., 1] - table[..., 0]) / 2
-    elif isinstance(field, OrdinalMRFFamily):
-        table = table[..., 1 : len(field.match)] - table[..., :1]
     distinct = np.unique(coupling)
     J = coupling if len(distinct) > 1 else float(distinct.sum())
-    return field.read_params((J, table), (len(table),))[0]
-
-
-def _at_sites(rows: Array, sites: Array) -> Array:
-    return rows[sites] if len(rows) > 1 else rows
+    return field.read_params((J, field.from_table(table)), (len(table),))[0]

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymc_exchange.data.graphs import GraphLike
+from pymc_exchange.data.graphs import Graph, GraphLike
 from pymc_exchange.data.inputs import as_masked, read_count
 from pymc_exchange.data.labels import Axis, Labelled, as_index
 from pymc_exchange.families.fields import cluster_search
@@ -110,6 +110,9 @@ class PottsFamily(PairwiseField):
     @property
     def statistic_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return "equal_edges", *(f"count_{k}" for k in range(self.q))
+
+    def on_sites(self, graph: Graph, sites: Array) -> "PottsFamily":
+        return PottsFamily(graph, self.q, max_sweeps=self.max_sweeps)
 
     def cure(self, data: ArrayLike) -> str:
         cure = f"Labels must be whole numbers from 0 to {self.q - 1}, with NaN for a missing cell. "

@@ -204,6 +204,9 @@ class StraussFamily(ExponentialFamily):
         by_pixel = np.bincount(summary[0], 1 / beta.take(summary[0]), beta.size)
         return by_pixel.reshape(beta.shape), super().gradient((0, summary[1]), (1.0, params[1]))[1]
 
+    def repulsion(self, params: Params) -> float:
+        return float(params[1])
+
     def natural(self, params: Params) -> Params:
         return tuple(math.log(value) if value else -math.inf for value in params)
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from pymc_exchange.compiled.random import new_seed
-from pymc_exchange.data.graphs import GraphLike
+from pymc_exchange.data.graphs import Graph, GraphLike
 from pymc_exchange.data.inputs import in_columns, list_values
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.families.fields.enumeration import BySumming
@@ -108,6 +108,12 @@ class IsingFamily(PairwiseField):
         if len(params) == 2 and isinstance(params[0], float) and isinstance(params[1], float):
             return (float(params[0]), float(params[1])), size or ()
         return super().read_params(params, size)
+
+    def on_sites(self, graph: Graph, sites: Array) -> "IsingFamily":
+        return IsingFamily(graph, max_sweeps=self.max_sweeps)
+
+    def from_table(self, table: Array) -> Array:
+        return (table[..., 1] - table[..., 0]) / 2
 
     def resample(
         self,

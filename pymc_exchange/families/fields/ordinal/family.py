@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_exchange.data.categories import Categories, CategoriesLike
-from pymc_exchange.data.graphs import GraphLike
+from pymc_exchange.data.graphs import Graph, GraphLike
 from pymc_exchange.data.labels import Axis, Labelled, as_index, compare
-from pymc_exchange.families.fields.base import PairwiseField
+from pymc_exchange.families.fields.base import PairwiseField, at_sites
 from pymc_exchange.families.fields.bounding_chains import BoundingChains
 from pymc_exchange.families.fields.enumeration import BySumming
 from pymc_exchange.families.fields.from_the_past import FromThePast, Run
@@ -145,6 +145,14 @@ class OrdinalMRFFamily(PairwiseField):
         if len(self.counts) == 1:
             return model
         return model._replace(table=np.where(self.inside_of(self.is_used), model.table, -np.inf))
+
+    def on_sites(self, graph: Graph, sites: Array) -> "OrdinalMRFFamily":
+        counts = at_sites(self.counts, sites).squeeze()
+        scores = at_sites(self.scores, sites)[:, : counts.max()].squeeze()
+        return OrdinalMRFFamily(graph, counts, scores=scores, max_sweeps=self.max_sweeps)
+
+    def from_table(self, table: Array) -> Array:
+        return table[..., 1 : len(self.match)] - table[..., :1]
 
     def read_cells(self, cells: np.ma.MaskedArray, name: str, data: ArrayLike) -> Array:
         return self.categories.numbers_of(cells, self.graph, name, data)
