@@ -138,22 +138,32 @@ def _far_starts(
     """Yield states from which a run might reach another mode.
 
     Of a user's model only its own transition is sure to make valid states, so that is run at far
-    parameters.
+    parameters. One parameter alone changes the model most, as the posterior's correlations cancel.
     """
     term, y, transition = chain.posterior.terms[k], state.data[k], chain.simulators[k].transition
     yield from transition.far_starts(rng, y, state.params[k])
     if not term.family.user_functions:
         return
-    directions = rng.standard_normal((2, len(metric.where)))
-    for direction in (*directions, *-directions):
-        step = metric.basis @ direction / (np.linalg.norm(direction) or 1.0)
-        with contextlib.suppress(ArithmeticError, ValueError, ExactSamplingError):
-            states = (
-                chain.posterior.moved(state, size * step) for size in _FAR / 2.0 ** np.arange(6)
-            )
-            far = next(
-                (s for s in states if s and s.log_prior > state.log_prior - _UNLIKELY), state
-            )
-            x = transition.run(rng, y, far.params[k], 2 * n)
-            if math.isfinite(term.family.log_f(x, state.params[k])):
-                yield x
+    d = len(metric.where)
+    along_axes = [
+        np.where(np.arange(d) == j, np.sqrt(metric.variances), 0.0)
+        for j in rng.permutation(d)[:_DIRECTIONS]
+    ]
+    directions = rng.standard_normal((2, d))
+    at_random = [metric.basis @ u / (np.linalg.norm(u) or 1.0) for u in directions]
+    for step in (*along_axes, *at_random):
+        for far in (_furthest(chain, state, step), _furthest(chain, state, -step)):
+            with contextlib.suppress(ArithmeticError, ValueError, ExactSamplingError):
+                x = transition.run(rng, y, far.params[k], 2 * n)
+                if math.isfinite(term.family.log_f(x, state.params[k])):
+                    yield x
+
+
+def _furthest(chain: Chain, state: State, step: Array) -> State:
+    """Return a state many such steps away, which the prior still allows."""
+    for size in _FAR / 2.0 ** np.arange(6):
+        with contextlib.suppress(ArithmeticError, ValueError):
+            there = chain.posterior.moved(state, size * step)
+            if there and there.log_prior > state.log_prior - _UNLIKELY:
+                return there
+    return state

@@ -56,7 +56,7 @@ class ImportanceDensity:
         self._smooth = np.setdiff1d(np.arange(self._dimension), list(self._tables))
         self._is_rounded = np.isin(self._smooth, list(discrete))
         x = draws[:, self._smooth]
-        x = x + self._is_rounded * rng.uniform(-0.5, 0.5, x.shape)
+        x = x + np.where(self._is_rounded, rng.uniform(-0.5, 0.5, x.shape), 0.0)
         self._shift, self._spread = x.mean(axis=0), x.std(axis=0)
         u = (x - self._shift) / self._spread
         mixture, shrinkage = _choose_mixture(u)

@@ -167,7 +167,8 @@ def _estimated(
     family, start = cast(CallableFamily, term.family), next(points_of(model, posterior))
     read, signature = _term_reader(model, term, start), cast(Signature, family.signature)
     (x, first), samples = read(start), (posterior.sizes["chain"], posterior.sizes["draw"])
-    params, log_z = read_known(term, first, size := family.size_of(x), known)
+    size = family.size_of(x)
+    params, log_z = read_known(term, first, size, known)
     is_seen = np.ones(size, bool) if term.mask is None else ~term.mask.reshape(*size, -1)[..., 0]
     take = partial(signature.take, size=size, rows=np.flatnonzero(is_seen))
     draws = [copy.deepcopy(take(read(point)[1])) for point in points_of(model, posterior)]

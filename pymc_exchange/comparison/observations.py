@@ -126,7 +126,8 @@ class Observations:
             variances = np.empty(len(self._draws))
             for s, theta in enumerate(self._draws):
                 log_w = self._log_f(pool, theta) - base
-                w = np.exp(log_w - (top := log_w.max(axis=0)))
+                top = log_w.max(axis=0)
+                w = np.exp(log_w - top)
                 means = w.reshape(_PARTS, each, -1).mean(axis=1)
                 log_p[s] = log_f[s] - top - np.log(means.mean(axis=0))
                 others = (means.sum(axis=0) - means) / (_PARTS - 1)  # for the jackknife
@@ -140,7 +141,8 @@ class Observations:
             error = math.sqrt(max(_squared_error(elpd, elpds), variances.mean()))
             if error < _POOL_ERROR and np.quantile(effective, 0.02) > _LEAST_EFFECTIVE:
                 return log_p, error
-            if (each := 4 * each) * _PARTS * self._x[: self._count].size > 2**26:
+            each *= 4
+            if each * _PARTS * self._x[: self._count].size > 2**26:
                 self._refuse("one observation's distribution varies too much over the posterior")
 
     def _check_time(self, start: float, needed: float, margin: float) -> None:

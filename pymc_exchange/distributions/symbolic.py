@@ -99,7 +99,8 @@ class MaybeSymbolic:
 
     def _first_call(self, values: Params) -> Any:
         try:
-            if not isinstance(result := self.function(*values), Variable):
+            result = self.function(*values)
+            if not isinstance(result, Variable):
                 self.is_symbolic = False
                 return result
         except ExactSamplingError:

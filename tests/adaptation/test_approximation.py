@@ -6,10 +6,12 @@ import pymc as pm
 import pytest
 
 import pymc_exchange as px
+from pymc_exchange.adaptation.approximation import _far_starts
 from pymc_exchange.families import forgetting
+from pymc_exchange.proposals.base import Metric
 from tests import oracles
 from tests.models import assert_ising_posterior, ising_model
-from tests.moves import never_sum
+from tests.moves import chain_of, never_sum
 from tests.networks import Summed
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -121,6 +123,28 @@ def two_wells(rng, x, h):
         if -rng.exponential() < (h * (new - x) - 30 * ((new**2 - 1) ** 2 - (x**2 - 1) ** 2))[0]
         else x
     )
+
+
+def test_a_users_graph_gets_the_full_and_the_empty_one_for_far_starts():
+    def toggle(rng, x, theta):
+        for i, j in np.sort(rng.integers(12, size=(40, 2))):
+            if i < j:
+                x[i, j] = x[j, i] = rng.logistic() < theta[0] + theta[1] * x[i] @ x[j]
+        return x
+
+    def edges_and_triangles(x):
+        return np.array([x.sum() / 2, np.trace(x @ x @ x) / 6])
+
+    ring = np.roll(np.eye(12, dtype=int), 1, axis=0)
+    with pm.Model():
+        functions = {"statistics": edges_and_triangles, "transition": toggle}
+        theta = pm.Normal("theta", 0, 5, shape=2)
+        px.Intractable("y", theta, **functions, approximate="auto", observed=ring + ring.T)
+        step = px.ExchangeStep()
+    state = step.check_start({"theta": np.array([-2.0, 0.2])})
+    metric = Metric(np.arange(2), state.z, 0.3 * np.eye(2), np.eye(2) / 0.3)
+    starts = _far_starts(np.random.default_rng(0), chain_of(step, state), 0, state, metric, 15)
+    assert {x.sum() // 2 for x in starts} >= {0, 66}
 
 
 @pytest.mark.slow

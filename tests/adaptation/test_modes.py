@@ -97,3 +97,14 @@ def test_the_centred_map_leaves_the_pseudo_likelihoods_mode(data_dir):
         px.Ising("y", eta / 4, alpha / 2 + eta / 4 * around, graph=graph, observed=cells.obs)
         idata = oracles.sample(20, tune=20)
     assert (idata["posterior"]["b"][..., 1] > 0).all()
+
+
+def test_a_trend_in_a_point_pattern_is_flat_and_gets_no_search(monkeypatch):
+    monkeypatch.setattr(modes, "_peaks", None)
+    points = np.random.default_rng(0).random((30, 2))
+    with pm.Model() as model:
+        b = pm.Normal("b", [3, 0], 1)
+        beta = pt.exp(b[0] + b[1] * np.linspace(-1, 1, 16).reshape(4, 4))
+        px.Strauss("y", beta, 0.5, radius=0.05, window=((0, 1), (0, 1)), observed=points)
+        _, [stats] = px.ExchangeStep(rng=0).step(model.initial_point())
+    assert stats["exchange_unvisited"] == 0

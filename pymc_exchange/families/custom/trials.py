@@ -32,8 +32,7 @@ def trial_call(name: str, function: Callable[..., Any], *args: Any) -> Any:
         raise ValueError(
             f"{name} raised {type(error).__name__} in a trial call with {len(args)} arguments: "
             f"{error}. It is called as {name}({_ARGUMENTS.get(name, 'x, *params')})."
-            + " With a signature it also gets size, a tuple."
-            * (name == "sampler")
+            + (" With a signature it also gets size, a tuple." if name == "sampler" else "")
         ) from error
     if result is None:
         raise BadReturn(f"{name} returned None. Make it return its result.")

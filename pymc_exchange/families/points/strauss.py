@@ -15,7 +15,7 @@ from pymc_exchange.families.exponential import ExponentialFamily
 from pymc_exchange.families.points import kernels
 from pymc_exchange.families.points.history import births_at, spread_over
 from pymc_exchange.families.points.samplers import BirthsAndDeaths, DominatedFromThePast
-from pymc_exchange.types import Array, ArrayLike, Data, Params, Size
+from pymc_exchange.types import Array, ArrayLike, Data, Parameter, Params, Size
 
 _MOST_EVENTS = 2**30  # Labels are int32.
 
@@ -208,7 +208,7 @@ class StraussFamily(ExponentialFamily):
         return float(params[1])
 
     def natural(self, params: Params) -> Params:
-        return tuple(math.log(value) if value else -math.inf for value in params)
+        return tuple(map(_log, params))
 
     def natural_slopes(self, params: Params) -> Params:
         return tuple(1 / value if value else 0.0 for value in params)
@@ -243,6 +243,13 @@ class StraussFamily(ExponentialFamily):
 
     def _breaks_hard_core(self, x: Array) -> bool:
         return bool(self.hard_core and (self._neighbours(x, x, self.hard_core) > 1).any())
+
+
+def _log(value: Parameter) -> Parameter:
+    if isinstance(value, float):
+        return math.log(value) if value else -math.inf
+    with np.errstate(divide="ignore"):
+        return np.log(value)
 
 
 def _closest_pair(x: Array) -> str:
