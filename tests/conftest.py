@@ -17,6 +17,7 @@ from pytensor.compile.mode import Mode
 
 gc.set_threshold(200_000, 20, 50)  # Compilers leave a large heap, which is slow to search so often.
 matplotlib.use("agg")
+pytensor.config.traceback__limit = 0  # Or every new tensor records the call stack.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -32,14 +33,6 @@ def pytest_addoption(parser):
         default="marked",
         help="which tests compile their PyTensor graphs (default: those marked slow or compiled)",
     )
-
-
-def pytest_configure(config):
-    for line in (
-        "compiled: a quick test of what can differ between PyTensor's backends",
-        "interpreted: a slow test of short runs, whose graphs are not worth compiling",
-    ):
-        config.addinivalue_line("markers", line)
 
 
 def pytest_collection_finish():
@@ -60,7 +53,7 @@ def pytest_runtest_protocol(item):
     if is_compiled(item):
         return (yield)
     with (
-        pytensor.config.change_flags(mode=IN_PYTHON, traceback__limit=0),
+        pytensor.config.change_flags(mode=IN_PYTHON),
         pytest.MonkeyPatch.context() as patch,
     ):
         patch.setenv("PYTENSOR_FLAGS", IN_PYTHON_AS_FLAGS, prepend=",")

@@ -22,6 +22,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 README = PAGES[0].read_text(encoding="utf-8")
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
+#: The first page that a user runs, and those that lean on NUTS, Bambi or compiled densities.
+COMPILED = ("README", "counts", "own-model")
 
 
 @pytest.fixture
@@ -53,7 +55,14 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, id=p.name, marks=[] if p.stem in COMPILED else [pytest.mark.interpreted])
+        for p in PAGES
+        if python_blocks(p)
+    ],
+)
 @pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.filterwarnings("ignore:Monte Carlo error could change")

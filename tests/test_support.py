@@ -100,6 +100,7 @@ def test_the_table_has_every_distribution():
     assert {family.split()[0] for family, _ in CELLS} == declared
 
 
+@pytest.mark.interpreted
 @pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

@@ -8,7 +8,7 @@ from benchmarks.check_sampler import RIGHT, WRONG, draw_normal, linear, normal
 from pymc_exchange.diagnostics.check import check_sampler
 from pymc_exchange.families.points.strauss import StraussFamily
 
-pytestmark = pytest.mark.pymc6
+pytestmark = pytest.mark.no_pymc
 
 
 def run(case):

@@ -53,6 +53,7 @@ def test_the_slow_entry_is_found_among_thousands(healthy):
     assert report.ess["x"] == pytest.approx(oracles.ess(draws[..., 1234], "bulk"))
 
 
+@pytest.mark.slow
 def test_a_stuck_savm_chain_is_caught():
     graph = px.lattice((12, 12))
     with ising_model(px.IsingFamily(graph).sample(np.random.default_rng(0), 0.3, 0.0), graph):

@@ -10,7 +10,7 @@ from pymc_exchange.families.simulator import Simulator, Workload
 from pymc_exchange.steps.bridge import log_weight
 from tests import oracles
 
-pytestmark = pytest.mark.lowest
+pytestmark = [pytest.mark.no_pymc, pytest.mark.lowest]
 
 GRAPH = px.lattice((5, 7), periodic=True)
 FIELDS = np.linspace(-0.4, 0.4, 35)
@@ -75,7 +75,6 @@ def test_sampler_and_transition_match_the_density(case):
 
 
 @pytest.mark.slow
-@pytest.mark.pymc6
 @pytest.mark.parametrize("bridges", [1, 5])
 def test_a_bridge_estimates_the_same_ratio_as_no_bridge(case, bridges):
     family, a, b = case

@@ -13,6 +13,8 @@ from pymc_exchange.families.fields.ising import lane_sweeps
 from tests import oracles
 from tests.moves import bridge
 
+pytestmark = pytest.mark.no_pymc
+
 RNG = np.random.default_rng(0)
 SCATTERED = px.Graph([(0, 5), (5, 2), (0, 2), (3, 1), (7, 6), (6, 8), (8, 9)], 11)
 

@@ -11,6 +11,8 @@ from pymc_exchange.proposals.screen import Screen
 from pymc_exchange.proposals.walks import RandomWalk, StudentT
 from tests import oracles
 
+pytestmark = pytest.mark.no_pymc
+
 BASIS = np.array([[0.8, 0.3], [0, 1.4]])
 POOR_METRIC = Metric(np.arange(2), np.array([0.5, -0.3]), BASIS, np.linalg.inv(BASIS))
 

@@ -246,6 +246,7 @@ def symptoms(data_dir):
     return pd.read_csv(data_dir / "adhd.csv").drop(columns="group")
 
 
+@pytest.mark.pymc6
 def test_adhd_network(data_dir):
     right, y = reference(data_dir, "adhd_network.csv"), symptoms(data_dir)
     with pm.Model():
@@ -255,6 +256,7 @@ def test_adhd_network(data_dir):
     check(idata, {"h": right[:18], "J": right[18:]}, slack=0.03, least_ess=400)
 
 
+@pytest.mark.pymc6
 def test_adhd_edge_selection(data_dir):
     with pm.Model():
         J = pm.Bernoulli("on", 0.5, shape=28) * pm.Normal("slab", 0, 0.5, shape=28)
@@ -282,6 +284,7 @@ def test_regional_effects(data_dir):
     check(idata, {"J": right[0], "b": right[1:3], "sd": right[3], "u": right[4:]}, slack=0.1)
 
 
+@pytest.mark.pymc6
 def test_wenchuan(data_dir):
     """The reference is that of a separate exchange sampler, good to 0.05 sd."""
     y = pd.read_csv(data_dir / "wenchuan.csv").dropna()

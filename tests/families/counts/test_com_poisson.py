@@ -14,6 +14,8 @@ from pymc_exchange.families.counts.com_poisson import COMPoissonFamily, read_cou
 from pymc_exchange.families.effort import Effort
 from pymc_exchange.families.simulator import Simulator
 
+pytestmark = pytest.mark.no_pymc
+
 FAMILY = COMPoissonFamily()
 DRAWS = 200_000
 LEVEL = 1e-5  # The chance that a right sampler fails one comparison.

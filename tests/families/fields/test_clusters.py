@@ -13,6 +13,8 @@ import pymc_exchange as px
 from pymc_exchange.families.fields import random_cluster, swendsen_wang
 from pymc_exchange.families.fields.from_the_past import ClusterChains
 
+pytestmark = pytest.mark.no_pymc
+
 SITES = 9
 sites = st.integers(0, SITES - 1)
 

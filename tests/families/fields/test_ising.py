@@ -14,6 +14,8 @@ from pymc_exchange.families.simulator import Simulator
 from tests import oracles
 from tests.moves import bridge
 
+pytestmark = pytest.mark.no_pymc
+
 RNG = np.random.default_rng(0)
 SQUARE, ODD_TORUS, K5 = px.lattice((2, 4)), px.lattice((3, 3), True), px.complete(5)
 ISLANDS = px.Graph([(0, 5), (5, 2), (2, 0), (3, 6)], 7)

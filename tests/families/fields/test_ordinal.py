@@ -9,6 +9,8 @@ from pymc_exchange.families.fields.enumeration import why_too_large
 from tests import oracles
 from tests.networks import Summed
 
+pytestmark = pytest.mark.no_pymc
+
 RNG = np.random.default_rng(0)
 CASES = {
     "equal": Summed([3] * 4),

@@ -5,6 +5,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.moves import never_sum
 
+pytestmark = pytest.mark.no_pymc
+
 
 def fit(family, beta, h, drawn_beta=None):
     values = range(family.q)

@@ -11,6 +11,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.moves import bridge
 
+pytestmark = pytest.mark.no_pymc
+
 MASK = np.array([[1, 1, 0, 1], [1, 0, 1, 0], [1, 1, 0, 0]], bool)
 RASTER = px.lattice(MASK.shape, diagonal=True, mask=MASK)
 #: The same graph, written out on the cells inside.

@@ -13,6 +13,8 @@ from pymc_exchange.families.points import samplers
 from pymc_exchange.families.points.strauss import StraussFamily
 from pymc_exchange.families.simulator import Simulator
 
+pytestmark = pytest.mark.no_pymc
+
 UNIT = ((0, 1), (0, 1))
 PLOT = ((0, 96), (0, 100))
 OFFSET = ((-3, -1), (10, 10.5))

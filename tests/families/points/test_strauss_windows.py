@@ -14,6 +14,8 @@ import pymc_exchange as px
 from tests import oracles
 from tests.families.points.test_strauss import UNIT, Z, draws, flows, z_of_zero_mean
 
+pytestmark = pytest.mark.no_pymc
+
 HOUSE = shapely.Polygon([(0, 0), (1, 0), (1, 0.6), (0.5, 1), (0, 0.6)]) - shapely.box(
     0.3, 0.2, 0.6, 0.5
 )
