@@ -49,10 +49,9 @@ def test_other_data_are_scored_with_a_warning_and_have_no_evidence():
         px.evidence(idata, model)
 
 
-def test_diagnose_sends_a_trace_of_nuts_to_arviz():
+def test_diagnose_checks_a_trace_of_nuts():
     idata = oracles.sample(5, tune=5, model=regression(tractable=True), nuts_sampler="pymc")
-    with pytest.raises(ValueError, match=r"tractable=True.*ArviZ"):
-        px.diagnose(idata)
+    assert any("ESS is below" in problem for problem in px.diagnose(idata).problems)
 
 
 @pytest.mark.skipif(pm.__version__ < "6", reason="PyMC 5 needs a Zarr that nutpie rules out")

@@ -16,6 +16,7 @@ PAIR, QUICK = px.complete(2), {"mode": "FAST_COMPILE"}
 
 
 @pytest.mark.compiled
+@pytest.mark.filterwarnings("ignore:No cell of .* holds the answer 2")
 @pytest.mark.parametrize("tractable", [False, True])
 @pytest.mark.parametrize(
     ("make", "right"),

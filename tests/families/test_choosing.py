@@ -31,7 +31,7 @@ class AlongALine(FieldSampler):
         J, h = params
         if np.ndim(J) or np.any(h):
             return math.inf
-        return 10.0 * self.replicates * self.family.graph.n
+        return 50.0 * self.replicates * self.family.graph.n
 
     def draw(self, rng, params, budget_share):
         chances = np.full((self.replicates, self.family.graph.n), expit(2 * params[0]))
