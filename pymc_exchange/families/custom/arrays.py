@@ -33,7 +33,7 @@ def copied(value: Data) -> Data:
     if isinstance(value, float | int | Generator):
         return value
     if isinstance(value, np.ndarray | np.generic) and (kind := value.dtype.kind) != "O":
-        if kind == "u" and np.any(np.asarray(value) >= 2**63):
+        if kind == "u" and np.any(np.greater_equal(value, 2**63)):
             return value.copy()
         return value.astype(_WIDE.get(kind, value.dtype))
     try:
