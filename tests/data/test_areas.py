@@ -118,6 +118,7 @@ def test_north_carolina_has_the_edges_of_its_matrix():
     assert np.array_equal(graph.edges, np.argwhere(np.triu(touches, 1)))
 
 
+@pytest.mark.slow
 def test_the_geographic_packages_are_imported_only_when_their_objects_arrive():
     code = (
         "import sys, numpy as np, pymc_exchange as px; px.as_graph(1 - np.eye(2));"
