@@ -208,7 +208,7 @@ def test_compiled_loops_widen_draws_and_leave_a_list_of_slopes_to_python(dtype):
     compiled = family_of(1, *(f and numba.njit(f) for f in functions(dtype)))
     right = weights_and_slopes(family_of(1, *functions(np.int64)))
     assert weights_and_slopes(compiled) == pytest.approx(right)
-    assert compiled.loops.exchange._is_possible
+    assert compiled.loops.exchange.is_possible
 
 
 def test_a_jitted_sampler_gets_its_size_by_name():
