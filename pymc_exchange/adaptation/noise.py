@@ -80,15 +80,11 @@ class NoiseModel:
         self.costs = fade * self.costs + (cost - bridge_cost, bridge_cost)
 
     def choose(self, least: int, most: float = math.inf, most_variance: float = math.inf) -> None:
-        """Take the K that gives most effective samples for its cost.
-
-        The noise is worst in the tails, where a chain then sticks. So acceptance counts twice.
-        """
+        """Take the K that gives most effective samples for its cost."""
         most = min(most, _GROWTH * (self.length + 1) - 1)
         K = _CHOICES[(least <= _CHOICES) & (most >= _CHOICES)]
         variances = self.variance(K)
-        accepted = 2 * ndtr(-np.sqrt(_OWN_VARIANCE + variances) / 2)
-        merits = (accepted / (2 - accepted)) ** 2 / (self.draw_cost + self.unit_cost * K)
+        merits = merit(variances, self.draw_cost + self.unit_cost * K)
         is_allowed = variances <= max(most_variance, np.min(variances))
         self.length = int(K[np.argmax(np.where(is_allowed, merits, 0.0))])
 
@@ -96,6 +92,20 @@ class NoiseModel:
         """Take the K that leaves this variance."""
         wanted = math.ceil(max(self.plain / variance - 1, 0) / self.rate)
         self.length = min(wanted, int(min(most_growth, _GROWTH) * (self.length + 1)))
+
+
+def acceptance(variances: float | Array) -> float | Array:
+    """Return the mean of min(1, a) for a good proposal, with this much noise in log a."""
+    return 2 * ndtr(-np.sqrt(_OWN_VARIANCE + variances) / 2)
+
+
+def merit(variances: float | Array, costs: Array) -> Array:
+    """Return the effective samples for each unit of cost, of moves with this noise in log a.
+
+    The noise is worst in the tails, where a chain then sticks. So acceptance counts twice.
+    """
+    accepted = acceptance(variances)
+    return (accepted / (2 - accepted)) ** 2 / costs
 
 
 def _later(values: list) -> list:

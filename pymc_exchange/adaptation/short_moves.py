@@ -98,7 +98,7 @@ class ShortMoveTuner(Tuner):
             if not self.estimate.settled:
                 self._restart_step_sizes()
 
-    def learn_workload(self, chain: Chain, move: Move, exchange: Exchange) -> None:
+    def learn_workload(self, rng: Generator, chain: Chain, move: Move, exchange: Exchange) -> None:
         """Make an exchange there and back, whose log ratios would cancel but for the noise."""
         old, new = move.old, move.proposed and move.proposed.state
         if self.settings.bridges is not None or not self.settings.allows_bridges:

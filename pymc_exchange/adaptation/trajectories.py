@@ -37,12 +37,10 @@ from pymc_exchange.types import Array, Generator
 
 #: The acceptance that the leapfrog's own error should leave, as in NUTS; a cautious first step; and
 #: the longest, since a Gaussian's trajectories blow up at 2.
-_ACCEPTANCE, _FIRST_STEP, _LONGEST_STEP = 0.85, 0.5, 1.5
+ACCEPTANCE, _FIRST_STEP, _LONGEST_STEP = 0.85, 0.5, 1.5
 #: Without bridges, the variance of log a for each dimension: 2 from the exchange and 2.5 from the
 #: gradients. With more than the second in all, a chain sticks and spoils its tuning.
 _NOISE, _MOST_VARIANCE = 4.5, 2.0
-#: Trials leave about this share of that noise.
-_SHARE_WITH_TRIALS = 1 / 30
 #: On a Gaussian: the short moves in each dimension that do as much as one trajectory, and the
 #: leapfrog step to the fourth power, times the dimension.
 _SHORT_MOVES_EACH, _GAUSSIAN_STEP = 2.5, 2.2
@@ -56,6 +54,9 @@ _MOST_COST = 2e8
 
 class TrajectoryTuner(Tuner):
     """Learns the metric from gradients, the leapfrog step, and how much each move simulates."""
+
+    #: The most trajectories for a stored draw.
+    most_each = MOST_EACH
 
     def __init__(
         self,
@@ -73,11 +74,10 @@ class TrajectoryTuner(Tuner):
         self.restart_step_size()
 
     @staticmethod
-    def first_noise_model(settings: Settings, dimension: int, has_trials: bool) -> NoiseModel:
+    def first_noise_model(settings: Settings, dimension: int) -> NoiseModel:
         """Return a guess at the noise, with the length that should leave a variance of about 1."""
         variance = _NOISE * dimension
-        length = int(variance * _SHARE_WITH_TRIALS if has_trials else variance)
-        return NoiseModel(variance, max(length, settings.bridges or 0))
+        return NoiseModel(variance, max(int(variance), settings.bridges or 0))
 
     def add_flips(self, chain: Chain, switches: Switches, state: State) -> None:
         """Move these indicators by flips that shift the continuous entries too."""
@@ -88,7 +88,7 @@ class TrajectoryTuner(Tuner):
         self.restart_step_size()
 
     def restart_step_size(self) -> None:
-        self.step_size = StepSize(_FIRST_STEP, _ACCEPTANCE, _LONGEST_STEP)
+        self.step_size = StepSize(_FIRST_STEP, ACCEPTANCE, _LONGEST_STEP)
 
     def next_move(self, chain: Chain) -> tuple[Kind, Proposal, Workload]:
         kind, workload = self.schedule.next_kind(), self.workload(chain.posterior)
@@ -116,19 +116,21 @@ class TrajectoryTuner(Tuner):
 
     def _sweeps(self) -> int:
         """Return the sweeps for a gradient. A trajectory's together cost as much as its bridge."""
-        steps = min(math.ceil(LENGTH / self.step_size.size(self.schedule.is_frozen)), MOST_STEPS)
-        return max(self.noise.length // (steps + 1), LEAST_SWEEPS)
+        return max(self.noise.length // (self._steps() + 1), LEAST_SWEEPS)
+
+    def _steps(self) -> int:
+        step = self.step_size.size(self.schedule.is_frozen)
+        return min(math.ceil(LENGTH / step), MOST_STEPS)
 
     def learn_proposal(self, rng: Generator, chain: Chain, move: Move) -> None:
         self.has_seen_failure |= move.has_failed
         if move.kind is not Kind.TRAJECTORY:
             return
-        # Its own guess at log a holds the leapfrog's error and none of the exchange's noise.
         trajectory = (move.proposed and move.proposed.trajectory) or Trajectory(-np.inf, [])
         points = trajectory.points
         if self.flips:
             points = self._points_with_all_on(rng, chain, self.flips.slabs.switches, move.now)
-        self.step_size.learn(math.exp(min(trajectory.log_guess, 0.0)))
+        self.step_size.learn(self._acceptance_without_noise(move, trajectory))
         if not self.estimate.learn(move.now.z, points):
             return
         if not self.estimate.settled:
@@ -136,6 +138,10 @@ class TrajectoryTuner(Tuner):
         if self.flips:
             slabs = slabs_of(chain, self.flips.slabs.switches, self.estimate.metric, move.now)
             self.flips = Flips(slabs, self.flips.turn)
+
+    def _acceptance_without_noise(self, move: Move, trajectory: Trajectory) -> float:
+        """A trajectory's guess at log a holds the leapfrog's error, and none of the noise."""
+        return math.exp(min(trajectory.log_guess, 0.0))
 
     def _points_with_all_on(
         self, rng: Generator, chain: Chain, switches: Switches, state: State
@@ -147,7 +153,7 @@ class TrajectoryTuner(Tuner):
             points.append((there.z[metric.where], slopes.gradient))
         return points
 
-    def learn_workload(self, chain: Chain, move: Move, exchange: Exchange) -> None:
+    def learn_workload(self, rng: Generator, chain: Chain, move: Move, exchange: Exchange) -> None:
         """Take for the noise what log a adds to the trajectory's own guess at it."""
         noise, effort, proposed = self.noise, chain.effort, move.proposed
         if self.settings.bridges is not None or move.has_failed or not effort.bridge_cost:
@@ -158,17 +164,22 @@ class TrajectoryTuner(Tuner):
             if len(noise.variances) >= ENOUGH // 2:
                 noise.choose(FEW_LEVELS, most_variance=_MOST_VARIANCE)
 
+    @property
+    def move_cost(self) -> float:
+        """Nominal nanoseconds for a trajectory and its acceptance ratio."""
+        return self.noise.move_cost
+
     def updates(self, posterior: Posterior) -> int:
         return self.schedule.frozen_updates or self.settings.updates or len(self.schedule.round)
 
     def freeze(self, posterior: Posterior) -> None:
         estimate = self.estimate
         if self.settings.updates or len(estimate.draws) < ENOUGH:
-            self.schedule.frozen_updates = self.updates(posterior)
+            self.schedule.frozen_updates = self.settings.updates or len(self.schedule.round)
         else:  # Flips redraw the slabs, and move the rest too.
             needed = 0.0 if self.flips else moves_needed(estimate.metric, estimate.recent())
-            most = MOST_EACH_IF_HIDDEN if posterior.hidden_size else MOST_EACH
-            most = min(most, max(int(_MOST_COST / self.noise.move_cost), 1))
+            most = MOST_EACH_IF_HIDDEN if posterior.hidden_size else self.most_each
+            most = min(most, max(int(_MOST_COST / self.move_cost), 1))
             self.schedule.freeze(needed, most * len(self.schedule.round))
         estimate.forget()
 

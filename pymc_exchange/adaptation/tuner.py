@@ -54,6 +54,8 @@ class Tuner(ABC):
 
     #: The terms whose Z is computed, and so needs no simulation.
     computed = Computed()
+    #: The moves that tuning makes, over as many stored draws.
+    tuning_share = 1.0
 
     def __init__(
         self, settings: Settings, estimate: MetricEstimate, noise: NoiseModel, schedule: Schedule
@@ -62,6 +64,8 @@ class Tuner(ABC):
         self.noise, self.schedule = noise, schedule
         #: Whether an exact draw has failed while tuning.
         self.has_seen_failure = False
+        #: The mean of min(1, a) in the latest draw that made any move.
+        self.acceptance = 0.0
 
     @abstractmethod
     def next_move(self, chain: Chain) -> tuple[Kind, Proposal, Workload]:
@@ -76,7 +80,7 @@ class Tuner(ABC):
         """Steer the step size, and refit the metric."""
 
     @abstractmethod
-    def learn_workload(self, chain: Chain, move: Move, exchange: Exchange) -> None:
+    def learn_workload(self, rng: Generator, chain: Chain, move: Move, exchange: Exchange) -> None:
         """Measure the noise in log a, and choose how much to simulate."""
 
     @abstractmethod

@@ -8,17 +8,20 @@ from functools import partial
 import numpy as np
 
 from pymc_exchange.adaptation.computing import Computed, choose_computed
-from pymc_exchange.adaptation.curvature import (
-    halved,
-    has_trials,
-    metric_by_curvature,
-    predicts_worse_than_zeros,
-)
+from pymc_exchange.adaptation.curvature import Curvature, adapt_trials, has_trials, metric_of
 from pymc_exchange.adaptation.metric import MOST_DENSE, MetricEstimate
+from pymc_exchange.adaptation.newton import (
+    climb,
+    halved,
+    log_posterior,
+    predicts_worse_than_zeros,
+    scattered,
+)
 from pymc_exchange.adaptation.schedule import Kind
 from pymc_exchange.adaptation.short_moves import ShortMoveTuner
 from pymc_exchange.adaptation.switches import find_switches
 from pymc_exchange.adaptation.trajectories import TrajectoryTuner
+from pymc_exchange.adaptation.trials import TrialTuner
 from pymc_exchange.adaptation.tuner import Move, Settings, Tuner
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.simulator import LEAST_SWEEPS
@@ -29,8 +32,13 @@ from pymc_exchange.types import Generator
 
 #: The trajectories that lead from the start to the posterior, with a first metric.
 _TRAJECTORIES = 150
-#: Where curvature gives the metric, it is taken afresh after this many, up to so many times.
-_BETWEEN_FITS, _MOST_FITS = 5, 10
+#: Where curvature gives the metric, it is measured after every so many, up to the second number of
+#: times. The metric is the mean of the third number of those.
+_BETWEEN_FITS, _MOST_FITS, _AVERAGED = 3, 16, 4
+#: Those trajectories stop after this many nominal nanoseconds, so that a slow fit is told of soon.
+_MOST_COST = 8e9
+#: They may also end this much lower in log density than the dimension explains.
+_LEEWAY = 20.0
 #: A gradient whose mean square is below this, in the metric's coordinates, is in the posterior.
 _NEAR = 4.0
 #: Walks go on until this many refits change no scale much, or for this many in each dimension.
@@ -115,7 +123,7 @@ def _by_gradients(
 ) -> tuple[TrajectoryTuner, State] | None:
     """Run trajectories, and learn the metric from the gradients along them."""
     posterior = chain.posterior
-    noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous), False)
+    noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous))
     try:
         computed = choose_computed(rng, chain, state, noise.length)
         estimate = _first_estimate(rng, chain, state, computed, noise.length)
@@ -133,46 +141,82 @@ def _by_gradients(
 def _by_curvature(
     rng: Generator, chain: Chain, settings: Settings, state: State
 ) -> tuple[TrajectoryTuner, State] | None:
-    """Alternate between estimating the posterior's precision, and a few trajectories under it.
+    """Climb to the posterior by Newton's method, and take its mean curvature there for the metric.
 
-    With that for its mass matrix, a trajectory is a Newton step that keeps out of a funnel.
     Parameters that predict the data badly have little curvature, so the chain first leaves those.
     """
-    posterior, times_near = chain.posterior, 0
+    posterior = chain.posterior
+    while nearer := halved(posterior, state):
+        state = nearer
     if (estimate := _first_estimate(rng, chain, state, Computed(), LEAST_SWEEPS)) is None:
         return None
-    noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous), True)
-    tuner = TrajectoryTuner(settings, posterior, estimate, noise, Computed())
+    tuner = TrialTuner(settings, posterior, estimate)
     for _ in range(_TRAJECTORIES):
         if not predicts_worse_than_zeros(posterior, state):
             break
         state = halved(posterior, state) or rough_trajectory(rng, chain, tuner, state)
-    for turn in range(_MOST_FITS + 1):
-        is_last, scales = times_near == 2 or turn == _MOST_FITS, np.sqrt(estimate.metric.variances)
-        if metric := metric_by_curvature(rng, chain, state, scales, is_last):
-            estimate.metric = metric
-            estimate.forget()
-        if is_last:
+    curvature = Curvature(chain, np.sqrt(estimate.metric.variances))
+    state, metric = climb(rng, curvature, state)
+    if metric:
+        estimate.metric, state = metric, scattered(rng, chain, metric, state)
+    state = _average_curvature(rng, curvature, tuner, state)
+    if adapt_trials(chain, state):
+        tuner.restart_step_size()
+        # Where the curvature hardly varies, noisy gradients have nothing to add to it.
+        estimate.is_final = curvature.times == 1 and not posterior.layout.discrete
+        tuner.computed = choose_computed(rng, chain, state, tuner.noise.length)
+        return tuner, state
+    noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous))
+    computed = choose_computed(rng, chain, state, noise.length)
+    return TrajectoryTuner(settings, posterior, estimate, noise, computed), state
+
+
+def _average_curvature(
+    rng: Generator, curvature: Curvature, tuner: TrialTuner, state: State
+) -> State:
+    """Alternate between a few trajectories, and estimating the posterior's precision.
+
+    With that for its mass matrix, a trajectory is a Newton step that keeps out of a funnel. Once
+    the chain has arrived, the estimates are averaged.
+    """
+    chain, estimate, total, count = curvature.chain, tuner.estimate, 0.0, 0
+    estimate.forget()
+    tuner.restart_step_size()
+    estimate.due = _BETWEEN_FITS + 1  # Gradients refit the metric only if curvature cannot.
+    most_cost = chain.effort.cost + _MOST_COST
+    # A typical draw lies about half the dimension below the mode.
+    lowest = log_posterior(chain, state) - len(estimate.metric.where) - _LEEWAY
+    for _ in range(_MOST_FITS):
+        if chain.effort.cost > most_cost:
             break
-        estimate.due = estimate.moves + _BETWEEN_FITS + 1
+        tuner.measure_gradient(rng, chain, state)  # Much noise would heat the chain up.
         for _ in range(_BETWEEN_FITS):
             moved = rough_trajectory(rng, chain, tuner, state)
-            if predicts_worse_than_zeros(posterior, moved):
+            has_left = log_posterior(chain, moved) < lowest
+            if has_left or predicts_worse_than_zeros(chain.posterior, moved):
                 tuner.step_size.learn(0.0)
             else:
                 state = moved
+        if (precision := curvature.precision(rng, state, is_for_metric=True)) is None:
+            continue
         gradient = chain.slopes(rng, state, frozenset(), LEAST_SWEEPS).gradient
-        is_near = np.mean((estimate.metric.basis.T @ gradient) ** 2) < _NEAR
-        if is_near or chain.why_slow(state):  # The user should hear of slow draws soon.
-            times_near += 1
-    tuner.computed = choose_computed(rng, chain, state, noise.length)
-    tuner.restart_step_size()
-    return tuner, state
+        if np.mean((estimate.metric.basis.T @ gradient) ** 2) > _NEAR:
+            total, count = 0.0, 0
+        total, count = total + precision, count + 1
+        if count in (1, _AVERAGED) or chain.effort.cost > most_cost:
+            estimate.metric = metric_of(chain.posterior, state, total / count)
+        estimate.forget()
+        estimate.due = _BETWEEN_FITS + 1
+        if count == _AVERAGED:
+            break
+    return state
 
 
 def within_reach(rng: Generator, chain: Chain, tuner: Tuner, state: State) -> State:
     """Return a state at which exact draws succeed, and set the budget that tuning will need."""
     posterior, leave = chain.posterior, _way_out(rng, chain, tuner)
+    if isinstance(tuner, ShortMoveTuner):  # This saves fitting them at every move.
+        adapt_trials(chain, state)
     for chain.budget_share in [TUNING_BUDGET] * _TRIES + [1.0]:
         try:
             for k in set(posterior.normalised) - tuner.computed.ratios:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
+from pymc_exchange.contract.pace import Pace
 from pymc_exchange.errors import ExactSamplingError, warn
 from pymc_exchange.families.rounding import ROUNDING, rounding_matters
 from pymc_exchange.guards.callers import is_worker
@@ -70,6 +71,7 @@ class Incidents:
     on_failure: str
     draws_left: int | None  #: if PyMC has said
     looks_left: int = 20
+    pace: Pace = field(default_factory=Pace)
     #: What the check of an approximate run found, until the user has been told.
     doubts: tuple[str, ...] = ()
     #: Since the last stored draw:
@@ -103,14 +105,15 @@ class Incidents:
         if self.in_a_row == 2 * _SEVERAL:
             raise ExactSamplingError(f"Exact draws keep failing in the posterior. {failure}")
 
-    def while_tuning(self, chain: Chain, state: State) -> dict[str, object]:
+    def while_tuning(self, chain: Chain, state: State, tuning_share: float) -> dict[str, object]:
         """End a draw that is thrown away. The first few show whether the run will be hard."""
-        self.looks_left -= 1
-        if self.looks_left < 0 or not (reasons := chain.why_slow(state)):
-            return self.NONE
-        self.looks_left = 0
-        message = " ".join(["Exact draws are slow in this posterior, and may fail.", *reasons])
-        return self.NONE | {"warning": _announce(message)}
+        messages, self.looks_left = [], self.looks_left - 1
+        if self.looks_left >= 0 and (reasons := chain.why_slow(state)):
+            self.looks_left = 0
+            messages += ["Exact draws are slow in this posterior, and may fail.", *reasons]
+        if any(simulator.trials for simulator in chain.simulators):
+            messages += self.pace.end_draw(self.draws_left, tuning_share)
+        return self.NONE | {"warning": _announce(" ".join(messages))} if messages else self.NONE
 
     def note(
         self,

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
+import scipy.sparse
+
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.caches import PicklesWithoutCaches
 from pymc_exchange.families.effort import Effort
@@ -27,9 +29,25 @@ class Trials(ABC):
     Each estimate is None at parameters where the weights are too uneven. Transitions serve there.
     """
 
+    @property
+    @abstractmethod
+    def unit_cost(self) -> float:
+        """Nominal nanoseconds for one more trial of each replicate, in a ratio or a gradient."""
+
     @abstractmethod
     def serves(self, params: Params) -> bool:
         """Return whether there is a gradient and an information for parameters of these shapes."""
+
+    @abstractmethod
+    def adapt(self, params: Params) -> bool:
+        """Fit the trials to parameters near these, if their weights are even enough there.
+
+        Only tuning may call this. Until it succeeds there is no gradient and no information.
+        """
+
+    @abstractmethod
+    def rough_log_z(self, params: Params) -> float | None:
+        """Estimate log Z, well enough for a line search."""
 
     @abstractmethod
     def log_weight(
@@ -42,15 +60,19 @@ class Trials(ABC):
 
     @abstractmethod
     def mean_gradient(self, rng: Generator, params: Params, sweeps: int) -> Params | None:
-        """Estimate the gradient of log Z, by trials that take the place of so many sweeps."""
+        """Estimate the gradient of log Z, by as many trials for each replicate as `sweeps`."""
+
+    @abstractmethod
+    def changes(self, params: Params, nearby: Iterable[Params]) -> scipy.sparse.csr_array:
+        """Return a row for each of `nearby`: the change in each statistic's coefficient."""
 
     @abstractmethod
     def information(
-        self, rng: Generator, params: Params, nearby: Iterable[Params], is_last: bool
+        self, rng: Generator, params: Params, changes: scipy.sparse.csr_array, each: int, y: Data
     ) -> Array | None:
-        """Estimate the covariance of the changes in log f from `params` to each of `nearby`.
+        """Estimate the covariance of those changes in log f, by `each` trials for a statistic.
 
-        The last estimate of a chain's start is made more precisely.
+        Unless the data y is None, it is adjusted to suit the posterior's spread, not its peak.
         """
 
 

@@ -132,16 +132,18 @@ class NormaliserStep(PosteriorStep):
             for _ in range(updates):
                 tuner, state, acceptance = self._move(chain, tuner, state)
                 accepted += acceptance
+            if updates:
+                tuner.acceptance = accepted / updates
             self.tuner = tuner
             point, self.state = posterior.leave(point, state)
             if self.tune:
-                stats = self.incidents.while_tuning(chain, state)
+                stats = self.incidents.while_tuning(chain, state, tuner.tuning_share)
             else:
                 stats = self.incidents.report(self.rng, chain, state, point)
                 self.other_modes = unvisited(self.other_modes, state.z)
         effort = chain.effort
         stats = stats | {
-            "exchange_accept": accepted / updates,
+            "exchange_accept": tuner.acceptance,
             "exchange_draws": effort.draws,
             "exchange_work": effort.work,
             "exchange_exact": posterior.is_exact,
@@ -185,6 +187,7 @@ class NormaliserStep(PosteriorStep):
             self._accept()
 
         if self.tune:
+            self.incidents.pace.spend(effort.cost)
             if kind is Kind.TRAJECTORY and (new or failure):
                 self.incidents.note_tuning(chain, failure)
             move = Move(kind, old, proposed, state, log_a, failure is not None)
@@ -204,7 +207,9 @@ class NormaliserStep(PosteriorStep):
 
     def _learn(self, chain: Chain, tuner: Tuner, move: Move) -> Tuner:
         with contextlib.suppress(ExactSamplingError):
-            tuner.learn_workload(chain, move, partial(log_exchange_ratio, self.rng, chain))
+            tuner.learn_workload(
+                self.rng, chain, move, partial(log_exchange_ratio, self.rng, chain)
+            )
         with contextlib.suppress(ExactSamplingError):
             tuner.learn_proposal(self.rng, chain, move)
         return tuner.successor(chain) if move.kind is Kind.TRAJECTORY else tuner

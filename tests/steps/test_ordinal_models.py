@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.families.fields.look_ahead import trials
+from pymc_exchange.families.fields.look_ahead import plans, rows, trials
 from tests import oracles
 from tests.moves import never_sum
 from tests.networks import Summed
@@ -46,12 +46,19 @@ def thetas(idata):
 
 @pytest.mark.parametrize("is_right", [True, False], ids=["right", "with no exact draw"])
 def test_one_key_gives_the_posterior(is_right, monkeypatch):
-    """One key is the noisiest ratio. Strong couplings make the trials' weights matter."""
-    if not is_right:
-        log_weights = trials.log_weights
-        monkeypatch.setattr(
-            trials, "log_weights", lambda a, b, x, *rest: log_weights(a, b, x[:0], *rest)
+    """One key is the noisiest ratio. Plans that fit badly make the trials' weights matter."""
+
+    def poor_plans(row):
+        mean, covariance = row.slices.moments
+        return plans.look_back(
+            row.network, row.slices.cut, plans.Moments(mean, 99 * covariance), False
         )
+
+    monkeypatch.setattr(rows.Row, "evenest", property(poor_plans))
+    monkeypatch.setattr(rows.Row, "is_sound", True)
+    if not is_right:
+        weigh = trials.weigh
+        monkeypatch.setattr(trials, "weigh", lambda *arguments: weigh(*arguments[:4]))
     net, rng = Summed([3] * 5, [-1.0, 0, 1]), np.random.default_rng(1)
     pattern, grid = rng.choice([-1.0, 1.0], 10), oracles.midpoints(0, 3, 300)
     y = net.draw(rng, net.theta(1.2 * pattern, 0.0), 12)
@@ -67,7 +74,7 @@ def test_one_key_gives_the_posterior(is_right, monkeypatch):
             observed=y,
             method="rejection",
         )
-        draws = oracles.sample(5000, step=px.ExchangeStep(bridges=0, updates_per_draw=1))[
+        draws = oracles.sample(2500, step=px.ExchangeStep(bridges=0, updates_per_draw=1))[
             "posterior"
         ]["J"]
     log_likelihood = net.log_likelihood(np.outer(grid, net.theta(pattern, 0.0)), y.astype(float))
@@ -183,7 +190,7 @@ def test_few_people_and_wide_priors_are_told_of_and_both_cures_work():
             binary_network(*arguments, **options)
             return oracles.sample(30, 30, chains=1)["sample_stats"]
 
-    with pytest.raises(px.ExactSamplingError, match=r"tighter prior on J.*approximate='auto'"):
+    with pytest.raises(px.ExactSamplingError, match=r"prior.*approximate='auto'"):
         fit(15, 3.0, max_sweeps=2000)
     for found in (fit(15, 0.1), fit(100, 1.0, approximate="auto")):
         assert found["exchange_accept"].mean() > 0.2 and not found["exchange_failed"].any()

@@ -1,1 +1,6 @@
-"""Importance and rejection sampling of a network, by drawing its sites in order."""
+"""Importance and rejection sampling of a network, by drawing its sites in order.
+
+`slices` cuts the states by a sum score, `plans` says how to draw each slice, `rows` holds the plans
+for some parameters, and `trials` runs them. Trials give exact draws in `rejection`, the exchange
+ratio in `ratio`, and the gradient and the information in `moments`.
+"""

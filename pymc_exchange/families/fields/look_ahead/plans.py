@@ -1,36 +1,32 @@
-"""How to draw a network's sites in order, each with a view to those still to come.
+"""How to draw a slice's sites in order, each with a view to those still to come.
 
-Let log f be the sum of table_i(x_i), and of J_ij s_i s_j over pairs. The sites already drawn put a
-field h on the rest, whose log normaliser is taken to be c + b.h + h'Ah / 2. Summing over one more
-site k adds a convex function of one number t, which is linear in the earlier scores:
+Let log f be the sum of table_k(x_k), and of W_kj s_k s_j over j < k. Summing over the last site k
+leaves a convex function of one number, t = the sum of W_kj s_j:
 
-    psi(t) = logsumexp over labels of [table_k + (J_k' A J_k) s^2 / 2 + t s]
+    psi(t) = logsumexp over labels of [table_k + t s]
 
-A parabola in place of psi makes the form quadratic again. A trial draws each site from the softmax
-inside its psi, and its weight is the product of exp(psi(t) - parabola(t)). Whatever the parabolas,
-f is exp(c) times a trial's weight times its probability. Parabolas that follow psi closely keep
-the weights nearly constant, and parabolas that lie above it keep them below 1.
+A parabola in place of psi leaves a network of the same form with one site fewer, and so on back to
+the first. A trial draws each site from the softmax inside its psi, and its weight is the product of
+exp(psi(t) - parabola(t)). Whatever the parabolas, f is the plan's scale times a trial's weight
+times its probability. Parabolas that follow psi closely keep the weights nearly constant, and
+parabolas that lie above it keep them below 1.
+
+Each slice has a lane, the last axis of every array, and all are planned at once in single
+precision. Scores count from the slice's own mean, so that the sums stay small. What is large is
+added to the scale in double precision.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_exchange.compiled.elementary import larger
 from pymc_exchange.compiled.interrupts import allow_interrupt
-from pymc_exchange.compiled.jit import helper, kernel, summing_kernel
+from pymc_exchange.compiled.jit import helper, kernel
+from pymc_exchange.compiled.random import Word
+from pymc_exchange.compiled.vectors import LANES, load, store, zeros
+from pymc_exchange.families.fields.look_ahead.parabolas import GRID, above, smaller, through
 from pymc_exchange.types import Array
-
-#: A trial tries no label less often than e to this power times the likeliest, and its weight makes
-#: up for that. So single precision can resolve every label's share of the uniforms.
-FLOOR = -10.0
-#: A parabola meets psi at t's mean and this many sds either side, which is least squares for a
-#: Normal t by Gauss-Hermite quadrature.
-_SPREAD = 3**0.5
-#: The rounds between a plan and its moments. More gain nothing on real questionnaires.
-_ROUNDS = 4
-#: The points at which a bound is compared with psi. They crowd near t's mean.
-_GRID = 48
 
 
 class Network(NamedTuple):
@@ -42,166 +38,191 @@ class Network(NamedTuple):
     counts: Array  #: the labels that each site has
 
 
-class Plan(NamedTuple):
-    """What a trial needs, in single precision. Site k's t is ``shift[k] + W[k] @ scores``."""
+class Cut(NamedTuple):
+    """Slice g is f times exp(-(u - centres[g])^2 / 2) / cover(u), for the sum score u = a.s.
 
-    W: Array
-    shift: Array
-    table: Array
-    scores: Array
+    The cover is the sum of those factors, so the slices add up to f.
+    """
+
+    order: (
+        Array  #: in which the sites are drawn. All else here, and in moments and plans, follows it
+    )
+    a: Array
+    centres: Array  #: evenly spaced, and no more than there are lanes
+    spacing: float
+    least_cover: float  #: over the range of u
+
+
+class Moments(NamedTuple):
+    """Of each slice's scores. They say where its parabolas should fit."""
+
+    mean: Array  #: (sites, lanes)
+    covariance: Array  #: (sites, sites, lanes)
+
+
+class Plans(NamedTuple):
+    """What the trials of each slice need."""
+
+    W: Array  #: (sites, sites, lanes), below the diagonal
+    table: Array  #: (sites, labels, lanes)
+    scores: Array  #: (sites, labels, lanes), less `origin`
+    origin: Array  #: (sites, lanes)
+    parabolas: Array  #: (sites, 3, lanes): the value, slope and curvature at 0
+    log_scales: Array  #: (lanes,): the log of each slice's sum, less that of its mean weight
     counts: Array
-    parabolas: Array  #: (sites, 3): the coefficients of 1, t and t^2
-    log_scale: float  #: log Z, less the log of the mean weight
+    cut: Cut
+
+
+@kernel
+def new_lanes(rows: int, columns: int) -> Array:
+    """Return (rows, columns, lanes) zeros, in which no vector straddles a cache line."""
+    size = rows * columns * LANES
+    flat = np.zeros(size + 16, np.float32)
+    first = -(flat.ctypes.data // 4) % 16
+    return flat[first : first + size].reshape(rows, columns, LANES)
 
 
 @helper
-def _psi(table: Array, scores: Array, count: int, t: float) -> tuple[float, float]:
-    """Return psi and its slope."""
-    top, total, moment = -np.inf, 0.0, 0.0
-    for a in range(count):
-        top = max(top, table[a] + t * scores[a])
-    for a in range(count):
-        weight = math.exp(table[a] + t * scores[a] - top)
-        total, moment = total + weight, moment + weight * scores[a]
-    return top + math.log(total), moment / total
-
-
-@helper
-def _through(table: Array, scores: Array, count: int, t: float, sd: float) -> tuple[float, ...]:
-    """Return the value, slope and curvature at t of a parabola that follows psi."""
-    step = max(_SPREAD * sd, 1e-3 / scores[count - 1])
-    below, _ = _psi(table, scores, count, t - step)
-    value, _ = _psi(table, scores, count, t)
-    above, _ = _psi(table, scores, count, t + step)
-    return value, (above - below) / (2 * step), max(above + below - 2 * value, 0.0) / step**2
-
-
-@summing_kernel
-def _above(
-    table: Array, scores: Array, count: int, low: float, high: float, sd: float
-) -> tuple[float, ...]:
-    """Return the same at 0 for a parabola above psi from `low` to `high`, with a low mean."""
-    sd = max(sd, 1e-3 / scores[count - 1])
-    first, last = math.asinh(low / sd) - 1e-3, math.asinh(high / sd) + 1e-3
-    t, psi, slope, slack = np.empty((4, _GRID))
-    growth, power = math.exp((last - first) / (_GRID - 1)), math.exp(first)
-    for i in range(_GRID):
-        t[i], power = sd * (power - 1 / power) / 2, power * growth
-        psi[i], slope[i] = _psi(table, scores, count, t[i])
-    for i in range(_GRID):
-        slack[i] = max(t[min(i + 1, _GRID - 1)] - t[i], t[i] - t[max(i - 1, 0)]) ** 2 / 4
-    # Try the flattest parabola that touches psi at each point, and clears it at the others.
-    least, m, v = np.inf, 0.0, 0.0
-    for i in range(_GRID):
-        if abs(t[i]) > 2 * sd and i < _GRID - 1:
-            continue
-        needed = 0.0
-        for j in range(_GRID):
-            gap = t[j] - t[i]
-            rise = 2 * (psi[j] - psi[i] - slope[i] * gap)
-            needed = max(needed, rise / max(gap * gap - slack[j], 4 * slack[j]))
-        mean = psi[i] - slope[i] * t[i] + needed * (t[i] ** 2 + sd**2) / 2
-        if mean < least:
-            least, m, v = mean, slope[i] - needed * t[i], needed
-    # This alone makes it a bound: psi lies below its chords, and the parabola is lifted over them.
-    lift = -np.inf
-    for i in range(_GRID - 1):
-        chord = (psi[i + 1] - psi[i]) / (t[i + 1] - t[i])
-        at = min(max((chord - m) / max(v, 1e-300), t[i]), t[i + 1])
-        lift = max(lift, psi[i] + chord * (at - t[i]) - m * at - v * at * at / 2)
-    reach = max(-t[0], t[-1])
-    rounding = 2.0**-20 * (4 + abs(lift) + reach * (2 * scores[count - 1] + abs(m) + v * reach))
-    return lift + rounding + count * math.exp(FLOOR), m, v
-
-
-@summing_kernel
-def _dot(a: Array, b: Array, first: int, last: int) -> float:
-    total = 0.0
-    for j in range(np.uint64(first), np.uint64(last)):
-        total += a[j] * b[j]
+def _dot(a: Array, b: Array, count: int) -> Word:
+    total = zeros(a)
+    for at in range(0, count * LANES, LANES):
+        total = total + load(a, at) * load(b, at)
     return total
 
 
-@kernel
-def look_back(network: Network, mean: Array, covariance: Array, is_bound: bool) -> Plan:
-    """Work back from the last site. The scores' moments say where each parabola should fit."""
-    (J, _, scores, counts), n = network, len(network.J)
-    A, b, u, c = np.zeros((n, n)), np.zeros(n), np.zeros(n), 0.0
-    W, shift, table, parabolas = (
-        np.zeros((n, n)),
-        np.empty(n),
-        network.table.copy(),
-        np.empty((n, 3)),
-    )
-    for k in range(n - 1, -1, -1):
-        allow_interrupt(k, n * n)
-        u[k], row, own, s, count = 1.0, W[k], table[k], scores[k], counts[k]
-        for i in range(k + 1, n):
-            u[i] = _dot(A[i], J[k], k + 1, n)
-        reach = variance = 0.0
-        for i in range(k):
-            row[i] = _dot(J[i], u, k, n)
-            reach += abs(row[i]) * scores[i, counts[i] - 1]
-        for i in range(k):
-            variance += row[i] * _dot(covariance[i], row, 0, k)
-        # From here on t counts from its mean, which keeps the sums small.
-        shift[k], square, top = -_dot(row, mean, 0, k), _dot(J[k], u, k + 1, n), -np.inf
-        centre, sd = _dot(b, J[k], k + 1, n) - shift[k], math.sqrt(max(variance, 0.0))
-        for a in range(count):
-            own[a] += centre * s[a] + square * s[a] ** 2 / 2
-            top = max(top, own[a])
-        for a in range(count):
-            own[a] = max(own[a] - top, -1e30)
-        if is_bound:
-            value, m, v = _above(own, s, count, shift[k] - reach, shift[k] + reach, sd)
-        else:
-            value, m, v = _through(own, s, count, 0.0, sd)
-        parabolas[k, 0], parabolas[k, 1], parabolas[k, 2] = value, m, v / 2
-        c += top + value + m * shift[k] + v * shift[k] ** 2 / 2
-        for i in range(k, n):
-            b[i] += (m + v * shift[k]) * u[i]
-            for j in range(np.uint64(k), np.uint64(n)):
-                A[i, j] += v * u[i] * u[j]
-    single = in_single_precision
-    return Plan(
-        single(W), single(shift), single(table), single(scores), counts, single(parabolas), c
-    )
-
-
-@kernel
-def in_single_precision(values: Array) -> Array:
-    return values.astype(np.float32)
-
-
-@kernel
-def look_forward(plan: Plan) -> tuple[Array, Array]:
-    """Return the mean and covariance of a trial's scores, as if each t were Normal."""
-    n = len(plan.W)
-    mean, covariance = np.zeros(n), np.zeros((n, n))
+@helper
+def _set_out(network: Network, plans: Plans) -> None:
+    """Write each slice as a network of its own, in scores that count from its origin."""
+    (J, table, scores, _), (order, a, centres, _, least_cover) = network, plans.cut
+    n, counts, zero = len(J), plans.counts, zeros(plans.W)
     for k in range(n):
-        allow_interrupt(k, n * n)
-        row, own = plan.W[k].astype(np.float64), covariance[k]
-        for i in range(k):
-            own[i] = _dot(covariance[i], row, 0, k)
-        t, variance = plan.shift[k] + _dot(row, mean, 0, k), max(_dot(own, row, 0, k), 0.0)
-        _, mean[k], v = _through(plan.table[k], plan.scores[k], plan.counts[k], t, variance**0.5)
-        for i in range(k):
-            own[i] = covariance[i, k] = v * own[i]
-        own[k] = min(v + v * v * variance, plan.scores[k, plan.counts[k] - 1] ** 2 - mean[k] ** 2)
-    return mean, covariance
+        for j in range(k):
+            store(plans.W[k], j * LANES, zero + (J[order[k], order[j]] - a[k] * a[j]))
+    for g in range(len(centres)):
+        allow_interrupt(g, n * n)
+        offset = -centres[g]
+        for k in range(n):
+            offset += a[k] * plans.origin[k, g]
+        log_scale = -offset * offset / 2 - np.log(least_cover)
+        for k in range(n):
+            origin, field, top = np.float64(plans.origin[k, g]), 0.0, -np.inf
+            for j in range(n):
+                field += J[order[k], order[j]] * plans.origin[j, g]
+            slope, bend = field - offset * a[k], a[k] * a[k] / 2
+            for c in range(counts[k]):
+                s = scores[order[k], c] - origin
+                top = max(top, table[order[k], c] + (slope - bend * s) * s)
+            for c in range(counts[k]):
+                s = scores[order[k], c] - origin
+                entry = table[order[k], c] + (slope - bend * s) * s
+                plans.table[k, c, g] = max(entry - top, -1e30)
+            log_scale += top + field * origin / 2
+        plans.log_scales[g] = log_scale
+    for k in range(n):
+        for c in range(scores.shape[1]):
+            store(
+                plans.scores[k],
+                c * LANES,
+                (zero + scores[order[k], c]) - load(plans.origin, k * LANES),
+            )
 
 
 @kernel
-def find_moments(network: Network) -> tuple[Array, Array]:
-    """Return moments of the scores that roughly agree with the plan that they lead to."""
-    n = len(network.J)
-    mean, covariance = np.zeros(n), np.empty((n, n))
-    for i in range(n):  # A wide start keeps a second mode in view.
-        for j in range(n):
-            covariance[i, j] = (
-                network.scores[i, 0] * network.scores[j, 0] * (0.15 + 0.35 * (i == j))
-            )
-    for _ in range(_ROUNDS):
-        new_mean, new_covariance = look_forward(look_back(network, mean, covariance, False))
-        mean, covariance = (mean + new_mean) / 2, (covariance + new_covariance) / 2
-    return mean, covariance
+def look_back(network: Network, cut: Cut, moments: Moments, is_bound: bool) -> Plans:
+    """Plan every slice, by summing out its sites from the last to the first."""
+    (n, q), counts = network.table.shape, network.counts[cut.order]
+    W, table, scores, parabolas = new_lanes(n, n), new_lanes(n, q), new_lanes(n, q), new_lanes(n, 3)
+    plans = Plans(W, table, scores, moments.mean, parabolas, np.zeros(LANES), counts, cut)
+    _set_out(network, plans)
+    # What the later sites leave on each site: the coefficients of s, and of s^2 / 2.
+    left, grid, tops, zero = new_lanes(2, n), new_lanes(4, GRID), new_lanes(1, n), zeros(W)
+    for k in range(n - 1, -1, -1):
+        allow_interrupt(k, 4 * n * n)
+        row, own, s = W[k], table[k, : counts[k]], scores[k, : counts[k]]
+        linear, square, top = load(left[0], k * LANES), load(left[1], k * LANES), zero - 1e30
+        for at in range(0, own.size, LANES):
+            store(own, at, load(own, at) + (square * load(s, at) * 0.5 + linear) * load(s, at))
+            top = larger(top, load(own, at))
+        for at in range(0, own.size, LANES):
+            store(own, at, load(own, at) - top)
+        store(tops, k * LANES, top)
+
+        low = high = variance = zero
+        for j in range(k):
+            w, others = load(row, j * LANES), moments.covariance[j]
+            first, last = w * load(scores[j], 0), w * load(scores[j], (counts[j] - 1) * LANES)
+            low, high = low + smaller(first, last), high + larger(first, last)
+            variance = variance + w * (_dot(others, row, j) * 2.0 + w * load(others, j * LANES))
+        if is_bound:
+            value, m, v = above(own, s, low, high, variance, grid)
+        else:
+            value, m, v = through(own, s, zero, variance)
+        store(parabolas[k], 0, value)
+        store(parabolas[k], LANES, m)
+        store(parabolas[k], 2 * LANES, v)
+
+        for j in range(k):
+            w, earlier = load(row, j * LANES), W[j]
+            store(left[0], j * LANES, load(left[0], j * LANES) + m * w)
+            store(left[1], j * LANES, load(left[1], j * LANES) + v * w * w)
+            for at in range(0, j * LANES, LANES):
+                store(earlier, at, load(earlier, at) + v * w * load(row, at))
+    for g in range(LANES):
+        for k in range(n):
+            plans.log_scales[g] += np.float64(tops[0, k, g]) + parabolas[k, 0, g]
+        if g >= len(cut.centres):
+            plans.log_scales[g] = -np.inf
+        elif not abs(plans.log_scales[g]) < 1e20:  # It ran away, and must never look negligible.
+            plans.log_scales[g] = np.inf
+    return plans
+
+
+@kernel
+def look_forward(plans: Plans, is_gaussian: bool) -> Moments:
+    """Return the moments of a trial's scores, as if each t were Normal.
+
+    In the plan's own Gaussian, a score's mean and variance are its parabola's slope and curvature.
+    """
+    n, zero = len(plans.W), zeros(plans.W)
+    mean, covariance = new_lanes(1, n)[0], new_lanes(n, n)
+    for k in range(n):
+        allow_interrupt(k, 4 * n * n)
+        row, own, count = plans.W[k], covariance[k], plans.counts[k]
+        for j in range(k):
+            store(own, j * LANES, _dot(covariance[j], row, k))
+        t, variance = _dot(row, mean, k), larger(_dot(own, row, k), zero)
+        if is_gaussian:
+            v = load(plans.parabolas[k], 2 * LANES)
+            m = load(plans.parabolas[k], LANES) + v * t
+        else:
+            _, m, v = through(plans.table[k, :count], plans.scores[k, :count], t, variance)
+        low, high = load(plans.scores[k], 0), load(plans.scores[k], (count - 1) * LANES)
+        m, spread = smaller(larger(m, low), high), v + v * v * variance
+        if not is_gaussian:
+            spread = smaller(spread, (high - m) * (m - low))
+        for j in range(k):
+            store(own, j * LANES, v * load(own, j * LANES))
+            store(covariance[j], k * LANES, load(own, j * LANES))
+        store(own, k * LANES, spread)
+        store(mean, k * LANES, m)
+    for at in range(0, n * LANES, LANES):
+        store(mean, at, load(mean, at) + load(plans.origin, at))
+    return Moments(mean, covariance)
+
+
+@kernel
+def respond(plans: Plans, surprises: Array) -> Array:
+    """Multiply each of (rows, sites, lanes) by L = (1 - diag(v) W)^-1, and return W times that too.
+
+    L says how each score follows a surprise in an earlier one.
+    """
+    rows, n, _ = surprises.shape
+    results = new_lanes(2 * rows, n)
+    for k in range(n):
+        allow_interrupt(k, rows * n)
+        v = load(plans.parabolas[k], 2 * LANES)
+        for r in range(rows):
+            t = _dot(plans.W[k], results[r], k)
+            store(results[r], k * LANES, load(surprises[r], k * LANES) + v * t)
+            store(results[rows + r], k * LANES, t)
+    return results.reshape(2, rows, n, LANES)

@@ -1,9 +1,8 @@
-"""Vectorised trials of a `Plan`. A key is the uniforms, one for each site, that fix a trial.
+"""Vectorised trials of `Plans`. A slice, and a uniform key for each site, fix a trial.
 
-Trials run in batches, in flat arrays with a row of `BATCH` entries for each site.
+The trials of one slice run in batches, in flat arrays with a row of `width` entries for each site.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from pymc_exchange.compiled.elementary import exp, larger, log
 from pymc_exchange.compiled.interrupts import allow_interrupt
 from pymc_exchange.compiled.jit import helper, inline, kernel
-from pymc_exchange.compiled.random import Word, bits, uniform
+from pymc_exchange.compiled.random import Word, bits
 from pymc_exchange.compiled.vectors import (
     LANES,
     load,
@@ -22,32 +21,37 @@ from pymc_exchange.compiled.vectors import (
     where,
     zeros,
 )
-from pymc_exchange.families.fields.look_ahead.plans import FLOOR, Plan
+from pymc_exchange.families.fields.look_ahead.parabolas import FLOOR
+from pymc_exchange.families.fields.look_ahead.plans import Cut, Network, Plans, new_lanes
 from pymc_exchange.types import Array
 
-#: A site waits for the one before it, so several vectors take turns.
-BATCH = 3 * LANES
+#: The widest batch. A site waits for the one before it, so several vectors take turns.
+BATCH = 7 * LANES
+#: The centres on each side of the nearest that count toward the cover. The next adds under 1e-11.
+_NEAR = 4
+#: Adding this to a single, and taking it off again, rounds it to a whole number.
+_ROUNDER = 1.5 * 2**23
+_NONE = np.empty((0, 0), np.int8)
 
 
 class Batch(NamedTuple):
     keys: Array
+    t: Array
     scores: Array
     labels: Array
+    totals: Array  #: for each site and vector of trials, the running totals of its labels' odds
     log_w: Array  #: one row
-    totals: Array  #: a vector for each label, as `_softmax` leaves them
 
 
 @kernel
-def _new_batch(plan: Plan) -> Batch:
-    n, q = plan.table.shape
-    rows = np.zeros((3 * n + 1) * BATCH + (q + 1) * LANES, np.float32)
-    rows = rows[-(rows.ctypes.data // 4) % 16 :]  # so that no vector straddles a cache line
-    a, b, c = n * BATCH, 2 * n * BATCH, 3 * n * BATCH
-    return Batch(rows[:a], rows[a:b], rows[b:c], rows[c : c + BATCH], rows[c + BATCH :])
+def new_batch(n: int, q: int) -> Batch:
+    rows, totals = new_lanes(4, n * BATCH // LANES).reshape(4, -1), new_lanes(n * q, BATCH // LANES)
+    return Batch(rows[0], rows[1], rows[2], rows[3], totals.ravel(), np.zeros(BATCH, np.float32))
 
 
 @helper
-def _fill(keys: Array, seed: Word) -> None:
+def fill(keys: Array, seed: Word) -> None:
+    """Fill an array with uniforms."""
     streams = new_streams(seed)
     for at in range(0, len(keys), LANES):
         high, streams = next_shorts(streams)
@@ -56,174 +60,167 @@ def _fill(keys: Array, seed: Word) -> None:
 
 
 @inline
-def _softmax(plan: Plan, k: int, seen: int, batch: Batch, lane: int) -> tuple[Word, Word, Word]:
-    """Leave the running totals of site k's odds in the batch, given the first `seen` scores.
-
-    Return t, the log of the factor that was taken out of the odds, and their total.
-    """
-    W, table, s, zero = plan.W[k], plan.table[k], plan.scores[k], zeros(batch.scores)
-    t, other = zero + plan.shift[k], zero
+def _field(W: Array, seen: int, scores: Array, width: int, lane: int) -> Word:
+    """Return t for one vector of trials, from the first `seen` scores."""
+    t = other = zeros(scores)
     for pair in range(np.uint64(seen >> 1)):
         j = pair + pair
-        t = t + load(batch.scores, np.int64(j) * BATCH + lane) * W[j]
-        other = other + load(batch.scores, np.int64(j) * BATCH + BATCH + lane) * W[j + np.uint64(1)]
+        t = t + load(scores, np.int64(j) * width + lane) * W[j]
+        other = other + load(scores, np.int64(j) * width + width + lane) * W[j + np.uint64(1)]
     if seen & 1:
-        t = t + load(batch.scores, (seen - 1) * BATCH + lane) * W[np.uint64(seen - 1)]
-    t, total, count = t + other, zero, np.uint64(plan.counts[k])
-    top = t * s[0] + table[0]
-    for a in range(np.uint64(1), count):
-        top = larger(top, t * s[a] + table[a])
-    for a in range(count):
-        total = total + exp(larger(t * s[a] + table[a] - top, zero + FLOOR))
-        store(batch.totals, np.int64(a) * LANES, total)
-    return t, top, total
+        t = t + load(scores, (seen - 1) * width + lane) * W[np.uint64(seen - 1)]
+    return t + other
+
+
+@inline
+def _softmax(table: Array, s: Array, t: Word, totals: Array, first: int) -> tuple[Word, Word]:
+    """Write the running totals of the odds. Return the log of their unit, and their total."""
+    top, total = t * s[0] + table[0], zeros(totals)
+    for c in range(np.uint64(1), np.uint64(len(s))):
+        top = larger(top, t * s[c] + table[c])
+    for c in range(np.uint64(len(s))):
+        total = total + exp(larger(t * s[c] + table[c] - top, zeros(totals) + FLOOR))
+        store(totals, first + np.int64(c) * LANES, total)
+    return top, total
+
+
+@inline
+def _pick(table: Array, s: Array, target: Word, totals: Array, first: int) -> tuple[Word, ...]:
+    """Return the label at which the running totals pass a target, its score and its table entry."""
+    zero = zeros(totals)
+    label, score, own = zero, zero + s[0], zero + table[0]
+    for c in range(np.uint64(1), np.uint64(len(s))):
+        is_past = target > load(totals, first + (np.int64(c) - 1) * LANES)
+        label = where(is_past, label + 1.0, label)
+        score, own = where(is_past, zero + s[c], score), where(is_past, zero + table[c], own)
+    return label, score, own
 
 
 @helper
-def _run(plan: Plan, batch: Batch) -> None:
-    """Turn the keys into scores, labels and log weights."""
-    zero = zeros(batch.scores)
-    for lane in range(0, BATCH, LANES):
+def _log_cover(cut: Cut, u: Word, zero: Word) -> Word:
+    """Return the log of the cover over its least value, for u counted from the first centre."""
+    nearest, cover = (u * (1 / cut.spacing) + _ROUNDER) - _ROUNDER, zero
+    for step in range(-_NEAR, _NEAR + 1):
+        g = nearest + step
+        gap = u - g * cut.spacing
+        term = exp(larger(gap * gap * -0.5, zero - 60.0))
+        cover = cover + where((g > -0.5) ^ (g > len(cut.centres) - 0.5), term, zero)
+    return log(larger(cover * (1 / cut.least_cover), zero + 1.0))
+
+
+@helper
+def run_batch(plans: Plans, g: int, batch: Batch, width: int) -> None:
+    """Turn keys of slice g into scores, labels and log weights."""
+    (n, q, _), zero, cut = plans.table.shape, zeros(batch.scores), plans.cut
+    for lane in range(0, width, LANES):
         store(batch.log_w, lane, zero)
-    for k in range(len(plan.W)):
-        table, s, parabola = plan.table[k], plan.scores[k], plan.parabolas[k]
-        for lane in range(0, BATCH, LANES):
-            t, top, total = _softmax(plan, k, k, batch, lane)
-            target = load(batch.keys, k * BATCH + lane) * total
-            label, score, own = zero, zero + s[0], zero + table[0]
-            for a in range(np.uint64(1), np.uint64(plan.counts[k])):
-                is_past = target > load(batch.totals, (np.int64(a) - 1) * LANES)
-                label = where(is_past, label + 1.0, label)
-                score, own = (
-                    where(is_past, zero + s[a], score),
-                    where(is_past, zero + table[a], own),
-                )
-            store(batch.scores, k * BATCH + lane, score)
-            store(batch.labels, k * BATCH + lane, label)
+    for k in range(n):
+        table, s = plans.table[k, : plans.counts[k], g], plans.scores[k, : plans.counts[k], g]
+        W, parabola = plans.W[k, :, g], plans.parabolas[k, :, g]
+        for lane in range(0, width, LANES):
+            at, t = k * width + lane, _field(W, k, batch.scores, width, lane)
+            top, total = _softmax(table, s, t, batch.totals, at * q)
+            label, score, own = _pick(table, s, load(batch.keys, at) * total, batch.totals, at * q)
+            store(batch.t, at, t)
+            store(batch.scores, at, score)
+            store(batch.labels, at, label)
             excess = larger(top + FLOOR - (t * score + own), zero)
-            gap = top + log(total) - ((t * parabola[2] + parabola[1]) * t + parabola[0])
+            gap = top + log(total) - ((t * (parabola[2] / 2) + parabola[1]) * t + parabola[0])
             store(batch.log_w, lane, load(batch.log_w, lane) + (gap - excess))
+    offset = -cut.centres[0]
+    for k in range(n):
+        offset += cut.a[k] * plans.origin[k, g]
+    for lane in range(0, width, LANES):
+        u = _field(cut.a, n, batch.scores, width, lane) + offset
+        store(batch.log_w, lane, load(batch.log_w, lane) - _log_cover(cut, u, zero))
 
 
 @helper
-def _invert(plan: Plan, batch: Batch) -> None:
+def _invert(plans: Plans, g: int, batch: Batch, width: int) -> None:
     """Narrow uniform keys to those that give the batch's labels."""
     zero = zeros(batch.scores)
-    for k in range(len(plan.W)):
-        for lane in range(0, BATCH, LANES):
-            total, at = _softmax(plan, k, k, batch, lane)[2], k * BATCH + lane
-            low, high, score = zero, load(batch.totals, 0), zero + plan.scores[k, 0]
-            for a in range(1, plan.counts[k]):
-                is_past = load(batch.labels, at) > a - 0.5
-                low, high = (
-                    where(is_past, high, low),
-                    where(is_past, load(batch.totals, a * LANES), high),
-                )
-                score = where(is_past, zero + plan.scores[k, a], score)
+    for k in range(len(plans.W)):
+        table, s = plans.table[k, : plans.counts[k], g], plans.scores[k, : plans.counts[k], g]
+        for lane in range(0, width, LANES):
+            at, t = k * width + lane, _field(plans.W[k, :, g], k, batch.scores, width, lane)
+            total = _softmax(table, s, t, batch.totals, 0)[1]
+            low, high, score = zero, load(batch.totals, 0), zero + s[0]
+            for c in range(1, len(s)):
+                is_past = load(batch.labels, at) > c - 0.5
+                low = where(is_past, high, low)
+                high = where(is_past, load(batch.totals, c * LANES), high)
+                score = where(is_past, zero + s[c], score)
             store(batch.scores, at, score)
             store(batch.keys, at, (low + (high - low) * load(batch.keys, at)) / total)
 
 
 @kernel
-def accept(bound: Plan, labels: Array, seed: int, most: int) -> tuple[int, int]:
-    """Fill (replicates, sites) labels with exact draws, and return their number and the trials'.
-
-    It stops after `most` trials, or as soon as the count so far shows that they will not do.
-    """
-    batch, found, made, n = _new_batch(bound), 0, 0, len(bound.W)
-    while found < len(labels) and made < most and made * len(labels) < 2 * (found + 12) * most:
-        allow_interrupt(made // BATCH, BATCH * n * (2 + n // 16))
-        _fill(batch.keys, bits(seed, made))
-        _run(bound, batch)
-        key = bits(seed, made + 1)
-        for lane in range(min(BATCH, most - made)):
-            if found < len(labels) and uniform(key, lane) < math.exp(np.float64(batch.log_w[lane])):
+def _run(
+    ends: tuple[Plans, Plans], runs: Array, seed: int, given: Array, labels: Array, log_w: Array
+) -> None:
+    """Fill `log_w` for one end or both, and `labels` if it has rows. See `weigh`."""
+    n, q, _ = ends[0].table.shape
+    batch, done, order = new_batch(n, q), 0, ends[0].cut.order
+    for run in runs:
+        for first in range(0, run[2], BATCH):
+            allow_interrupt(done // LANES, BATCH * n * (4 + n // 8))
+            count = min(BATCH, run[2] - first)
+            width = -(-count // LANES) * LANES
+            fill(batch.keys[: n * width], bits(seed, done))
+            if len(given):
                 for k in range(n):
-                    labels[found, k] = batch.labels[k * BATCH + lane]
-                found += 1
-        made += BATCH
-    return found, made
+                    for i in range(count):
+                        batch.labels[k * width + i] = given[order[k], done + i]
+                _invert(ends[0], run[0], batch, width)
+            for end in range(len(log_w)):
+                run_batch(ends[end], run[end], batch, width)
+                for i in range(count):
+                    log_w[end, done + i] = batch.log_w[i]
+            for k in range(len(labels)):
+                found, wanted = batch.labels[k * width :], labels[order[k], done:]
+                for i in range(np.uint64(count)):
+                    wanted[i] = np.int8(np.int32(found[i]))
+            done += count
+
+
+def simulate(plans: Plans, sizes: Array, seed: int) -> tuple[Array, Array]:
+    """Run ``sizes[g]`` trials of each slice in turn. Return (sites, trials) labels, log weights."""
+    count, slices = int(sizes.sum()), np.arange(len(sizes))
+    labels, log_w = np.empty((len(plans.W), count), np.int8), np.empty((1, count), np.float32)
+    _run((plans, plans), np.column_stack([slices, slices, sizes]), seed, _NONE, labels, log_w)
+    return labels, log_w[0]
+
+
+def weigh(start: Plans, end: Plans, runs: Array, seed: int, labels: Array = _NONE) -> Array:
+    """Return the (2, trials) log weights that the same uniforms have under two sets of plans.
+
+    Each row of `runs` holds a slice at the start, one at the end, and a number of trials. With
+    (sites, trials) labels, the uniforms are drawn from those that give them at the start.
+    """
+    log_w = np.empty((2, int(runs[:, 2].sum())), np.float32)
+    _run((start, end), runs, seed, np.ascontiguousarray(labels), _NONE, log_w)
+    return log_w
 
 
 @kernel
-def log_weights(plan: Plan, other: Plan, draws: Array, seed: int, log_w: Array) -> None:
-    """Fill (plans, trials) log weights, of one plan or both, with the same keys for each.
+def gibbs_pilot(network: Network, sweeps: int) -> Array:
+    """Return the (sites, chains) scores of a batch of Gibbs chains, with fixed random numbers.
 
-    The first trials have keys that give `draws` under `plan`, and the rest are fresh.
+    They start spread out between all the lowest scores and all the highest, to find any modes.
     """
-    batch, (plans, trials), n = _new_batch(plan), log_w.shape, len(plan.W)
-    start = 0
-    while start < trials:
-        allow_interrupt(start // BATCH, BATCH * n * (4 + n // 8))
-        _fill(batch.keys, bits(seed, start))
-        stop = min(start + BATCH, len(draws) if start < len(draws) else trials)
-        if start < len(draws):
-            for lane in range(stop - start):
-                for k in range(n):
-                    batch.labels[k * BATCH + lane] = draws[start + lane, k]
-            _invert(plan, batch)
-        for end in range(plans):
-            _run(other if end else plan, batch)
-            for lane in range(np.uint64(stop - start)):
-                log_w[end, np.uint64(start) + lane] = batch.log_w[lane]
-        start = stop
-
-
-@kernel
-def waste(plan: Plan, draws: Array, fresh: int) -> float:
-    """Estimate the weights' mean square over their squared mean, from trials and exact draws."""
-    log_w = np.empty((1, len(draws) + fresh), np.float32)
-    log_weights(plan, plan, draws, 1, log_w)
-    top, exact, first, second = log_w.max(), 0.0, 0.0, 0.0
-    for k in range(len(draws) + fresh):
-        w = math.exp(np.float64(log_w[0, k] - top))
-        if k < len(draws):
-            exact += w / len(draws)
-        else:
-            first, second = first + w / fresh, second + w * w / fresh
-    return max(exact / first, second / first**2) if first**2 > 0 else np.inf
-
-
-@helper
-def _describe(model: Plan, batch: Batch, flat: Array, first: int, width: int) -> None:
-    (n, q), zero = model.table.shape, zeros(batch.scores)
+    (J, tables, scores, counts), (n, q) = network, network.table.shape
+    batch = new_batch(n, q)
+    fill(batch.keys, bits(0, sweeps))
     for k in range(n):
-        for lane in range(0, BATCH, LANES):
-            total, at, column = (
-                _softmax(model, k, n, batch, lane)[2],
-                k * BATCH + lane,
-                first + lane,
-            )
-            label, score, unit = (
-                load(batch.labels, at),
-                load(batch.scores, at),
-                (zero + 1.0) / total,
-            )
-            mean = zero + model.scores[k, 0]
-            for a in range(1, model.counts[k]):
-                p = (load(batch.totals, a * LANES) - load(batch.totals, (a - 1) * LANES)) * unit
-                mean = mean + p * (model.scores[k, a] - model.scores[k, 0])
-                is_own = (label > a - 0.5) ^ (label > a + 0.5)
-                row = 2 * n + k * (q - 1) + a - 1
-                store(flat, row * width + column, p)
-                store(
-                    flat, (row + n * (q - 1)) * width + column, where(is_own, zero + 1.0, zero) - p
-                )
-            store(flat, k * width + column, score)
-            store(flat, (n + k) * width + column, score - mean)
-
-
-@kernel
-def describe(plan: Plan, model: Plan, seed: int, rows: Array, log_w: Array) -> None:
-    """Fill a column of `rows` for each of some batches of trials.
-
-    They hold each site's score; its excess over its mean given the other sites under `model`; the
-    chance of each label but the first, given the same; and that label's indicator, less its chance.
-    """
-    batch, flat = _new_batch(plan), rows.ravel()
-    for first in range(0, len(log_w), BATCH):
-        _fill(batch.keys, bits(seed, first))
-        _run(plan, batch)
-        _describe(model, batch, flat, first, len(log_w))
-        for lane in range(BATCH):
-            log_w[first + lane] = batch.log_w[lane]
+        for i in range(BATCH):
+            is_high = batch.keys[k * BATCH + i] * BATCH < i
+            batch.scores[k * BATCH + i] = scores[k, counts[k] - 1 if is_high else 0]
+    for sweep in range(sweeps):
+        fill(batch.keys, bits(0, sweep))
+        for k in range(n):
+            table, s = tables[k, : counts[k]], scores[k, : counts[k]]
+            for lane in range(0, BATCH, LANES):
+                at, t = k * BATCH + lane, _field(J[k], n, batch.scores, BATCH, lane)
+                target = load(batch.keys, at) * _softmax(table, s, t, batch.totals, 0)[1]
+                store(batch.scores, at, _pick(table, s, target, batch.totals, 0)[1])
+    return batch.scores.reshape(n, BATCH)
