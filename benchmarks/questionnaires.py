@@ -1,7 +1,7 @@
 """The rows for real questionnaires: 2 chains of plain pm.sample, with J ~ N(0, 1).
 
 The long fits are timed over a few draws.
-``python -m benchmarks.questionnaires NAME`` runs one whole.
+``python -m benchmarks.questionnaires NAME ...`` runs any of `SCALES` and `LONG` whole.
 """
 
 import sys
@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
 import pymc_exchange as px
-from benchmarks.many import cost, network
+from benchmarks.many import cost, network, symptoms
 from benchmarks.measure import Result, data_file, peak_bytes, sample, sampling_seconds
 
 
@@ -68,38 +68,86 @@ def boredom():
     return Result(sampling_seconds(idata) / 60, "minutes", "<= 5", note)
 
 
+def scale(name, keeps_gaps=False):
+    """Return the network of a file's items, whose answers share one range."""
+    y = table(name).iloc[:, : 25 if name == "bfi" else None]
+    y = (y if keeps_gaps else y.dropna()) - y.min(axis=None)
+    top = int(y.max(axis=None)) + 1
+    return network(y.values) if top == 2 else ordinal(y + 1, top)
+
+
+#: Each model, and its target in seconds for an effective sample.
+SCALES = {
+    "bdi": (partial(scale, "bdi"), 0.4),
+    "bdi with gaps": (partial(scale, "bdi", keeps_gaps=True), 0.6),
+    "wenchuan": (partial(scale, "wenchuan"), 0.04),
+    "anxiety": (partial(scale, "anxiety"), 0.1),
+    "adhd": (lambda: network(symptoms()), 0.01),
+} | {
+    name: (partial(scale, name), 0.6)
+    for name in ("cesd20", "promis_anxiety", "ptsd_armour", "rogers_ocd_dep", "youthdep_cdi")
+}
 #: Each model, and its target in minutes.
 LONG = {
     "selection": (lambda: ordinal(table("wenchuan").dropna(), 5, selects=True), 20),
-    "bfi": (lambda: ordinal(table("bfi").iloc[:, :25].dropna(), 6), 15),
-    "epi": (lambda: network(table("epi").dropna().values - 1), 30),
-}
+    "bfi": (partial(scale, "bfi"), 15),
+} | {name: (partial(scale, name), 30) for name in ("epi", "dass42", "mcmi", "csws", "blot")}
 
 
-def projected(name, tune=150, draws=50):
-    """Time one short chain, and scale its parts up to two whole ones."""
+def whole(model, **options):
+    """Return CPU seconds for the worst effective sample, bulk or tail, a note and the trace."""
+    clocks = []
+    idata = sample(
+        1000, lambda **_: clocks.append((time.process_time(), time.time())), model=model, **options
+    )
+    cpu, wall = np.subtract(clocks[-1], clocks[0])
+    seconds = sampling_seconds(idata) * cpu / wall
+    entries = np.concatenate(
+        [np.reshape(x.values, (*x.shape[:2], -1)) for x in map(idata["posterior"].get, "Jh")], -1
+    ).transpose(2, 0, 1)
+    bulk = min(float(az.ess(x, method="bulk")) for x in entries)
+    tail = min(float(az.ess(x, method="tail", prob=(0.05, 0.95))) for x in entries)
+    failures = int(idata["sample_stats"]["exchange_failures"].sum())
+    note = f"ESS {bulk:.0f} bulk and {tail:.0f} tail in {seconds:.0f} s; {failures} failed draws"
+    return seconds / min(bulk, tail), note, idata
+
+
+def effective_sample(name):
+    model, limit = SCALES[name]
+    seconds, note, _ = whole(model())
+    return Result(seconds, "s", f"<= {limit}", note)
+
+
+def projected(name, tune=40, draws=30):
+    """Time one short chain, and scale its draws up to two whole ones, with their tuning."""
     model, limit = LONG[name]
     times = []
-    sample(draws, lambda **_: times.append(time.perf_counter()), tune=tune, chains=1, model=model())
-    tuning, drawing = (
-        (times[tune - 1] - times[tune - 51]) / 50,
-        (times[-1] - times[tune]) / (draws - 1),
-    )
-    return Result(2000 * (tuning + drawing) / 60, "minutes", f"<= {limit}", "without the start")
+    sample(draws, lambda **_: times.append(time.process_time()), tune=tune, chains=1, model=model())
+    tuning = (times[tune - 1] - times[tune // 2 - 1]) / (tune - tune // 2)
+    drawing = (times[-1] - times[tune]) / (draws - 1)
+    moves = 1000 if name == "selection" else 200  # Only a plain posterior's tuning ends early.
+    minutes = 2 * (moves * tuning + 1000 * drawing) / 60
+    return Result(minutes, "minutes", f"<= {limit}", "without the start")
 
 
-ROWS = {
-    "questionnaire: Wenchuan, over NUTS on its pseudo-likelihood": wenchuan,
-    "questionnaire: Wenchuan with incomplete rows, over without": incomplete_rows,
-    "questionnaire: boredom, a network for each language": boredom,
-} | {f"questionnaire: {name}, from 200 draws": partial(projected, name) for name in LONG}
+ROWS = (
+    {
+        "questionnaire: Wenchuan, over NUTS on its pseudo-likelihood": wenchuan,
+        "questionnaire: Wenchuan with incomplete rows, over without": incomplete_rows,
+        "questionnaire: boredom, a network for each language": boredom,
+    }
+    | {
+        f"questionnaire: {name}, an effective sample": partial(effective_sample, name)
+        for name in SCALES
+    }
+    | {f"questionnaire: {name}, from 70 draws": partial(projected, name) for name in LONG}
+)
 
 if __name__ == "__main__":
-    _, note, idata = cost(LONG[sys.argv[1]][0](), "Jh")
-    if "on" in idata["posterior"]:
-        shares, ess = (
-            idata["posterior"]["on"].mean(("chain", "draw")),
-            az.ess(idata, var_names=["on"]),
-        )
-        note += f"; undecided indicators' ESS {ess['on'][abs(shares - 0.5) < 0.4].min():.0f}"
-    print(f"{note}; peak {peak_bytes() / 1e6:.0f} MB")
+    for name in sys.argv[1:]:
+        seconds, note, idata = whole((SCALES | LONG)[name][0]())
+        if "on" in idata["posterior"]:
+            shares = idata["posterior"]["on"].mean(("chain", "draw"))
+            ess = az.ess(idata, var_names=["on"])["on"][abs(shares - 0.5) < 0.4]
+            note += f"; undecided indicators' ESS {ess.min():.0f}"
+        print(f"{name}: {seconds:.3f} s; {note}; peak {peak_bytes() / 1e6:.0f} MB", flush=True)
