@@ -163,7 +163,8 @@ def _by_curvature(
     if adapt_trials(chain, state):
         tuner.restart_step_size()
         # Where the curvature hardly varies, noisy gradients have nothing to add to it.
-        estimate.is_final = curvature.times == 1 and not posterior.layout.discrete
+        is_alone = not (posterior.others or posterior.layout.discrete)
+        estimate.is_final = is_alone and curvature.times == 1
         tuner.computed = choose_computed(rng, chain, state, tuner.noise.length)
         return tuner, state
     noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous))

@@ -106,7 +106,7 @@ class Row:
         return (checked, waste) if waste <= other.waste else (self.bound, other.waste)
 
     def mean(self, rng: Generator, count: int) -> moments.Mean | None:
-        """Estimate the mean of the statistics by about so many trials, if their weights are even."""
+        """Estimate the mean of the statistics by about so many trials, if those are sound."""
         is_quick = count < _FEW and self.is_precise and not self.slices.needs_bound
         if is_quick and math.isfinite(log_total(self.close)):
             found = moments.mean(rng, self.close, count)
@@ -115,7 +115,7 @@ class Row:
         return moments.mean(rng, self.evenest, count) if self.is_sound else None
 
     def tested_slices(self) -> Slices:
-        """Return the slices, with the verdict of a pilot long enough to see heavy tails."""
+        """Return the slices, judged by a pilot long enough to see heavy tails."""
         close, bound = (run_pilot(plans, _FEW).waste for plans in (self.close, self.bound))
         return replace(self.slices, needs_bound=bound < close)
 
