@@ -56,7 +56,7 @@ class TrialTuner(TrajectoryTuner):
         self.ratio_noise: list[float] = []
         self.gradient_noise: list[float] = []
         #: Nominal nanoseconds: for one more trial of each replicate, and for the rest of a move.
-        self.unit_cost, self.other_costs = 0.0, [0.0]
+        self.unit_cost, self.other_costs = 0.0, [self.noise.draw_cost]
 
     @property
     def tuning_share(self) -> float:  # type: ignore[override]
@@ -101,6 +101,8 @@ class TrialTuner(TrajectoryTuner):
         proposed = move.proposed
         if not (proposed and proposed.state and proposed.trajectory):
             return
+        if len(self.computed.gradients) == len(chain.posterior.normalised):
+            return  # There is no noise, or the user has fixed the ratio's trials.
         self.moves += 1
         if self.moves < self.due or move.has_failed:
             return
