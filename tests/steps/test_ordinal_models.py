@@ -190,7 +190,10 @@ def test_few_people_and_wide_priors_are_told_of_and_both_cures_work():
             binary_network(*arguments, **options)
             return oracles.sample(30, 30, chains=1)["sample_stats"]
 
-    with pytest.raises(px.ExactSamplingError, match=r"prior.*approximate='auto'"):
+    # The warning, which tests raise, comes first if the chain's start is just within reach.
+    with pytest.raises(
+        (px.ExchangeWarning, px.ExactSamplingError), match=r"prior.*approximate='auto'"
+    ):
         fit(15, 3.0, max_sweeps=2000)
     for found in (fit(15, 0.1), fit(100, 1.0, approximate="auto")):
         assert found["exchange_accept"].mean() > 0.2 and not found["exchange_failed"].any()
