@@ -128,7 +128,7 @@ def _total(lanes: Array) -> float:
     a = b = c = d = np.float32(0)
     for at in range(0, LANES, 4):
         a, b, c, d = a + lanes[at], b + lanes[at + 1], c + lanes[at + 2], d + lanes[at + 3]
-    return a + b + c + d
+    return np.float64(a + b + c + d)
 
 
 def mean(rng: Generator, plans: Plans, count: int) -> Mean:
