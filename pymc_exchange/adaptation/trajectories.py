@@ -140,7 +140,10 @@ class TrajectoryTuner(Tuner):
             self.flips = Flips(slabs, self.flips.turn)
 
     def _acceptance_without_noise(self, move: Move, trajectory: Trajectory) -> float:
-        """A trajectory's guess at log a holds the leapfrog's error, and none of the noise."""
+        """Return the acceptance that steers the step size.
+
+        A trajectory's guess at log a holds the leapfrog's error, and none of the noise.
+        """
         return math.exp(min(trajectory.log_guess, 0.0))
 
     def _points_with_all_on(

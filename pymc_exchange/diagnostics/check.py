@@ -200,7 +200,10 @@ def check_sampler(
 
 
 def _are_dependent(paths: list[Array]) -> bool:
-    """Draws come in pairs from one call, whose log densities should be uncorrelated."""
+    """Return whether the observations of one call are correlated.
+
+    Draws come in pairs from one call, whose log densities should be uncorrelated.
+    """
     products = []
     for path in paths:
         first, second = _rank_scores(path[:-1:2, 0, :2], path[1::2, 0, :2])

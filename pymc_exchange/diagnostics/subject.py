@@ -80,7 +80,10 @@ class Subject:
         return []
 
     def _exact(self, side: int) -> Iterator[Data]:
-        """With a signature, each call makes two draws, as consecutive observations."""
+        """Make exact draws at one side's parameters.
+
+        With a signature, each call makes two draws, as consecutive observations.
+        """
         params, signature = self.settings[side], self.family.signature
         size = signature.broadcast(params, None) if signature else ()
         rows = np.tile(np.arange(math.prod(size)), 2)

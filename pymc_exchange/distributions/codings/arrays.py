@@ -59,7 +59,10 @@ class ArrayCoding(Coding):
         return values
 
     def read_given(self, data: ArrayLike) -> Array:
-        """The variable's type is settled by now, so new data has to take it."""
+        """Check new data, and return it in the variable's type.
+
+        The variable's type is settled by now, so new data has to take it.
+        """
         self.is_default = False
         return super().read_given(data)
 

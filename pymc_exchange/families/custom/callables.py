@@ -176,7 +176,10 @@ class CallableFamily(Family):
         return float(self.total(summary, *params))
 
     def summed(self, slopes: Params, params: Params) -> Params:
-        """With a signature, a derivative may come for each observation."""
+        """Sum each derivative to its parameter's shape.
+
+        With a signature, a derivative may come for each observation.
+        """
         pairs = zip(slopes, params, strict=True)
         return tuple(sum_to(g, np.shape(p)) if is_real(p) else 0.0 * p for g, p in pairs)
 

@@ -58,7 +58,10 @@ class Rejection(FieldSampler["PairwiseField"], Trials):
 
     @classmethod
     def suits(cls, family: "PairwiseField") -> bool:
-        """Acceptance falls with each site, so a large sparse graph is for bounding chains."""
+        """Return whether the graph is small or dense enough.
+
+        Acceptance falls with each site, so a large sparse graph is for bounding chains.
+        """
         is_sparse = 2 * len(family.inside.edges) < _SPARSE * family.inside.n
         return family.inside.n <= (_MOST_IF_SPARSE if is_sparse else _MOST_SITES)
 
@@ -123,7 +126,10 @@ class Rejection(FieldSampler["PairwiseField"], Trials):
         return for_plans + for_trials / min(max(self._acceptance(model), _UNSEEN), 1.0)
 
     def draw(self, rng: Generator, params: Params, budget_share: float) -> Array:
-        """What is accepted does not depend on how long it took, so this may decline at any time."""
+        """Draw each group by rejection.
+
+        What is accepted does not depend on how long it took, so this may decline at any time.
+        """
         family, model = self.family, self.family.tabulate(params)
         usual = max(_BUDGET / self.rows.trial_cost / self.replicates, _LEAST_TRIALS)
         each, groups = family.max_sweeps or usual * budget_share, self._groups(model)
@@ -258,7 +264,8 @@ class Rejection(FieldSampler["PairwiseField"], Trials):
             return None
         total, count = np.zeros((d, d)), each * max(p, _LEAST_STATISTICS)
         for k, members in enumerate(groups):
-            if not (row := self._row(model, members)).is_sound:
+            row = self._row(model, members)
+            if not row.is_sound:
                 return None
             own = moments.covariance(rng, row.network, row.evenest, self.rows.edges, count)
             own *= len(members)

@@ -13,6 +13,8 @@ from pymc_exchange.families.simulator import Simulator
 from tests import oracles
 from tests.networks import Summed
 
+pytestmark = pytest.mark.no_pymc
+
 MIXED = Summed([3, 2, 4, 3, 2], [-1.0, 0.5, 1.0, 3.0])
 FAMILY = px.OrdinalMRFFamily(MIXED.graph, MIXED.counts, scores=MIXED.scores, method="rejection")
 COUPLINGS = {

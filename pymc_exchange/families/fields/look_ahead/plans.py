@@ -44,9 +44,8 @@ class Cut(NamedTuple):
     The cover is the sum of those factors, so the slices add up to f.
     """
 
-    order: (
-        Array  #: in which the sites are drawn. All else here, and in moments and plans, follows it
-    )
+    #: The order in which the sites are drawn. All else here, and in moments and plans, follows it.
+    order: Array
     a: Array
     centres: Array  #: evenly spaced, and no more than there are lanes
     spacing: float

@@ -49,7 +49,8 @@ def run_pilot(plans: Plans, count: int = _PILOT) -> Pilot:
     sizes = np.rint(count * chances(plans).cumsum()).astype(int)
     sizes[1:] -= sizes[:-1].copy()
     log_w = trials.simulate(plans, sizes, 0)[1].astype(float)
-    if not math.isfinite(top := log_w.max()):
+    top = log_w.max()
+    if not math.isfinite(top):
         return Pilot(-math.inf, math.inf)
     w = np.exp(log_w - top)
     return Pilot(top + math.log(w.mean()), count * (w @ w) / w.sum() ** 2)
