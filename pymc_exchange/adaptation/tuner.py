@@ -64,8 +64,6 @@ class Tuner(ABC):
         self.noise, self.schedule = noise, schedule
         #: Whether an exact draw has failed while tuning.
         self.has_seen_failure = False
-        #: The mean of min(1, a) in the latest draw that made any move.
-        self.acceptance = 0.0
 
     @abstractmethod
     def next_move(self, chain: Chain) -> tuple[Kind, Proposal, Workload]:

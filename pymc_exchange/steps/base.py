@@ -38,6 +38,7 @@ class NormaliserStepState(StepMethodState):
     state: State | None  #: where the chain is, with all that was computed there
     tuner: Tuner | None
     learnt: list[Any] | None  #: by each term's simulator
+    acceptance: float  #: the mean of min(1, a) in the latest draw that made a move
     incidents: Incidents
     approximation: Approximation
     other_modes: list[Metric]  #: those that tuning found to matter, until a stored draw visits them
@@ -104,6 +105,7 @@ class NormaliserStep(PosteriorStep):
         self.state: State | None = None
         self.tuner: Tuner | None = None
         self._chain: Chain | None = None
+        self.acceptance = 0.0
         self.incidents, self.approximation = Incidents(self._on_failure, draws), Approximation()
         self.other_modes: list[Metric] = []
 
@@ -133,7 +135,7 @@ class NormaliserStep(PosteriorStep):
                 tuner, state, acceptance = self._move(chain, tuner, state)
                 accepted += acceptance
             if updates:
-                tuner.acceptance = accepted / updates
+                self.acceptance = accepted / updates
             self.tuner = tuner
             point, self.state = posterior.leave(point, state)
             if self.tune:
@@ -143,7 +145,7 @@ class NormaliserStep(PosteriorStep):
                 self.other_modes = unvisited(self.other_modes, state.z)
         effort = chain.effort
         stats = stats | {
-            "exchange_accept": tuner.acceptance,
+            "exchange_accept": self.acceptance,
             "exchange_draws": effort.draws,
             "exchange_work": effort.work,
             "exchange_exact": posterior.is_exact,
