@@ -14,6 +14,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator
 
 from pymc_exchange.adaptation.approximation import Approximation, list_doubts
+from pymc_exchange.adaptation.funnel import out_of_the_neck
 from pymc_exchange.adaptation.modes import choose_mode, unvisited
 from pymc_exchange.adaptation.schedule import Kind
 from pymc_exchange.adaptation.tuner import Move, Tuner
@@ -36,6 +37,7 @@ class NormaliserStepState(StepMethodState):
 
     tune: bool
     state: State | None  #: where the chain is, with all that was computed there
+    has_moved: bool  #: from where it was put
     tuner: Tuner | None
     learnt: list[Any] | None  #: by each term's simulator
     acceptance: float  #: the mean of min(1, a) in the latest draw that made a move
@@ -99,13 +101,14 @@ class NormaliserStep(PosteriorStep):
         )
         options = proposal, bridges, updates_per_draw, on_failure, self._keeps_weight
         self._settings, self._on_failure = read_settings(self._posterior, *options), on_failure
+        self._start = point
         super().__init__(point, initial_point is None, rng, blocked)
 
     def start_chain(self, draws: int | None) -> None:
         self.state: State | None = None
         self.tuner: Tuner | None = None
         self._chain: Chain | None = None
-        self.acceptance = 0.0
+        self.acceptance, self.has_moved = 0.0, False
         self.incidents, self.approximation = Incidents(self._on_failure, draws), Approximation()
         self.other_modes: list[Metric] = []
 
@@ -129,6 +132,8 @@ class NormaliserStep(PosteriorStep):
         """Make the moves for one stored draw."""
         posterior = self._posterior
         with np.errstate(all="ignore"):
+            if self.tune and not self.has_moved:
+                point = out_of_the_neck(posterior, point, self._start)
             chain, tuner, state = self._take_up(point)
             accepted, updates = 0.0, tuner.updates(posterior)
             for _ in range(updates):
@@ -137,6 +142,9 @@ class NormaliserStep(PosteriorStep):
             if updates:
                 self.acceptance = accepted / updates
             self.tuner = tuner
+            self.has_moved = self.has_moved or not np.array_equal(
+                state.z, posterior.layout.flatten(point)
+            )
             point, self.state = posterior.leave(point, state)
             if self.tune:
                 stats = self.incidents.while_tuning(chain, state, tuner.tuning_share)
