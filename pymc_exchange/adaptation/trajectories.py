@@ -55,9 +55,6 @@ _MOST_COST = 2e8
 class TrajectoryTuner(Tuner):
     """Learns the metric from gradients, the leapfrog step, and how much each move simulates."""
 
-    #: The most trajectories for a stored draw.
-    most_each = MOST_EACH
-
     def __init__(
         self,
         settings: Settings,
@@ -180,11 +177,14 @@ class TrajectoryTuner(Tuner):
         if self.settings.updates or len(estimate.draws) < ENOUGH:
             self.schedule.frozen_updates = self.settings.updates or len(self.schedule.round)
         else:  # Flips redraw the slabs, and move the rest too.
-            needed = 0.0 if self.flips else moves_needed(estimate.metric, estimate.recent())
-            most = MOST_EACH_IF_HIDDEN if posterior.hidden_size else self.most_each
+            needed = 0.0 if self.flips else self._trajectories_needed()
+            most = MOST_EACH_IF_HIDDEN if posterior.hidden_size else MOST_EACH
             most = min(most, max(int(_MOST_COST / self.move_cost), 1))
             self.schedule.freeze(needed, most * len(self.schedule.round))
         estimate.forget()
+
+    def _trajectories_needed(self) -> float:
+        return moves_needed(self.estimate.metric, self.estimate.recent())
 
     def successor(self, chain: Chain) -> Tuner:
         return self.hand_over(chain) if self.should_give_up(chain) else self

@@ -41,12 +41,13 @@ _MOST_AT_FIRST, _MOST, _GROWTH = 128, 1500, 4
 #: With a metric that is final, there is little left to learn after so many moves. Then only one
 #: tuning draw in the second number makes a move.
 _LEARNT, _SELDOM = 100, 10
+#: A stored draw takes up to so many trajectories, until the chance that none is accepted is below
+#: the second number.
+_MOST_EACH, _MOST_STAYS = 3, 0.2
 
 
 class TrialTuner(TrajectoryTuner):
     """Also fits the trials to where the chain is, and measures their noise there."""
-
-    most_each = 3
 
     def __init__(self, settings: Settings, posterior: Posterior, estimate: MetricEstimate) -> None:
         super().__init__(settings, posterior, estimate, NoiseModel(1.0, _FIRST), Computed())
@@ -73,6 +74,15 @@ class TrialTuner(TrajectoryTuner):
         ):
             return 0
         return super().updates(posterior)
+
+    def _trajectories_needed(self) -> float:
+        """Count on each accepted trajectory to make a new draw.
+
+        Among hundreds of entries, a few draws cannot tell which is the slowest.
+        """
+        accepted = np.diff(self.estimate.recent(), axis=0).any(axis=1).mean()
+        stays = (1 - accepted) ** np.arange(1, _MOST_EACH)
+        return 1 + int((stays > _MOST_STAYS).sum())
 
     def _sweeps(self) -> int:
         return self.sweeps

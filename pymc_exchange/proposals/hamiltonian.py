@@ -71,14 +71,15 @@ class Hamiltonian(NamedTuple):
         chain, metric = self.chain, self.metric
         basis = metric.basis_at(old.z) if isinstance(metric, Slabs) else metric.basis
         here = chain.slopes(rng, old, self.computed, self.sweeps)
-        kick = step / 2 * (basis.T @ here.gradient)
+        drift, half = math.sin(step), math.tan(step / 2)
+        kick = half * (basis.T @ here.gradient)
         yield here, float(momentum @ momentum) / 2
         for _ in range(steps):
             momentum += kick
-            if (state := chain.posterior.moved(here.state, step * (basis @ momentum))) is None:
+            if (state := chain.posterior.moved(here.state, drift * (basis @ momentum))) is None:
                 return
             here = chain.slopes(rng, state, self.computed, self.sweeps)
-            kick = step / 2 * (basis.T @ here.gradient)
+            kick = half * (basis.T @ here.gradient)
             momentum += kick
             chain.effort.add(0, _STEP_COST)
             yield here, float(momentum @ momentum) / 2
