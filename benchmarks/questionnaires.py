@@ -26,16 +26,19 @@ def table(name):
 
 
 def ordinal(y, top, group=None, selects=False):
+    """Return the network of answers from 1 to `top`, which is one number or one for each item."""
     graph, rows = px.complete(y.columns), () if group is None else (group.max() + 1,)
+    tops = np.broadcast_to(top, graph.n)
+    categories = {item: range(1, own + 1) for item, own in zip(y.columns, tops, strict=True)}
     with (
         pm.Model() as model,
         warnings.catch_warnings(action="ignore", category=ImputationWarning),
     ):
         J = pm.Normal("J", shape=(*rows, len(graph.edges)))
-        h = pm.Normal("h", 0, 10, shape=(*rows, graph.n, top - 1))
+        h = pm.Normal("h", 0, 10, shape=(*rows, graph.n, tops.max() - 1))
         J = J * pm.Bernoulli("on", 0.5, shape=len(graph.edges)) if selects else J
         params = (J, h) if group is None else (J[group], h[group])
-        px.OrdinalMRF("y", *params, graph=graph, categories=range(1, top + 1), observed=y)
+        px.OrdinalMRF("y", *params, graph=graph, categories=categories, observed=y)
     return model
 
 
@@ -83,9 +86,10 @@ SCALES = {
     "wenchuan": (partial(scale, "wenchuan"), 0.04),
     "anxiety": (partial(scale, "anxiety"), 0.1),
     "adhd": (lambda: network(symptoms()), 0.01),
+    "rogers_ocd_dep": (lambda: ordinal(table("rogers_ocd_dep") + 1, [4] * 16 + [5] * 10), 0.6),
 } | {
     name: (partial(scale, name), 0.6)
-    for name in ("cesd20", "promis_anxiety", "ptsd_armour", "rogers_ocd_dep", "youthdep_cdi")
+    for name in ("cesd20", "promis_anxiety", "ptsd_armour", "youthdep_cdi")
 }
 #: Each model, and its target in minutes.
 LONG = {

@@ -36,7 +36,7 @@ from pymc_exchange.proposals.switches import Flips, Switches
 from pymc_exchange.types import Array, Generator
 
 #: The acceptance that the leapfrog's own error should leave, as in NUTS; a cautious first step; and
-#: the longest, since a Gaussian's trajectories blow up at 2.
+#: the longest, which is nearly a whole trajectory.
 ACCEPTANCE, _FIRST_STEP, _LONGEST_STEP = 0.85, 0.5, 1.5
 #: Without bridges, the variance of log a for each dimension: 2 from the exchange and 2.5 from the
 #: gradients. With more than the second in all, a chain sticks and spoils its tuning.

@@ -67,7 +67,12 @@ class Hamiltonian(NamedTuple):
     def leapfrog(
         self, rng: Generator, old: State, momentum: Array, step: float, steps: int
     ) -> Iterator[tuple[Slopes, float]]:
-        """Yield the start and each point in the support, with its kinetic energy."""
+        """Yield the start and each point in the support, with its kinetic energy.
+
+        The drift is sin(step) and each half kick tan(step / 2), where the textbook has step and
+        step / 2. Together they turn the metric's own Gaussian exactly, so only the posterior's
+        departure from it limits the step.
+        """
         chain, metric = self.chain, self.metric
         basis = metric.basis_at(old.z) if isinstance(metric, Slabs) else metric.basis
         here = chain.slopes(rng, old, self.computed, self.sweeps)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytest
 
 import pymc_exchange as px
 from pymc_exchange.steps import base

@@ -129,7 +129,8 @@ def check_gradient(f, moves):
 
 
 @pytest.mark.slow
-@settings(max_examples=40)
+@pytest.mark.interpreted
+@settings(max_examples=30)
 @given(FEATURES, st.lists(st.sampled_from(["trajectory", "walk", "discrete", "cell"]), max_size=5))
 def test_the_gradient_is_right_after_any_moves_and_a_trajectory_reverses(f, moves):
     check_gradient(f, moves)

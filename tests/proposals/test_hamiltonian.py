@@ -16,6 +16,7 @@ from pymc_exchange.families.simulator import Simulator
 from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.proposals.hamiltonian import Hamiltonian
 from tests import oracles
+from tests.moves import leapfrog
 from tests.oracles import assert_weighted
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -53,6 +54,17 @@ def trajectories_alone(monkeypatch):
 @pytest.fixture
 def simulated(monkeypatch, trajectories_alone):
     monkeypatch.setattr(computing, "_price", lambda *_: 0.0)
+
+
+def test_long_steps_turn_a_standard_normal_exactly():
+    with pm.Model() as model:
+        theta = pm.Normal("theta", shape=6)
+        px.Ising("y", 1e-12 * theta[:3], 1e-12 * theta[3:], graph=TRIANGLE, observed=ANSWERS)
+        step = px.ExchangeStep()
+    z, momentum = PRIOR[:2]
+    start = step._posterior.condition(model.initial_point() | {"theta": z})
+    end, _ = leapfrog(step, start, momentum, size=0.9)
+    assert end.z == pytest.approx(np.cos(2.7) * z + np.sin(2.7) * momentum)
 
 
 def test_a_computed_ratio_needs_no_draws(trajectories_alone):

@@ -9,6 +9,8 @@ from scipy.special import comb, logsumexp
 import pymc_exchange as px
 from pymc_exchange.families.fields import network
 from pymc_exchange.families.fields.look_ahead import ratio, rows, slices, trials
+from pymc_exchange.families.fields.look_ahead.order import drawing_order
+from pymc_exchange.families.fields.look_ahead.plans import Network
 from pymc_exchange.families.simulator import Simulator
 from tests import oracles
 from tests.networks import Summed
@@ -276,3 +278,14 @@ def test_the_gradient_the_information_and_log_z_match_enumeration(coupling):
         assert oracles.z_of_mean(gradients[None, :, k], mean[k]) < oracles.Z_LIMIT
     plain = covariance.diagonal()[is_used] / 40  # for as many exact draws as there were trials
     assert np.median(gradients.var(axis=0)[is_used] / plain) < 0.2
+
+
+def test_a_skewed_pair_with_a_strong_coupling_is_drawn_before_even_sites_with_more_neighbours():
+    J = np.zeros((8, 8))
+    J[:6, :6], J[6, 7], J[7, 6] = 0.25 * (1 - np.eye(6)), 0.9, 0.9
+    scores, rng = np.tile(np.arange(5.0) - 2, (8, 1)), np.random.default_rng(0)
+    even = rng.binomial(4, 0.5, (6, 2000))
+    pilot = np.vstack([even, np.minimum(rng.geometric(0.7, (2, 2000)) - 1, 4)]) - 2.0
+    network = Network(J, np.zeros((8, 5)), scores, np.full(8, 5))
+    found = drawing_order(network, np.zeros(8), pilot, np.cov(pilot))
+    assert sorted(found) == list(range(8)) and found[0] in (6, 7) and found[-1] < 6

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_exchange.compiled.vectors import LANES
+from pymc_exchange.families.fields.look_ahead.order import drawing_order
 from pymc_exchange.families.fields.look_ahead.plans import (
     Cut,
     Moments,
@@ -49,19 +50,19 @@ class Slices:
 
 def find_slices(network: Network) -> Slices:
     """Cut along the first principal component of a pilot. This is a fixed function of `network`."""
-    pilot = gibbs_pilot(network, _SWEEPS).astype(float)
-    order = _drawing_order(network.J, pilot.var(axis=1) + 1e-3 * network.scores[:, 0] ** 2)
-    pilot = pilot[order]
-    middle, half = pilot.mean(axis=1), -network.scores[order, 0]
-    pilot -= middle[:, None]
-    spread = pilot @ pilot.T / pilot.shape[1] + np.diag(1e-3 * half**2)
+    pilot = gibbs_pilot(network, _SWEEPS)
+    middle, half = pilot.mean(axis=1, dtype=float), -network.scores[:, 0]
+    centred = pilot - middle[:, None]
+    spread = centred @ centred.T / pilot.shape[1] + np.diag(1e-3 * half**2)
     e = spread[np.argmax((spread**2).sum(axis=0))]
     for _ in range(_POWERS):
         e = spread @ e
         e /= math.sqrt(e @ e)
-    pull = network.J[order][:, order] @ e
+    pull = network.J @ e
     a = _STRENGTH * pull / math.sqrt(e @ pull) if e @ pull > 0 else np.zeros(len(e))
-    cut = _cut_along(order, a, half)
+    order = drawing_order(network, a, pilot, spread)
+    middle, half, spread = middle[order], half[order], spread[order][:, order]
+    cut = _cut_along(order, a[order], half)
 
     # Each slice starts from the pilot's regression on the sum score.
     along = spread @ cut.a
@@ -75,20 +76,6 @@ def find_slices(network: Network) -> Slices:
             moments, look_forward(look_back(network, cut, moments, False), False), 0.6
         )
     return Slices(cut, moments)
-
-
-def _drawing_order(J: Array, variances: Array) -> Array:
-    """Put last the site whose field from the others varies least, and so on back to the first.
-
-    A parabola follows psi best over a short range.
-    """
-    parts, order = J**2 * variances, np.empty(len(J), np.int64)
-    fields = parts.sum(axis=1)
-    for k in reversed(range(len(J))):
-        order[k] = site = fields.argmin()
-        fields -= parts[:, site]
-        fields[site] = np.inf
-    return order
 
 
 def _cut_along(order: Array, a: Array, half: Array) -> Cut:
