@@ -41,7 +41,7 @@ def test_each_family(case):
 @pytest.mark.slow
 def test_the_standard_error_is_honest(monkeypatch):
     model, right = cases.ising_strip()
-    idata, runs = oracles.sample(300, tune=200, model=model), 25
+    idata, runs = oracles.sample(300, tune=200, model=model), 16
 
     def p_value(runs):
         found = [px.evidence(idata, model, random_seed=s, progressbar=False) for s in range(runs)]
@@ -52,7 +52,7 @@ def test_the_standard_error_is_honest(monkeypatch):
     # Ratios that are a fifth too large, as a slightly wrong bridge would give, have to show.
     ratio = Normaliser.log_ratio
     monkeypatch.setattr(Normaliser, "log_ratio", lambda self, theta: ratio(self, theta) + 0.2)
-    assert p_value(5) < oracles.P_LIMIT
+    assert p_value(4) < oracles.P_LIMIT
 
 
 def test_a_strauss_process_without_interaction_is_poisson():

@@ -45,7 +45,6 @@ def test_any_step_may_move_what_no_normaliser_depends_on(step):
 
 
 @pytest.mark.slow
-@pytest.mark.pymc6
 def test_variables_of_pymc_dims_give_the_same_posterior():
     y, runs = np.random.default_rng(0).integers(2, size=(8, 6)), []
     for is_named in (False, True):
@@ -102,7 +101,7 @@ def test_a_computed_gradient_in_single_precision(make):
 
 
 @pytest.mark.slow
-@pytest.mark.both_lines
+@pytest.mark.pymc6
 def test_sampling_in_single_precision():
     with pytensor.config.change_flags(floatX="float32"):
         with ising_model():

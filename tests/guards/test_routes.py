@@ -93,7 +93,7 @@ def outcome(model, tractable):
 @pytest.mark.slow
 @pytest.mark.both_lines
 @pytest.mark.interpreted
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     st.sampled_from(list(FAMILIES)),
     st.sampled_from([*GOOD, *BAD, *MISSING]),

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 import pymc_exchange as px
 from pymc_exchange.adaptation import computing, metric
 from pymc_exchange.adaptation.trajectories import TrajectoryTuner
+from pymc_exchange.families.fields.network import Rejection
 from pymc_exchange.families.simulator import Simulator
 from pymc_exchange.posterior.chain import Chain
 from pymc_exchange.proposals.hamiltonian import Hamiltonian
@@ -53,7 +54,9 @@ def trajectories_alone(monkeypatch):
 
 @pytest.fixture
 def simulated(monkeypatch, trajectories_alone):
+    """Make a small network go the way of a map: by sweeps and bridges."""
     monkeypatch.setattr(computing, "_price", lambda *_: 0.0)
+    monkeypatch.setattr(Rejection, "trials", None)
 
 
 def test_long_steps_turn_a_standard_normal_exactly():
