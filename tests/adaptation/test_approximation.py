@@ -70,7 +70,6 @@ def means_model(kept, approximate):
 
 
 @pytest.mark.slow
-@pytest.mark.both_lines
 def test_a_slow_transition_gets_enough_calls_and_too_few_are_measured():
     idata = oracles.sample(1500, model=means_model(0.97, "auto"))
     oracles.assert_posterior(idata["posterior"]["mean"][..., 1], 1.0, 0.5**0.5, slack=0.02)

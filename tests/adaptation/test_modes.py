@@ -39,7 +39,7 @@ def log_masses(slope):
 
 
 @pytest.mark.slow
-@pytest.mark.both_lines
+@pytest.mark.pymc6
 def test_modes_of_like_weight_split_the_chains_and_the_reports_line_weighs_them():
     model, right = parabola(0.02), log_masses(0.02)
     assert np.ptp(right) < 3

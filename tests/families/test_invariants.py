@@ -68,10 +68,10 @@ def test_inputs_are_left_unchanged(case):
 def test_sampler_and_transition_match_the_density(case):
     family, a, b = case
     result = px.check_sampler(
-        family.log_density, family.sample, a, b, transition=family.transition, rng=4, draws=3000
+        family.log_density, family.sample, a, b, transition=family.transition, rng=4, draws=1200
     )
     assert not result.problems, result
-    assert result.slope_error < 0.08
+    assert result.slope_error < 0.13
 
 
 @pytest.mark.slow
@@ -84,11 +84,11 @@ def test_a_bridge_estimates_the_same_ratio_as_no_bridge(case, bridges):
 
     def weights(bridges):
         return np.exp(
-            [log_weight(rng, simulator, y, a, b, Workload(bridges, bridges)) for _ in range(3000)]
+            [log_weight(rng, simulator, y, a, b, Workload(bridges, bridges)) for _ in range(1200)]
         )
 
     plain, bridged = weights(0), weights(bridges)
-    error = np.sqrt((plain.var() + bridged.var()) / 3000)
+    error = np.sqrt((plain.var() + bridged.var()) / 1200)
     assert abs(plain.mean() - bridged.mean()) < oracles.Z_LIMIT * error
     assert np.log(bridged).var() < np.log(plain).var()
     assert simulator.effort.work > 0

@@ -95,6 +95,7 @@ def test_plain_sampling_picks_the_step_for_the_parameters_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_importing_the_package_changes_nothing_for_other_models():
     code = """
 import pymc as pm

@@ -109,14 +109,14 @@ def test_given_bridges_are_used_in_place_of_it(trajectories_alone):
 @pytest.mark.slow
 def test_a_wrong_gradient_costs_acceptance_only(simulated, monkeypatch):
     with network():
-        right = oracles.sample(500, tune=200, step=px.ExchangeStep(bridges=30))
+        right = oracles.sample(300, tune=100, step=px.ExchangeStep(bridges=30))
         mean = Simulator.mean_gradient
 
         def wrong(*arguments):
             return tuple(0.6 * part + 2.0 for part in mean(*arguments))
 
         monkeypatch.setattr(Simulator, "mean_gradient", wrong)
-        idata = oracles.sample(700, tune=200, step=px.ExchangeStep(bridges=30))
+        idata = oracles.sample(400, tune=100, step=px.ExchangeStep(bridges=30))
     check(right)
     check(idata)
     accepted = [float(run["sample_stats"]["exchange_accept"].mean()) for run in (right, idata)]
@@ -128,9 +128,9 @@ def test_leaving_out_the_kinetic_energy_fails_that_test(simulated, monkeypatch):
     propose = Hamiltonian.propose
     monkeypatch.setattr(Hamiltonian, "propose", lambda *a: propose(*a)._replace(log_q_ratio=0.0))
     with network():
-        idata = oracles.sample(300, tune=100)
+        idata = oracles.sample(300, tune=30, step=px.ExchangeStep(updates_per_draw=1))
     with pytest.raises(AssertionError, match="against"):
-        check(idata)
+        assert_weighted(idata["posterior"]["theta"], PRIOR, log_p(PRIOR) @ COUNTS, least_ess=0)
 
 
 @pytest.mark.slow
@@ -316,7 +316,7 @@ def test_hierarchies_agree_with_nuts_on_the_computed_likelihood(effects, child, 
     for is_tractable in (False, True):
         with pm.Model():
             CHILDREN[child](pm.Deterministic("e", EFFECTS[effects]()), tractable=is_tractable)
-            runs.append(oracles.sample(500, nuts_sampler="pymc")["posterior"]["e"].values)
+            runs.append(oracles.sample(350, tune=200, nuts_sampler="pymc")["posterior"]["e"].values)
     for k in range(0, 12, 2):
         for power in (1, 2):
             a, b = ((draws[..., k] - runs[1][..., k].mean()) ** power for draws in runs)

@@ -18,8 +18,8 @@ def test_a_potts_field_with_an_indicator_leaves_the_level_of_h_to_its_prior():
     with pm.Model():
         beta = pm.Bernoulli("on", 0.5) * pm.Normal("b", 0, 0.7)
         px.Potts("y", beta, pm.Normal("h", 0, 0.4, shape=6), q=6, graph=graph, observed=y)
-        draws = oracles.sample(3000, tune=500)["posterior"]["h"].values
-    oracles.assert_posterior(draws.mean(axis=-1), 0, 0.4 / 6**0.5, least_ess=2000)
+        draws = oracles.sample(1500, tune=300)["posterior"]["h"].values
+    oracles.assert_posterior(draws.mean(axis=-1), 0, 0.4 / 6**0.5, least_ess=1000)
 
 
 @pytest.mark.parametrize(

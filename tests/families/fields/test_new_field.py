@@ -92,7 +92,7 @@ def test_it_fits_with_missing_cells(tractable):
         theta = pm.Normal("theta", 0, 0.4, shape=3)
         y = np.vstack([Y, [[1, 1, np.nan, 1]]])
         blume_capel("y", *theta, graph=GRAPH, observed=y, tractable=tractable)
-        posterior = oracles.sample(800, nuts_sampler="pymc")["posterior"]
+        posterior = oracles.sample(400, 200, nuts_sampler="pymc")["posterior"]
     table = log_p(PRIOR)
     filled = table[:, index(np.array([[1, 1, value, 1] for value in VALUES]))]
     joint = table[:, index(Y)].sum(axis=1, keepdims=True) + filled
