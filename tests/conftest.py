@@ -44,7 +44,7 @@ def is_compiled(item):
     if choice != "marked":
         return choice == "all"
     marks = {mark.name for mark in item.iter_markers()}
-    return "compiled" in marks or ("slow" in marks and "interpreted" not in marks)
+    return bool(marks & {"compiled", "slow"}) and "interpreted" not in marks
 
 
 @pytest.hookimpl(wrapper=True)
