@@ -9,13 +9,13 @@ from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.label_counter import LabelCounter
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
 from pymc_exchange.distributions.formulas import bambi_family
+from pymc_exchange.distributions.points import Strauss
 from pymc_exchange.distributions.public import (
     COMPoisson,
     Intractable,
     Ising,
     OrdinalMRF,
     Potts,
-    Strauss,
 )
 from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
 from pymc_exchange.families.counts.com_poisson import COMPoissonFamily
