@@ -9,7 +9,7 @@ from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.label_counter import LabelCounter
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
 from pymc_exchange.distributions.formulas import bambi_family
-from pymc_exchange.distributions.points import Strauss
+from pymc_exchange.distributions.points import Geyer, MultiStrauss, Strauss
 from pymc_exchange.distributions.public import (
     COMPoisson,
     Intractable,
@@ -22,6 +22,8 @@ from pymc_exchange.families.counts.com_poisson import COMPoissonFamily
 from pymc_exchange.families.fields.ising.family import IsingFamily
 from pymc_exchange.families.fields.ordinal.family import OrdinalMRFFamily
 from pymc_exchange.families.fields.potts import PottsFamily
+from pymc_exchange.families.points.geyer import GeyerFamily
+from pymc_exchange.families.points.multi_strauss import MultiStraussFamily
 from pymc_exchange.families.points.strauss import StraussFamily
 from pymc_exchange.plots.answers import plot_answers
 from pymc_exchange.plots.fields import plot_field
@@ -46,12 +48,16 @@ __all__ = [
     "ExchangeStep",
     "ExchangeWarning",
     "FieldStep",
+    "Geyer",
+    "GeyerFamily",
     "Graph",
     "Intractable",
     "Ising",
     "IsingFamily",
     "LabelCounter",
     "MAVMStep",
+    "MultiStrauss",
+    "MultiStraussFamily",
     "NormaliserError",
     "OrdinalMRF",
     "OrdinalMRFFamily",

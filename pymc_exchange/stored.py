@@ -11,6 +11,7 @@ _MOVED = {
     "families.callables": "families.custom.callables",
     "families.com_poisson": "families.counts.com_poisson",
     "families.ising": "families.fields.ising.family",
+    "families.points.unknown_radius": "families.points.strauss",
     "families.potts": "families.fields.potts",
     "families.strauss": "families.points.strauss",
     "model": "distributions",
@@ -25,6 +26,7 @@ _MOVED = {
 _MOVED_CLASSES = {
     "families.base:Effort": "families.effort:Effort",
     "families.callables:DifferentiableFamily": "families.callables:CallableFamily",
+    "families.points.strauss:StraussByRadius": "families.points.strauss:StraussFamily",
 }
 
 

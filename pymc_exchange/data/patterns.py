@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.data.labels import Labelled
+from pymc_exchange.data.padding import without_padding
 from pymc_exchange.data.windows import Window, refuse_degrees
 from pymc_exchange.errors import warn
 from pymc_exchange.types import Array
@@ -31,8 +32,7 @@ def read_points(x: Pattern, window: Window, name: str) -> Array:
     if points.ndim != 2 or points.shape[1] != 2:
         raise ValueError(f"{name} has shape {points.shape}, not (n, 2). {cure}")
     _warn_of_columns([str(column).lower() for column in getattr(x, "columns", ())], name)
-    filled = np.flatnonzero(~np.isnan(points).all(axis=1))
-    points = points[: filled.max(initial=-1) + 1]
+    points = without_padding(points)
     _refuse_points(
         np.isnan(points).any(axis=1),
         points,

@@ -14,6 +14,8 @@ from pymc_exchange.types import Array
 #: Bounds as ``((x0, x1), (y0, y1))``, or polygons of the optional shapely or GeoPandas.
 WindowLike: TypeAlias = Any
 Polygon: TypeAlias = Any
+#: Bounds as compiled code takes them: x0, x1, y0 and y1.
+Box: TypeAlias = tuple[float, float, float, float]
 
 #: A length below this many units in the last place of the coordinates is a rounding error.
 _ULPS = 16
@@ -45,6 +47,10 @@ class Window:
         self.area = self.box_area if self.polygon is None else self.polygon.area
         self._rounding = _ULPS * np.spacing(np.abs(self.bounds).max())
         self._tilings: dict[tuple[int, ...], Tiling] = {}
+
+    @property
+    def box(self) -> Box:
+        return (*self.bounds[0], *self.bounds[1])
 
     def holds(self, points: Array) -> Array:
         """Say which points are inside, or on the boundary."""

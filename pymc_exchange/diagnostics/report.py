@@ -303,7 +303,7 @@ def _gamma_problems(gammas: Array) -> list[str]:
     return [
         "A Strauss gamma is piled against 1, its limit, so the pattern shows no repulsion at this "
         "radius. It may be clustered, which no Strauss process can describe: check it with "
-        "px.plot_pattern, and if so give beta a trend, or fit a cluster or Cox process."
+        "px.plot_pattern, and if so give beta a trend, or fit px.Geyer."
     ]
 
 

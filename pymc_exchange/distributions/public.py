@@ -19,6 +19,7 @@ from pymc_exchange.distributions.codings import (
     CountCoding,
     FieldCoding,
     OrdinalCoding,
+    OwnPatternCoding,
 )
 from pymc_exchange.distributions.symbolic import family_of
 from pymc_exchange.distributions.variables import add_variable, learn_event, make_variable
@@ -382,9 +383,13 @@ class Intractable(_Distribution):
         ``gradient(x, *params)`` returns a tuple: the derivative of log f by each parameter. It
         helps from six parameters on.
     observed : array_like, optional
-        The data. With a signature, whole observations may be missing, and are sampled.
+        The data. With a signature, whole observations may be missing, and are sampled. Without
+        one, rows of NaN at the end are the padding of a point pattern.
     dtype : str, optional
         The type of the draws. By default that of the data, or float64.
+    max_points : int, optional
+        For patterns whose number of rows varies: predictive ones are padded with rows of NaN to
+        this length. By default that of padded data.
     approximate : "auto" or int, optional
         Let transitions, started at any data, replace each exact draw, in steps and in
         predictive draws: enough to forget the data, or this many. The results are checked.
@@ -414,12 +419,16 @@ class Intractable(_Distribution):
         transition: Callable[..., Any] | None = None,
         gradient: Callable[..., Any] | None = None,
         dtype: DTypeLike | None = None,
+        max_points: int | None = None,
         observed: Data = None,
         dims: Data = None,
         shape: Data = None,
     ) -> _Parts:
         functions = log_density, sampler, transition, gradient, statistics
-        coding = ArrayCoding(family_of(len(params), *functions, signature), dtype)
+        family = family_of(len(params), *functions, signature)
+        if patterns := OwnPatternCoding.if_meant(family, max_points, dtype, observed, shape):
+            return patterns, list(params)
+        coding = ArrayCoding(family, dtype)
         learn_event(
             coding, list(params), any(given is not None for given in (observed, dims, shape))
         )

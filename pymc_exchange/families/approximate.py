@@ -30,7 +30,7 @@ def approximate_draw(
 
     def features(now: Data) -> Array:
         kept = [np.sum(now == s) if np.shape(now) == np.shape(s) else 0 for s in (x, *far_starts)]
-        return np.array([family.log_f(now, params), *kept, np.sum(now)])
+        return np.array([family.log_f(now, params), *kept, np.nansum(now)])
 
     if isinstance(length, int):
         end, stride = run(x, length), math.ceil(length / _RECORDS)

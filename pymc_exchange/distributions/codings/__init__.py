@@ -4,7 +4,11 @@ from pymc_exchange.distributions.codings.arrays import ArrayCoding
 from pymc_exchange.distributions.codings.base import Coding, Lengths
 from pymc_exchange.distributions.codings.counts import CountCoding
 from pymc_exchange.distributions.codings.fields import BinaryCoding, FieldCoding, OrdinalCoding
-from pymc_exchange.distributions.codings.patterns import PatternCoding
+from pymc_exchange.distributions.codings.patterns import (
+    OwnPatternCoding,
+    PatternCoding,
+    TypedPatternCoding,
+)
 
 __all__ = [
     "ArrayCoding",
@@ -14,5 +18,7 @@ __all__ = [
     "FieldCoding",
     "Lengths",
     "OrdinalCoding",
+    "OwnPatternCoding",
     "PatternCoding",
+    "TypedPatternCoding",
 ]

@@ -93,7 +93,7 @@ class ArrayCoding(Coding):
         if stored.shape != shape:
             raise ValueError(
                 f"sampler returned shape {stored.shape}, but the variable has shape {shape}. Give "
-                "observed= or shape= to match; draws that vary in size must be padded."
+                "observed= or shape= to match, or max_points, for patterns that vary in length."
             )
         if stored.dtype.kind != "f" and not np.array_equal(stored, x):
             raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_exchange.data.padding import padded
 from pymc_exchange.families.base import Family
 from pymc_exchange.families.custom.arrays import copied, promoted
 from pymc_exchange.families.custom.loops import Loops
@@ -48,6 +49,8 @@ class CallableFamily(Family):
     density_name = "log_density"
     #: The data's wide type, which draws are given too; or None if the data is no array of numbers.
     dtype: np.dtype | None = None
+    #: The rows of a pattern that the user gave padded, and whose functions may count on that.
+    padded_to = 0
     #: Nominal nanoseconds. Nothing is known of a function's cost, so every call counts the same,
     #: and for more than our own work. Tuning then spends the fewest calls.
     call_cost = 100_000.0
@@ -108,7 +111,7 @@ class CallableFamily(Family):
         return Loops(self.density_name == "statistics", self.dtype, density, *others)
 
     def statistics(self, x: Data) -> dict[str, float]:
-        return {"mean": float(np.mean(x)), "sd": float(np.std(x))}
+        return {"mean": float(np.nanmean(x)), "sd": float(np.nanstd(x))}
 
     def read_data(self, x: Data, name: str = "x") -> Data:
         if not isinstance(x, np.ndarray | np.generic):
@@ -121,7 +124,7 @@ class CallableFamily(Family):
                 f"{name} has values that the variable's dtype, {self.dtype}, cannot hold. "
                 "Give dtype='float64'."
             )
-        return stored
+        return padded(stored, self.padded_to) if self.padded_to else stored
 
     def size_of(self, x: Data) -> Size:
         return self.signature.size_of(np.shape(x), "The data") if self.signature else ()

@@ -107,10 +107,10 @@ class UserTransition(_Compiled):
         Return None if that kept none, or all as any run from x would.
         """
         tried = kept = last_gain = 0
-        height = sign * np.sum(x)
+        height = sign * np.nansum(x)
         while tried < min(_LEAST_CLIMB + 2 * last_gain, _MOST_CLIMB):
             moved, tried = self.move(rng, x, params), tried + 1
-            if (new_height := sign * np.sum(moved)) > height:
+            if (new_height := sign * np.nansum(moved)) > height:
                 x, height, kept, last_gain = moved, new_height, kept + 1, tried
         return x if 0 < kept < tried else None
 

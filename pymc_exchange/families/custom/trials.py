@@ -1,5 +1,6 @@
 """Trial calls of a user's functions, whose errors name the one at fault."""
 
+import itertools
 import math
 import reprlib
 from collections.abc import Callable
@@ -8,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exchange.data.padding import is_padded, without_padding
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.custom.arrays import type_of
 from pymc_exchange.families.custom.callables import BadReturn, CallableFamily, is_real
 from pymc_exchange.families.reader import sum_to
-from pymc_exchange.types import Data, Params
+from pymc_exchange.types import Array, Data, Params
 
 _ARGUMENTS = {
     "sampler": "rng, *params",
@@ -96,20 +98,13 @@ def _try_random(
         return x, rng.random() != np.random.default_rng(seed).random()
 
     x, used_rng = run(0)
-    if isinstance(data, np.ndarray) and np.shape(x) != data.shape:
-        # Draws may differ in size among themselves, as point patterns do.
-        others = (run(seed)[0] for seed in range(1, 20))
-        if (
-            family.signature
-            or np.ndim(x) != data.ndim
-            or all(np.shape(y) == np.shape(x) for y in others)
-        ):
-            raise ValueError(
-                f"{name} returned shape {np.shape(x)}, but the observed data has shape "
-                f"{data.shape}. It must return one whole data set."
-            )
-    if isinstance(x, np.ndarray | float) and np.any(x != x):
-        raise ValueError(f"{name} returned NaN at the parameters {params}.")
+    filled = x
+    if isinstance(data, np.ndarray) and (np.shape(x) != data.shape or is_padded(data)):
+        _try_pattern(family, name, [x, *(run(seed)[0] for seed in range(1, 20))], data, params)
+        filled = without_padding(x)
+    if isinstance(filled, np.ndarray | float) and np.any(filled != filled):
+        cure = " Padding must stay in whole rows at the end." if is_padded(data) else ""
+        raise ValueError(f"{name} returned NaN at the parameters {params}.{cure}")
     log_f = try_log_density(family, x, params, f"what {name} returned")
     if log_f == -np.inf and not start:
         raise ValueError(
@@ -121,7 +116,7 @@ def _try_random(
     def is_same(seed: int) -> bool:
         y = run(seed)[0]
         if isinstance(x, np.ndarray | float | int):
-            return np.array_equal(x, y)
+            return np.array_equal(x, y, equal_nan=is_padded(x))
         return math.isclose(family.log_f(y, params), log_f)
 
     if not all(is_same(0) for _ in range(5)) or (not used_rng and is_same(1)):
@@ -129,6 +124,45 @@ def _try_random(
             f"{name} ignores its rng, or has another source of randomness: one seed must give "
             "one result. Take all random numbers from the numpy.random.Generator it is given."
         )
+
+
+def _try_pattern(
+    family: CallableFamily, name: str, draws: list[Data], data: Array, params: Params
+) -> None:
+    """Refuse draws unlike the data in length, unless they are patterns that log f reads alike."""
+    shapes = {np.shape(without_padding(x)) for x in draws}
+    if is_padded(data) and shapes == {data.shape}:
+        raise ValueError(
+            f"The observed data ends in NaN, and {name} fills all of its {len(data)} rows. If "
+            "those are missing observations, give a signature. If they are padding, add more."
+        )
+    is_same_form = all(np.shape(x) == data.shape for x in draws)
+    if not is_same_form and (
+        family.signature or np.ndim(draws[0]) != data.ndim or len(shapes) == 1
+    ):
+        raise ValueError(
+            f"{name} returned shape {np.shape(draws[0])}, but the observed data has shape "
+            f"{data.shape}. It must return one whole data set."
+        )
+    if is_same_form:
+        return
+    for x, at in itertools.product(filter(is_padded, [data, draws[0]]), (params, _nearby(params))):
+        own, other = (
+            float(trial_call(family.density_name, family.total, y, *at))
+            for y in (x, without_padding(x))
+        )
+        if not math.isclose(own, other, rel_tol=1e-9, abs_tol=1e-9):
+            raise ValueError(
+                f"The data and what {name} returns are not padded alike, and {family.density_name} "
+                f"minds: log f of one pattern is {own:.10g} with its rows of NaN, and {other:.10g} "
+                "without. Pad both to one length; or neither, and give max_points."
+            )
+
+
+def _nearby(params: Params) -> Params:
+    """Return parameters close by. One that starts at 0 would hide the statistic it multiplies."""
+    rng = np.random.default_rng(0)
+    return tuple(p + 1e-3 * rng.random(np.shape(p)) if is_real(p) else p for p in params)
 
 
 def _compare_types(family: CallableFamily, name: str, data: Data, x: Data, params: Params) -> None:
@@ -139,10 +173,7 @@ def _compare_types(family: CallableFamily, name: str, data: Data, x: Data, param
         converted = np.asarray(data, dtype)[()]
     except (TypeError, ValueError):
         return
-    # A parameter that starts at 0 would hide the statistic that it multiplies.
-    rng = np.random.default_rng(0)
-    nearby = tuple(p + 1e-3 * rng.random(np.shape(p)) if is_real(p) else p for p in params)
-    for at in (params, nearby):
+    for at in (params, _nearby(params)):
         own, other = (
             float(trial_call(family.density_name, family.total, y, *at)) for y in (data, converted)
         )

@@ -1,48 +1,33 @@
-"""The Poisson process that dominates a Strauss process: where it gives birth, and its past."""
+"""The past of the Poisson process that dominates a repulsive one, and the bounds that it carries.
 
-from typing import NamedTuple
+The dominating process has births at intensity beta, and each point dies at rate 1. Its points are
+known by integer labels, from which their places, types and coins can be computed again. Its history
+is an array of events, latest first: ``label`` for a birth and ``~label`` for a death.
+"""
 
 import numpy as np
 
-from pymc_exchange.compiled.random import new_seed
-from pymc_exchange.data.windows import Window
-from pymc_exchange.families.points import kernels
-from pymc_exchange.types import Array, Generator, Parameter
+from pymc_exchange.compiled.jit import helper, kernel
+from pymc_exchange.compiled.random import bits, new_seed, uniform
+from pymc_exchange.data.windows import Box
+from pymc_exchange.families.points.births import Births, Source, place
+from pymc_exchange.families.points.neighbours import (
+    Grid,
+    cell_of,
+    find_near,
+    gap_to,
+    link,
+    make_grid,
+    pair_factor,
+    put,
+    reach_of,
+    type_of,
+    unlink,
+)
+from pymc_exchange.types import Array, Generator
 
-#: Multiples of these, modulo 1, fill a square evenly: they are powers of the plastic number.
-_EVEN_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
-#: The search grid covers the bounding box, of which the points may use only a small part.
-_MOST_SPARE = 16
-
-
-class Births(NamedTuple):
-    source: kernels.Source | None
-    rate: float  #: the integral of beta over the window
-    beta: float  #: the mean of beta at a birth
-    grid_points: float  #: how many points the bounding box would hold at that intensity
-
-
-def births_at(beta: Parameter, window: Window) -> Births:
-    if isinstance(beta, float):
-        if window.polygon is None:
-            return Births(None, beta * window.area, beta, beta * window.area)
-        tiling, rate, typical = window.tiling(()), beta * window.area, beta
-        totals = tiling.running_areas
-    else:
-        tiling = window.tiling(beta.shape)
-        totals, rate, typical = kernels.add_up_tiles(tiling.areas, tiling.pixels, beta.ravel())
-    return Births(
-        (tiling.tiles, totals), rate, typical, min(typical * window.box_area, _MOST_SPARE * rate)
-    )
-
-
-def spread_over(window: Window, shape: tuple[int, ...], count: int) -> tuple[Array, ...]:
-    """Return evenly spread sites, and their pixels in an image of this shape."""
-    tiling, steps = window.tiling(shape), np.arange(count)[:, None] + 0.5
-    uniforms = np.hstack([steps * _EVEN_STEPS % 1, steps / count])
-    geometry = (*window.bounds[0], *window.bounds[1], 0.0, 0.0)
-    sites, chosen = kernels.place_all((tiling.tiles, tiling.running_areas), geometry, uniforms)
-    return sites, tiling.pixels[chosen]
+# Comparing blockers with each other takes quadratic time, and seldom helps when they are many.
+_MOST_COMPARED = 32
 
 
 class History:
@@ -62,7 +47,7 @@ class History:
     def extend(self, length: int) -> None:
         while self.length < length:
             count = min(self._piece, length - self.length)
-            events, self._alive, peak = kernels.extend_history(
+            events, self._alive, peak = _extend(
                 self._event_seed,
                 self._alive,
                 self._first_label + self.length,
@@ -73,16 +58,140 @@ class History:
             self._peak = max(self._peak, peak)
             self.length += count
 
-    def coalesce(self, gamma: float, geometry: kernels.Geometry) -> Array | None:
+    def coalesce(self, table: Array, box: Box, columns: int) -> Array | None:
         """Return the pattern at time 0, if it is the same from every start."""
-        grid, heads = kernels.make_grid(geometry, self._births.grid_points)
+        grid, heads = make_grid(box, table, self._births.grid_points)
         links = np.arange(1, self._peak + 1, dtype=np.int32)
-        points, sure = np.empty((self._peak, 2)), np.zeros(self._peak, bool)
+        points, sure = np.empty((self._peak, columns)), np.zeros(self._peak, bool)
         labels = np.full(self._peak, -1, np.int32)
-        state = (gamma, self._births.source, geometry, grid, heads, links, points, labels, sure)
-        free = kernels.replay(self._point_seed, self._alive, True, *state, 0)
+        state = (table, self._births.source, box, grid, heads, links, points, labels, sure)
+        free = _replay(self._point_seed, self._alive, True, *state, 0)
         for events in reversed(self._pieces):
-            free = kernels.replay(self._point_seed, events, False, *state, free)
+            free = _replay(self._point_seed, events, False, *state, free)
         rows = np.flatnonzero(labels >= 0)
         # The order of the rows depends on the starting time, but that of the labels does not.
         return points[rows[labels[rows].argsort()]] if sure[rows].all() else None
+
+
+@kernel
+def _extend(
+    seed: int, alive: Array, first_label: int, length: int, rate: float
+) -> tuple[Array, Array, int]:
+    """Run the dominating process further into the past from the labels `alive`.
+
+    The process is reversible, so a birth on the way back is a death on the way forward. Each
+    event uses up one label, which makes the history the same however it is cut into pieces.
+    Returns the events, the labels alive before them, and the most that were alive at once.
+    """
+    n = peak = alive.size
+    labels, events = np.empty(n + length, np.int32), np.empty(length, np.int32)
+    for i in range(n):
+        labels[i] = alive[i]
+    for i in range(length):
+        label = first_label + i
+        choice = uniform(seed, label) * (n + rate)
+        if choice < n:
+            n -= 1
+            events[i] = labels[int(choice)]
+            labels[int(choice)] = labels[n]
+        else:
+            events[i] = ~label
+            labels[n] = label
+            n += 1
+            peak = max(peak, n)
+    return events, labels[:n].copy(), peak
+
+
+@helper
+def _clash(key: int, other_key: int, factor: float) -> bool:
+    """Say whether two points block each other, as they do with probability 1 less their factor."""
+    return uniform(key ^ other_key, 0) > factor
+
+
+@helper
+def _blocks_all(
+    seed: int, row: int, rows: Array, count: int, points: Array, labels: Array, table: Array
+) -> bool:
+    """Say whether the point in `row` blocks every other point in ``rows[:count]``."""
+    for i in range(count):
+        other = rows[i]
+        if other == row:
+            continue
+        gap = gap_to(points, other, points[row, 0], points[row, 1])
+        factor = pair_factor(table, type_of(points, row), type_of(points, other), gap)
+        if not _clash(bits(seed, labels[row]), bits(seed, labels[other]), factor):
+            return False
+    return True
+
+
+@kernel
+def _replay(
+    seed: int,
+    events: Array,
+    first: bool,
+    table: Array,
+    source: Source | None,
+    box: Box,
+    grid: Grid,
+    heads: Array,
+    links: Array,
+    points: Array,
+    labels: Array,
+    sure: Array,
+    free: int,
+) -> int:
+    """Carry the bounds on Huber's (2012) birth-death-swap chain forward through `events`.
+
+    In that chain a newborn point enters if no point blocks it, and takes the place of a lone
+    blocker. Two blockers keep it out. So two points that block each other are never both present.
+
+    The bounds hold each point that may be present, and `sure` marks those that must be. A row
+    that is not in use has the label -1, and belongs to the list that starts at `free`, whose new
+    start is returned. With `first`, the events are the points alive at the starting time, and
+    all of them enter as unsure.
+    """
+    reach = reach_of(table)
+    blockers, leavers = np.empty(len(points), np.int32), np.empty(_MOST_COMPARED, np.int32)
+    for i in range(events.size - 1, -1, -1):
+        label = max(events[i], ~events[i])
+        key = bits(seed, label)
+        x, y, kind = place(key, source, box)
+        centre = cell_of(grid, x, y)
+        enters, blocking, leaving = events[i] >= 0, 0, 0
+
+        if not enters:
+            row = heads[centre]
+            while row >= 0 and labels[row] != label:
+                row = links[row]
+            leavers[0], leaving = row, int(row >= 0)
+        elif not first:
+            surely_blocking = 0
+            for j in range(find_near(grid, heads, links, points, x, y, reach, blockers)):
+                row = blockers[j]
+                factor = pair_factor(table, kind, type_of(points, row), gap_to(points, row, x, y))
+                if _clash(key, bits(seed, labels[row]), factor):
+                    blockers[blocking] = row
+                    blocking += 1
+                    surely_blocking += sure[row]
+            enters = surely_blocking <= 1
+            if enters:
+                for j in range(blocking):
+                    row = blockers[j]
+                    sure[row] = False  # It may be the lone blocker, and be swapped out.
+                    if blocking <= _MOST_COMPARED and _blocks_all(
+                        seed, row, blockers, blocking, points, labels, table
+                    ):
+                        # If it was present then it was the lone blocker. Either way it is gone.
+                        leavers[leaving] = row
+                        leaving += 1
+
+        for j in range(leaving):
+            row = leavers[j]
+            unlink(heads, links, cell_of(grid, points[row, 0], points[row, 1]), row)
+            labels[row], links[row], free = -1, free, row
+        if enters:
+            row, free = free, links[free]
+            put(points, row, x, y, kind)
+            labels[row], sure[row] = label, leaving == blocking and not first
+            link(heads, links, centre, row)
+    return free

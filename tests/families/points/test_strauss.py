@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from pymc_exchange.errors import ExactSamplingError
 from pymc_exchange.families.effort import Effort
-from pymc_exchange.families.points import samplers
+from pymc_exchange.families.points import from_the_past
 from pymc_exchange.families.points.strauss import StraussFamily
 from pymc_exchange.families.simulator import Simulator
 
@@ -122,8 +122,8 @@ def test_gamma_of_one_is_poisson(gamma):
 def test_a_draw_does_not_depend_on_the_starting_time(monkeypatch, depth, params):
     family = StraussFamily(6.99, PLOT)
     usual = draws(family, params, 20)
-    monkeypatch.setattr(samplers, "_first_depth", lambda *_: depth)
-    monkeypatch.setattr(samplers, "_CALL_BUDGET", 1e5)  # Cut the history into many pieces too.
+    monkeypatch.setattr(from_the_past, "_first_depth", lambda *_: depth)
+    monkeypatch.setattr(from_the_past, "_CALL_BUDGET", 1e5)  # Cut the history into many pieces too.
     for one, other in zip(usual, draws(family, params, 20), strict=True):
         np.testing.assert_array_equal(one, other)
 
@@ -264,7 +264,9 @@ def test_bad_patterns_are_refused(x, message):
     ("arguments", "message"),
     [
         ({"radius": 0}, "radius must be a positive"),
-        ({"radius": [1, 2]}, "radius must be a scalar"),
+        ({"radius": [[1, 2]]}, "radius must be a scalar or a vector"),
+        ({"radius": [2, 1]}, "radii must increase"),
+        ({"radius": [1, 2], "hard_core": 1.5}, "between 0 and the radius, 1,"),
         ({"window": (0, 1, 0, 1)}, "window is"),
         ({"window": ((1, 0), (1, 0))}, "x0 < x1"),
         ({"window": ((0, np.inf), (0, 1))}, "finite"),
