@@ -13,7 +13,7 @@ import shapely
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
-from benchmarks import evidence, images, many, own_models, questionnaires, scaling
+from benchmarks import evidence, images, many, own_models, patterns, questionnaires, scaling
 from benchmarks.measure import (
     Result,
     Skip,
@@ -197,6 +197,7 @@ ROWS = (
         "evidence, endive, over its fit": partial(evidence.over_the_fit, "endive.csv", False),
     }
     | images.ROWS
+    | patterns.ROWS
     | scaling.ROWS
     | many.ROWS
     | questionnaires.ROWS

@@ -1,0 +1,142 @@
+"""Point patterns: draws against an earlier release, two real patterns, and ten times the area."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_exchange as px
+from benchmarks.measure import Result, Skip, data_file, sample, worst_ess
+
+RELEASE = "8f5411f"
+ROOT = Path(__file__).parents[1]
+#: A process that prints the CPU seconds of 300 draws, for each line that it is sent.
+_DRAWS = """
+import sys, time, numpy as np, pymc_exchange as px
+family = px.StraussFamily(0.05, ((0, 1), (0, 1)))
+for seed in sys.stdin:
+    rng, start = np.random.default_rng(int(seed)), time.process_time()
+    for _ in range(300):
+        family.sample(rng, {}, {})
+    print(time.process_time() - start, flush=True)
+"""
+
+
+def over_the_release(beta, gamma):
+    """Let the two versions take turns, each in a process of its own."""
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "pymc_exchange"], capture_output=True, cwd=ROOT
+    )
+    if archive.returncode:
+        raise Skip(f"git has no commit {RELEASE}")
+
+    def worker(folder):
+        command = [sys.executable, "-c", _DRAWS.format(beta, gamma)]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        return subprocess.Popen(command, cwd=folder, **pipes)
+
+    def turn(process, seed):
+        print(seed, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        with worker(ROOT) as new, worker(folder) as old:
+            ratios = [turn(new, seed) / turn(old, seed) for seed in range(26)]
+    return Result(np.median(ratios[1:]), "times", "<= 1.1")
+
+
+def amacrine():
+    cells, radius = pd.read_csv(data_file("amacrine.csv")), [[0.06, 0.03], [0.03, 0.06]]
+    beta, gamma = pm.Uniform("beta", 0, 600, shape=2), pm.Uniform("gamma", 0, 1, shape=3)
+    shape = {"radius": radius, "window": ((0, 1.60120846), (0, 1)), "types": ["off", "on"]}
+    px.MultiStrauss("y", beta, gamma[np.array([[0, 1], [1, 2]])], observed=cells, **shape)
+    return [276, 302, 0.114, 0.81, 0.142], [41, 45, 0.036, 0.11, 0.040]
+
+
+def redwood():
+    seedlings = pd.read_csv(data_file("redwood.csv"))
+    beta, gamma = pm.Uniform("beta", 0, 200), pm.Uniform("gamma", 0, 4)
+    shape = {"radius": 0.05, "saturation": 2, "window": ((0, 1), (-1, 0))}
+    px.Geyer("y", beta, gamma, approximate="auto", observed=seedlings, **shape)
+    return [17.0, 2.60], [4.5, 0.37]
+
+
+def fit(build, tune, limit):
+    """Return the CPU time of a fit by two chains, with its tuning and any compiling."""
+    with pm.Model():
+        means, sds = build()
+        start = time.process_time()
+        idata = sample(600, tune=tune)
+        seconds = time.process_time() - start
+    draws = np.hstack([idata["posterior"][n].values.reshape(1200, -1) for n in ("beta", "gamma")])
+    ratios, ess = draws.std(axis=0) / sds, worst_ess(idata, ["beta", "gamma"])
+    note = (
+        f"ESS {ess:.0f}; means within {np.max(abs(draws.mean(axis=0) - means) / sds):.2f} sd of "
+        f"the reference's, and sds {ratios.min():.2f} to {ratios.max():.2f} times its"
+    )
+    return Result(seconds * max(1, 400 / ess), "s", f"<= {limit}", note)
+
+
+def two_types(window):
+    family = px.MultiStraussFamily([[0.06, 0.03], [0.03, 0.06]], window, ["off", "on"])
+    return partial(family.sample, np.random.default_rng(0), [276, 302], [[0.11, 0.8], [0.8, 0.14]])
+
+
+def two_radii(window):
+    family = px.StraussFamily([0.03, 0.06], window)
+    return partial(family.sample, np.random.default_rng(0), 200, [0.2, 0.7])
+
+
+def clusters(window):
+    """Return a draw as a model's predictions make it, with its checks."""
+    shape = {"radius": 0.05, "saturation": 2, "window": window, "max_points": 3000}
+    variable = px.Geyer.dist(17.0, 2.6, approximate="auto", **shape)
+    return pm.compile([], variable, random_seed=0, mode="FAST_COMPILE")
+
+
+def growth(case):
+    """Return the greater of the ratios of a draw's time, and of the most memory that it holds."""
+    draws = [case(((0, area**0.5),) * 2) for area in (1, 10)]
+
+    def seconds(draw, calls):
+        start = time.process_time()
+        for _ in range(calls):
+            draw()
+        return (time.process_time() - start) / calls
+
+    def peak(draw):
+        tracemalloc.start()
+        draw()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    turns = [(seconds(draws[0], 40), seconds(draws[1], 4)) for _ in range(11)]
+    usual, large = np.mean(turns[1:], axis=0)
+    memory = np.mean([peak(draws[1]) for _ in range(8)]) / np.mean(
+        [peak(draws[0]) for _ in range(8)]
+    )
+    note = f"time {large / usual:.3g} times, from {1e3 * usual:.2g} ms; memory {memory:.3g} times"
+    return Result(max(large / usual, memory), "times", "<= 15", note)
+
+
+ROWS = {
+    f"patterns: Strauss (100, 0.5), over {RELEASE}": partial(over_the_release, 100, 0.5),
+    f"patterns: Strauss (200, 0.1), over {RELEASE}": partial(over_the_release, 200, 0.1),
+    "patterns: amacrine, exact, to an ESS of 400": partial(fit, amacrine, 300, 120),
+    "patterns: redwood, auto, to an ESS of 400": partial(fit, redwood, 1000, 60),
+    "patterns: ten times the area, two types": partial(growth, two_types),
+    "patterns: ten times the area, two radii": partial(growth, two_radii),
+    "patterns: ten times the area, Geyer": partial(growth, clusters),
+}
