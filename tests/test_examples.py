@@ -66,6 +66,7 @@ def python_blocks(page):
 @pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.filterwarnings("ignore:Monte Carlo error could change")
+@pytest.mark.filterwarnings("ignore:The evidence rests on approximate draws")
 @oracles.ignore_doubts
 def test_the_manuals_code_gives_what_it_shows(page, short_runs, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)

@@ -22,6 +22,7 @@ CELLS = {
     for column, cell in zip(HEAD[1:-1], row[1:-1], strict=True)
 }
 GRAPH, LABELS = px.lattice(4), [0.0, 1, 1, 0]
+PLOT = {"radius": 0.5, "window": ((0, 3), (0, 3))}
 
 
 def coins(rng, theta, size=(4,)):
@@ -48,7 +49,17 @@ FAMILIES = {
     ),
     "COMPoisson": (functools.partial(px.COMPoisson, nu=1.5), LABELS, None),
     "Strauss": (
-        functools.partial(px.Strauss, gamma=0.5, radius=0.5, window=((0, 3), (0, 3))),
+        functools.partial(px.Strauss, gamma=0.5, **PLOT),
+        [[0.5, 1.0], [2.0, 2.0]],
+        None,
+    ),
+    "MultiStrauss": (
+        functools.partial(px.MultiStrauss, gamma=0.5, types=["a", "b"], **PLOT),
+        [[0.5, 1.0, 0], [2.0, 2.0, 1]],
+        None,
+    ),
+    "Geyer": (
+        functools.partial(px.Geyer, gamma=1.2, saturation=1, approximate=10, **PLOT),
         [[0.5, 1.0], [2.0, 2.0]],
         None,
     ),
@@ -80,7 +91,7 @@ def works(family, feature):
             gappy[0] = np.nan
             return np.ptp(fit(family, gappy)[0]["posterior"]["y_unobserved"].values) > 0
         case "hidden":
-            shape = None if family == "Strauss" else 4
+            shape = 4 if data is LABELS else None
             return np.ptp(fit(family, None, shape=shape)[0]["posterior"]["y"].values, axis=1).any()
         case "tractable":
             return "lp" in fit(family, data, tractable=True)[0]["sample_stats"]
@@ -104,6 +115,7 @@ def test_the_table_has_every_distribution():
 @pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.filterwarnings("ignore:The evidence rests on approximate draws")
 @pytest.mark.parametrize(("family", "feature"), CELLS)
 def test_a_cell_of_the_table_is_true(family, feature):
     if CELLS[family, feature] == "no":

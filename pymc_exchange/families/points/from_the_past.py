@@ -31,7 +31,7 @@ class DominatedFromThePast(Sampler["PairwiseProcess"]):
     def draw(self, rng: Generator, params: Params, budget_share: float) -> Array:
         family, region, effort = self.family, self.family.region, self.effort
         births, table = family.births(params, effort), family.table(params)
-        crowding, gamma = _crowding(table, births.by_type, region.area)
+        crowding, gamma = crowding_of(table, births.by_type, region.area)
         effort.add(0, _DRAW_COST)
         n = rng.poisson(births.rate)
         # Crowding counts no band beyond the window's area, so the table has the last word.
@@ -63,7 +63,7 @@ class DominatedFromThePast(Sampler["PairwiseProcess"]):
 
 
 @lean_kernel
-def _crowding(table: Array, beta: Array, area: float) -> tuple[float, float]:
+def crowding_of(table: Array, beta: Array, area: float) -> tuple[float, float]:
     """Return the mean number of dominating points that block a birth, and their mean factor.
 
     Both are for the type that has the most blockers.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_exchange.data.inputs import describe, first_index, read_parameter
-from pymc_exchange.data.labels import Axis, Labelled, Role, has_labels, labels_of
+from pymc_exchange.data.labels import Axis, Labelled, Role, compare, has_labels, labels_of
 from pymc_exchange.data.point_types import read_typed_points, read_types
 from pymc_exchange.data.windows import WindowLike
 from pymc_exchange.families.points.pairwise import PairwiseProcess
@@ -129,8 +129,9 @@ class MultiStraussFamily(PairwiseProcess):
 
     def _check_both_axes(self, value: Any, name: str) -> None:
         if has_labels(value) and value.ndim == 2:
-            self.check_labels(labels_of(value, [_TYPE, None], name, name))
-            self.check_labels(labels_of(value, [None, _TYPE], name, name))
+            for roles in ([_TYPE, None], [None, _TYPE]):
+                given = labels_of(value, roles, name, name)
+                compare(given, *self.own_labels(given))
 
     def radius_problem(self, radius: Parameter) -> str | None:
         if not (is_bad := ~(np.isfinite(radius) & (radius >= 0))).any():

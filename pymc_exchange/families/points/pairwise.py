@@ -1,13 +1,15 @@
 """Pairwise repulsion, in which a pair's factor comes from a table by its types and distance."""
 
 import numpy as np
+from scipy.special import lambertw
 
 from pymc_exchange.data.inputs import describe, read_count
 from pymc_exchange.data.windows import WindowLike
 from pymc_exchange.families.points.base import PointProcess, UnknownRadius
-from pymc_exchange.families.points.from_the_past import DominatedFromThePast
+from pymc_exchange.families.points.births import births_at
+from pymc_exchange.families.points.from_the_past import DominatedFromThePast, crowding_of
 from pymc_exchange.families.points.neighbours import count_pairs, sum_neighbours
-from pymc_exchange.types import Array, ArrayLike, Parameter, Params
+from pymc_exchange.types import Array, ArrayLike, Parameter, Params, Size
 
 _MOST_EVENTS = 2**30  # Labels are int32.
 
@@ -49,6 +51,17 @@ class PairwiseProcess(PointProcess):
 
     def death_powers(self, x: Array) -> Parameter:
         return 2 * self.interactions(x, ())
+
+    def without_interaction(self, params: Params, size: Size) -> tuple[Params, float]:
+        """Return a Poisson process with about as many points, to which a bridge is shortest.
+
+        If the points that block a birth were Poisson, a share s of births would survive, where
+        s = exp(-s * crowding).
+        """
+        by_type = births_at(params[0], self.region).by_type
+        crowding, _ = crowding_of(self.table(params), by_type, self.region.area)
+        share = float(np.exp(-lambertw(crowding).real))
+        return super().without_interaction((share * params[0], *params[1:]), size)
 
     def gamma_problem(self, gamma: Parameter) -> str | None:
         least, most = (gamma, gamma) if isinstance(gamma, float) else (gamma.min(), gamma.max())
