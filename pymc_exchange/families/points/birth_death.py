@@ -70,9 +70,9 @@ def _pairwise_factor(
     """Return the product of a point's factors with ``near[:count]``, less its `own` row."""
     factor = 1.0
     for j in range(count):
-        if near[j] != own:
-            gap = gap_to(points, near[j], x, y)
-            factor *= pair_factor(table, kind, type_of(points, near[j]), gap)
+        other = np.uint32(near[j])
+        pair = pair_factor(table, kind, type_of(points, other), gap_to(points, other, x, y))
+        factor *= pair if near[j] != own else 1.0
     return factor
 
 
@@ -115,7 +115,7 @@ def _birth_death(
     n, room, reach = len(start), len(start) + proposals, reach_of(table)
     grid, heads = make_grid(box, table, max(grid_points, float(n)))
     points, links = np.empty((room, start.shape[1])), np.empty(room, np.int32)
-    near, neighbours = np.empty(room, np.int32), np.empty(room, np.int32)
+    near, neighbours = np.empty(room + 1, np.int32), np.empty(room, np.int32)
     for i in range(n):
         put(points, i, start[i, 0], start[i, 1], type_of(start, i))
         link(heads, links, cell_of(grid, start[i, 0], start[i, 1]), i)

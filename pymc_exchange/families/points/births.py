@@ -78,9 +78,8 @@ def _add_up_tiles(areas: Array, pixels: Array, images: Array) -> tuple[Array, fl
 @helper
 def _in_tile(tiles: Array, choice: int, u: float, v: float, box: Box) -> tuple[float, float, int]:
     """Return a place and a type, given an index of a source's totals and two uniform numbers."""
-    kind, tile = 0, choice
-    while tile >= len(tiles):  # Types are few, and a division is slow.
-        kind, tile = kind + 1, tile - len(tiles)
+    kind = int(choice / len(tiles))
+    tile = choice - kind * len(tiles)
     if tiles[tile, 6] * (u + v) > 1.0:  # Fold a parallelogram onto its triangle.
         u, v = 1.0 - u, 1.0 - v
     x = tiles[tile, 0] + (u * tiles[tile, 2] + v * tiles[tile, 4])

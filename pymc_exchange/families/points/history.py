@@ -151,7 +151,7 @@ def _replay(
     all of them enter as unsure.
     """
     reach = reach_of(table)
-    blockers, leavers = np.empty(len(points), np.int32), np.empty(_MOST_COMPARED, np.int32)
+    blockers, leavers = np.empty(len(points) + 1, np.int32), np.empty(_MOST_COMPARED, np.int32)
     for i in range(events.size - 1, -1, -1):
         label = max(events[i], ~events[i])
         key = bits(seed, label)
@@ -169,10 +169,10 @@ def _replay(
             for j in range(find_near(grid, heads, links, points, x, y, reach, blockers)):
                 row = blockers[j]
                 factor = pair_factor(table, kind, type_of(points, row), gap_to(points, row, x, y))
-                if _clash(key, bits(seed, labels[row]), factor):
-                    blockers[blocking] = row
-                    blocking += 1
-                    surely_blocking += sure[row]
+                blocks = _clash(key, bits(seed, labels[row]), factor)
+                blockers[blocking] = row
+                blocking += blocks
+                surely_blocking += blocks & sure[row]
             enters = surely_blocking <= 1
             if enters:
                 for j in range(blocking):

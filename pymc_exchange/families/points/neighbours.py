@@ -46,8 +46,13 @@ def _band(table: Array, a: int, b: int, gap: float) -> int:
 
 @helper
 def pair_factor(table: Array, a: int, b: int, gap: float) -> float:
-    band = _band(table, a, b, gap)
-    return table[a, b, band, 1] if band >= 0 else 1.0
+    """Return the factor of that band, or 1. Going inwards through all bands needs no branch."""
+    bands, factor = table[np.uint64(a), np.uint64(b)], 1.0
+    for k in range(len(bands)):
+        band = np.uint64(len(bands) - 1 - k)
+        limit, own = bands[band, 0], bands[band, 1]
+        factor = own if gap < limit else factor
+    return factor
 
 
 @helper
@@ -118,15 +123,27 @@ def find_near(
     reach: float,
     found: Array,
 ) -> int:
-    """List in `found` the points within reach of (x, y), any there included. Return how many."""
-    centre, stride, count = cell_of(grid, x, y), grid[4] + 2, 0
-    for middle in (centre - stride, centre, centre + stride):
-        for cell in range(middle - 1, middle + 2):
-            other = heads[cell]
-            while other >= 0:
-                found[count] = other  # It stays only if it is counted, which spares a branch.
-                count += gap_to(points, other, x, y) < reach
-                other = links[other]
+    """List in `found` the points within reach of (x, y), any there included. Return how many.
+
+    Branches that cannot be foreseen would take most of the time. So the nine lists are walked as
+    one queue, in `found`, and an entry is always written, but stays only if it is counted. That
+    needs room for one more than all the points.
+    """
+    centre, stride, queued = cell_of(grid, x, y), grid[4] + 2, 0
+    for row in range(-1, 2):
+        for column in range(-1, 2):
+            first = heads[np.uint64(centre + row * stride + column)]
+            found[np.uint64(queued)] = first
+            queued += first >= 0
+    seen = count = 0
+    while seen < queued:
+        other = np.uint32(found[np.uint64(seen)])
+        following = links[other]
+        found[np.uint64(queued)] = following
+        found[np.uint64(count)] = other
+        queued += following >= 0
+        count += gap_to(points, other, x, y) < reach
+        seen += 1
     return count
 
 
@@ -134,7 +151,7 @@ def find_near(
 def sum_neighbours(points: Array, weights: Array, sites: Array, table: Array, box: Box) -> Array:
     """Sum the weights of each site's neighbours, by their type and band. Sites have types too."""
     (grid, heads), reach = make_grid(box, table, float(len(points))), reach_of(table)
-    links, found = np.empty(len(points), np.int32), np.empty(len(points), np.int32)
+    links, found = np.empty(len(points), np.int32), np.empty(len(points) + 1, np.int32)
     for i in range(len(points)):
         link(heads, links, cell_of(grid, points[i, 0], points[i, 1]), i)
     sums = np.zeros((len(sites), table.shape[1], table.shape[2]))
@@ -153,7 +170,7 @@ def sum_neighbours(points: Array, weights: Array, sites: Array, table: Array, bo
 def count_pairs(points: Array, table: Array, box: Box) -> Array:
     """Count the pairs by their types and band. Each adds a half under both orders of its types."""
     (grid, heads), reach = make_grid(box, table, float(len(points))), reach_of(table)
-    links, found = np.empty(len(points), np.int32), np.empty(len(points), np.int32)
+    links, found = np.empty(len(points), np.int32), np.empty(len(points) + 1, np.int32)
     pairs = np.zeros((table.shape[0], table.shape[1], table.shape[2]))
     for i in range(len(points)):
         allow_interrupt(i, 64 + len(points) // 16)
