@@ -72,17 +72,20 @@ def redwood():
     return [17.0, 2.60], [4.5, 0.37]
 
 
-def fit(build, tune, limit):
-    """Return the CPU time of a fit by two chains, with its tuning and any compiling."""
+def fit(build, draws, limit):
+    """Return the CPU time of one chain, with its tuning and any compiling.
+
+    If the ESS falls short of 400, the whole time is scaled up.
+    """
     with pm.Model():
         means, sds = build()
         start = time.process_time()
-        idata = sample(600, tune=tune)
+        idata = sample(draws, tune=300, chains=1)
         seconds = time.process_time() - start
-    draws = np.hstack([idata["posterior"][n].values.reshape(1200, -1) for n in ("beta", "gamma")])
-    ratios, ess = draws.std(axis=0) / sds, worst_ess(idata, ["beta", "gamma"])
+    found = np.column_stack([idata["posterior"][name].values[0] for name in ("beta", "gamma")])
+    ratios, ess = found.std(axis=0) / sds, worst_ess(idata, ["beta", "gamma"])
     note = (
-        f"ESS {ess:.0f}; means within {np.max(abs(draws.mean(axis=0) - means) / sds):.2f} sd of "
+        f"ESS {ess:.0f}; means within {np.max(abs(found.mean(axis=0) - means) / sds):.2f} sd of "
         f"the reference's, and sds {ratios.min():.2f} to {ratios.max():.2f} times its"
     )
     return Result(seconds * max(1, 400 / ess), "s", f"<= {limit}", note)
@@ -134,8 +137,8 @@ def growth(case):
 ROWS = {
     f"patterns: Strauss (100, 0.5), over {RELEASE}": partial(over_the_release, 100, 0.5),
     f"patterns: Strauss (200, 0.1), over {RELEASE}": partial(over_the_release, 200, 0.1),
-    "patterns: amacrine, exact, to an ESS of 400": partial(fit, amacrine, 300, 120),
-    "patterns: redwood, auto, to an ESS of 400": partial(fit, redwood, 1000, 60),
+    "patterns: amacrine, exact, to an ESS of 400": partial(fit, amacrine, 1800, 120),
+    "patterns: redwood, auto, to an ESS of 400": partial(fit, redwood, 3000, 60),
     "patterns: ten times the area, two types": partial(growth, two_types),
     "patterns: ten times the area, two radii": partial(growth, two_radii),
     "patterns: ten times the area, Geyer": partial(growth, clusters),

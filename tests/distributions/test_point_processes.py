@@ -134,3 +134,15 @@ def test_an_own_poisson_process_has_its_conjugate_posterior(observed, options):
 def test_padding_that_could_be_misread_is_refused(observed, options, message):
     with pytest.raises(ValueError, match=message):
         oracles.sample(5, tune=5, model=own_model(observed, **{"sampler": scatter} | options))
+
+
+@pytest.mark.slow
+def test_the_redwoods_have_the_reference_posterior(data_dir):
+    shape = {"radius": 0.05, "saturation": 2, "window": ((0, 1), (-1, 0))}
+    with pm.Model():
+        priors = pm.Uniform("beta", 0, 200), pm.Uniform("gamma", 0, 4)
+        seedlings = pd.read_csv(data_dir / "redwood.csv")
+        px.Geyer("y", *priors, approximate="auto", observed=seedlings, **shape)
+        posterior = oracles.sample(400, tune=200, chains=1)["posterior"]
+    oracles.assert_posterior(posterior["beta"], 17.0, 4.5, slack=0.1, least_ess=50)
+    oracles.assert_posterior(posterior["gamma"], 2.60, 0.37, slack=0.1, least_ess=50)
