@@ -195,7 +195,8 @@ def _draw_points(
             if np.shape(own.get("s")) == is_own.shape:
                 own["s"] = np.asarray(own["s"])[is_own]
             entries.append((_label(names, kind), ax.scatter(*points[is_own, :2].T, **plain | own)))
-        add_legend(ax, entries, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(names), 3)}
+        add_legend(ax, entries, fontsize="small", **above)
     ax.set_aspect("equal")
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.locator_params(nbins=4)

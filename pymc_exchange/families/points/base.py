@@ -155,8 +155,9 @@ class PointProcess(Family):
     def radius_problem(self, radius: Parameter) -> str | None:
         if np.all((radius > 0) & (radius < math.inf)):
             return None
-        cure = " Give it such a prior." if len(self.param_names) > 2 else ""
-        return f"radius must be a positive, finite distance, not {_show(radius)}.{cure}"
+        if self.radius is None:
+            return f"radius must be positive and finite, not {_show(radius)}. Give it such a prior."
+        return f"radius must be a positive, finite distance, not {_show(radius)}."
 
     def domain_problem(self, params: Params) -> str | None:
         beta = params[0]

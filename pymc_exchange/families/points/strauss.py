@@ -82,7 +82,7 @@ class StraussFamily(PairwiseProcess):
     def radius_problem(self, radius: Parameter) -> str | None:
         if (problem := super().radius_problem(radius)) or not self.shape:
             return problem
-        if len(self.param_names) == 2:
+        if self.radius is not None:
             is_ordered, cure = (np.diff(radius) > 0).all(), "Sort them, and gamma with them."
         else:  # Unknown radii may start equal, which only leaves a band empty.
             is_ordered, cure = (np.diff(radius) >= 0).all(), "Give them priors that do not overlap."
