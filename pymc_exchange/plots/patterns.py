@@ -191,8 +191,11 @@ def _draw_points(
         entries = []
         for kind in range(len(names)):
             is_own = points[:, 2] == kind
-            own = {"color": f"C{kind}", "marker": _MARKERS[kind % len(_MARKERS)]} | style
-            if np.shape(own.get("s")) == is_own.shape:
+            own: dict[str, Any] = {
+                "color": f"C{kind}",
+                "marker": _MARKERS[kind % len(_MARKERS)],
+            } | style
+            if np.shape(own.get("s", size)) == is_own.shape:
                 own["s"] = np.asarray(own["s"])[is_own]
             entries.append((_label(names, kind), ax.scatter(*points[is_own, :2].T, **plain | own)))
         above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(names), 3)}
