@@ -88,7 +88,7 @@ def test_an_unknown_radius_matches_plain_monte_carlo(hard_core, approximate):
     gaps = [pdist(x) for x in predicted["posterior_predictive"]["y"].values[0]]
     assert not (np.concatenate(gaps) < hard_core).any()
     if not approximate:
-        found = px.evidence(idata, model, random_seed=0, progressbar=False)
+        found = px.evidence(idata, model, random_seed=0, tolerance=0.12, progressbar=False)
         error = found.log_evidence - logsumexp(log_p) + np.log(log_p.size)
         assert abs(error) < oracles.Z_LIMIT * np.hypot(found.standard_error, 0.01)
 
