@@ -29,6 +29,13 @@ class Summed:
         J = np.broadcast_to(J, len(self.graph.edges))
         return np.append(J, np.broadcast_to(thresholds, (self.n, self.q - 1)))
 
+    def theta_by_row(self, J, thresholds, h):
+        """Return theta for each row of a field on the scores, and the constant that it drops."""
+        rises = np.asarray(h)[..., None] * (self.scores[:, 1:] - self.scores[:, :1])
+        moved = (thresholds + rises).reshape(*rises.shape[:-2], -1)
+        J = np.broadcast_to(J, (*moved.shape[:-1], len(self.graph.edges)))
+        return np.concatenate([J, moved], axis=-1), h @ self.scores[:, 0]
+
     def log_z(self, theta):
         return logsumexp(theta @ self.T.T, axis=-1)
 

@@ -225,7 +225,9 @@ class Potts(_Distribution):
 class OrdinalMRF(_Distribution):
     r"""A network of ordinal items: ``OrdinalMRF(name, J, thresholds, graph=..., categories=...)``.
 
-    .. math:: \log f(y) = \sum_i \mu_{i, y_i} + \sum_{(i, j)} J_{ij} s_i(y_i) s_j(y_j)
+    .. math::
+
+        \log f(y) = \sum_i (\mu_{i, y_i} + h_i s_i(y_i)) + \sum_{(i, j)} J_{ij} s_i(y_i) s_j(y_j)
 
     Each edge counts once, and rows are independent.
 
@@ -239,6 +241,9 @@ class OrdinalMRF(_Distribution):
         The :math:`\mu` of each category but the lowest, whose own is 0: sites by q - 1, for the
         largest q, or one such row for all sites. Entries past an item's last category count for
         nothing. Leading axes of ``J`` and ``thresholds`` give each row its own values.
+    h : tensor_like, optional
+        A field on the scores, such as ``covariates @ effects``: a scalar, one value for each item,
+        or one for each row and item.
     graph : Graph, networkx.Graph, libpysal weights or adjacency matrix
         The items and edges.
     categories : sequence or mapping
@@ -278,6 +283,7 @@ class OrdinalMRF(_Distribution):
     def _parts(
         J: TensorLike,
         thresholds: TensorLike,
+        h: TensorLike | None = None,
         *,
         graph: GraphLike,
         categories: "CategoriesLike | None" = None,
@@ -292,7 +298,8 @@ class OrdinalMRF(_Distribution):
         family = OrdinalMRFFamily(
             graph, scores=scores, categories=answers, method=method, max_sweeps=max_sweeps
         )
-        return _with_z(OrdinalCoding(family), tractable), [J, thresholds]
+        params = [J, thresholds] if h is None else [J, thresholds, h]
+        return _with_z(OrdinalCoding(family), tractable), params
 
 
 class COMPoisson(_Distribution):

@@ -61,12 +61,10 @@ def tractable_variable(
         params = [_in_full(family, value, k) for k, value in enumerate(params)]
         cores = [
             "(e)",
-            *(f"(s,c{k})" if f.ndim > 1 else "(s)" for k, f in enumerate(family.features)),
+            *(f"(s,c{k})" if family.feature_axes(k) else "(s)" for k in range(1, len(params))),
         ]
         core = ",".join(f"x{axis}" for axis in range(len(event)))
-        op = FieldRV(
-            signature=f"{','.join(cores[: len(params)])}->({core})", event=event, **options
-        )
+        op = FieldRV(signature=f"{','.join(cores)}->({core})", event=event, **options)
     return op.make_node(new_rng(), size, *(p.astype("float64") for p in params)).outputs[1]
 
 
@@ -136,13 +134,14 @@ def _field_logp(
         scored[..., graph.edges[:, 0], :] @ family.match * scored[..., graph.edges[:, 1], :]
     ).sum(axis=-1)
     table = pt.zeros((graph.n, q))
-    for weight, features in zip(weights, family.features, strict=False):  # Potts may lack its h.
+    for k, (weight, features) in enumerate(zip(weights, family.features, strict=False), 1):
         weight = with_finite_gradient(weight, family.graph.mask)
+        if not family.feature_axes(k):
+            table += weight[..., cells, None] * features
+            continue
         if len(family.counts) > 1:  # What lies past a site's last label may be anything.
             weight = pt.switch(family.counted((family.graph.n, q - 1), 1), weight, 0.0)
-        table += (weight @ features if features.ndim > 1 else weight[..., None] * features)[
-            ..., cells, :
-        ]
+        table += (weight @ features)[..., cells, :]
     log_f = _inner(pairs, coupling) + _inner(
         is_label.flatten(x.ndim), table.flatten(table.ndim - 1)
     )

@@ -117,7 +117,7 @@ class Reader:
 
     def domain_problem(self, params: Params) -> str | None:
         """Say why f is no density at these values, if it is not. Steps reject such proposals."""
-        for name, value in zip(self.param_names, params, strict=True):
+        for name, value in zip(self.param_names, params, strict=False):
             largest = abs(value) if isinstance(value, float) else np.abs(value).max(initial=0.0)
             if not largest < _LARGEST:
                 found = describe(value, ~(np.abs(value) < _LARGEST))

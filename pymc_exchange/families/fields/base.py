@@ -93,9 +93,10 @@ class PairwiseField(FieldReader, ExponentialFamily):
     def tabulate(self, params: Params) -> Pairwise:
         """Return the model as the kernels take it."""
         table = np.zeros((1, 1, len(self.match)))
-        for value, features in zip(params[1:], self.features, strict=True):
+        for k, (value, features) in enumerate(zip(params[1:], self.features, strict=False), 1):
+            has_several = self.feature_axes(k)
             table = table + (
-                value @ features if features.ndim > 1 else np.multiply.outer(value, features)
+                value @ features if has_several else np.expand_dims(value, -1) * features
             )
         return Pairwise(np.array(params[0], ndmin=2, copy=None), table, *self._pair_terms)
 
@@ -109,7 +110,11 @@ class PairwiseField(FieldReader, ExponentialFamily):
 
     def by_parameter(self, pairs: Array, counts: Array, params: Params) -> Params:
         """Turn the coefficients of the couplings and of the table into those of the parameters."""
-        return like((pairs, *(counts @ features.T for features in self.features)), params)
+        totals = (
+            counts @ features.T if self.feature_axes(k) else (counts * features).sum(axis=-1)
+            for k, features in enumerate(self.features[: len(params) - 1], 1)
+        )
+        return like((pairs, *totals), params)
 
     def places(self, x: Array) -> Array:
         """Return each value's place in `states`."""
@@ -144,7 +149,8 @@ class PairwiseField(FieldReader, ExponentialFamily):
     def summarise(self, x: Array, params: Params) -> Params:
         axes = [np.shape(value)[:2] if np.ndim(value) > 1 else (1, 1) for value in params]
         pairs = np.zeros(axes[0])
-        counts = np.zeros((*map(max, zip(*axes[1:], (1, 1), strict=True)), len(self.match)))
+        least = 1, len(self.scores)  # A field on the scores needs them site by site.
+        counts = np.zeros((*map(max, zip(*axes[1:], least, strict=True)), len(self.match)))
         totals = Pairwise(pairs, counts, *self._pair_terms)
         site_by_site.add_statistics(self.inside.edges, self.labels_of(x), totals)
         return self.by_parameter(pairs, counts, params)
@@ -199,7 +205,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
         ranges = (
             f"{name} = {low:.3g}" if low == high else f"{name} from {low:.3g} to {high:.3g}"
             for name, low, high in zip(
-                self.param_names, map(np.min, params), map(np.max, params), strict=True
+                self.param_names, map(np.min, params), map(np.max, params), strict=False
             )
         )
         return (

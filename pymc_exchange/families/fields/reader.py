@@ -43,6 +43,10 @@ class FieldReader(Reader):
     def inside(self) -> Graph:
         return self.graph.inside
 
+    def feature_axes(self, k: int) -> Size:
+        """Return the axes that parameter k has for its several features, if it has several."""
+        return self.features[k - 1].shape[:-1] if k else ()
+
     def cure(self, data: ArrayLike) -> str:
         """Say how to mend data that has other values."""
         return f"Labels must be among {self.states.tolist()}, with NaN for a missing cell."
@@ -106,7 +110,7 @@ class FieldReader(Reader):
 
     def split_parameter(self, shape: Size, k: int) -> tuple[Size, Size, Size]:
         """Return parameter k's axes of replicates, of edges or sites, and of features."""
-        last = self.features[k - 1].shape[:-1] if k else ()
+        last = self.feature_axes(k)
         cores = [self.graph.shape, (self.graph.n,)] if k else [(len(self.graph.edges),)]
         shared = [(1,) * len(core) for core in cores]
         if shape == last:
@@ -136,7 +140,7 @@ class FieldReader(Reader):
         except ValueError:
             found = (
                 f"{name} has shape {np.shape(p)}"
-                for name, p in zip(self.param_names, params, strict=True)
+                for name, p in zip(self.param_names, params, strict=False)
             )
             raise ValueError(
                 f"{' and '.join(found)}, whose leading axes do not fit each other or the "

@@ -58,6 +58,23 @@ def test_log_f_z_and_the_conditionals_follow_the_definition(case):
     assert family.log_conditionals(family.read_data(x[0]), params) == pytest.approx(right)
 
 
+@each_case
+@pytest.mark.parametrize("shape", [(), (1,), (6, 1)], ids=["scalar", "by site", "by row"])
+def test_a_field_adds_its_product_with_the_scores(case, shape):
+    J, thresholds = case.random_params(rng := np.random.default_rng(5), 0.4)
+    h = rng.normal(size=(*shape[:-1], case.n) if shape else ())
+    theta, constants = case.theta_by_row(J, thresholds, np.broadcast_to(h, (6, case.n)))
+    family, x = family_of(case), case.draw(rng, case.theta(J, thresholds), 6)
+    right = (case.statistics(x) * theta).sum() + constants.sum()
+    assert family.log_density(x, J, thresholds, h) == pytest.approx(right)
+    assert family.log_density(x, J, thresholds, h=h) == pytest.approx(right)
+    params = family.checked((J, thresholds, h), (6,))[0]
+    log_z, gradient = family.computed_z.log_z(params, (6,), True)
+    assert log_z == pytest.approx((case.log_z(theta) + constants).sum())
+    means = np.exp(case.log_p(theta)) @ case.scores[np.arange(case.n), case.states]
+    assert np.ravel(gradient[2]) == pytest.approx(means.sum(axis=(0, 1)[: 2 - len(shape)]).ravel())
+
+
 def test_z_reaches_as_far_as_the_states_allow_when_items_differ():
     counts, thresholds = [7] + [2] * 19, np.linspace(-1, 1, 6)
     family = px.OrdinalMRFFamily(px.complete(20), counts)

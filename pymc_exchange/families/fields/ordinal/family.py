@@ -16,7 +16,7 @@ from pymc_exchange.families.fields.from_the_past import FromThePast, Run
 from pymc_exchange.families.fields.network import Rejection
 from pymc_exchange.families.fields.ordinal import intervals
 from pymc_exchange.families.fields.site_by_site import Pairwise
-from pymc_exchange.types import Array, ArrayLike, Generator, Params, Size
+from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
 
 class Intervals(BoundingChains):
@@ -35,14 +35,17 @@ class Intervals(BoundingChains):
 
 
 class OrdinalMRFFamily(PairwiseField):
-    r"""Ordered categories on a graph, with parameters ``(J, thresholds)``.
+    r"""Ordered categories on a graph, with parameters ``(J, thresholds)`` and optionally ``h``.
 
-    .. math:: \log f(y) = \sum_i \mu_{i, y_i} + \sum_{(i, j)} J_{ij} s_i(y_i) s_j(y_j)
+    .. math::
+
+        \log f(y) = \sum_i (\mu_{i, y_i} + h_i s_i(y_i)) + \sum_{(i, j)} J_{ij} s_i(y_i) s_j(y_j)
 
     Each edge counts once. ``J`` is a scalar or has one entry for each of ``graph.edges``.
     ``thresholds`` holds the :math:`\mu` of each category but the lowest, whose own is 0. It is
     sites by q - 1, for the largest q, or one such row for all sites; entries past a site's last
-    category count for nothing. Leading axes give each replicate its own values.
+    category count for nothing. ``h`` is a scalar or has one entry for each site, and may be given
+    by name. Leading axes give each replicate its own values.
 
     Parameters
     ----------
@@ -71,7 +74,7 @@ class OrdinalMRFFamily(PairwiseField):
     """
 
     methods: ClassVar = {"intervals": Intervals, "rejection": Rejection, "enumeration": BySumming}
-    param_names = ("J", "thresholds")
+    param_names = ("J", "thresholds", "h")
     obstacle = "Couplings that are strong and of both signs are beyond every exact method here."
 
     def __init__(
@@ -97,6 +100,23 @@ class OrdinalMRFFamily(PairwiseField):
         self.outside = min(int(self.states[0]), 0) - 1
         self.check_method()
 
+    def sample(
+        self,
+        rng: Generator,
+        *params: ArrayLike,
+        h: ArrayLike | None = None,
+        size: int | Size | None = None,
+    ) -> Array:
+        return super().sample(rng, *_with_field(params, h), size=size)
+
+    def log_density(self, x: Data, *params: ArrayLike, h: ArrayLike | None = None) -> float:
+        return super().log_density(x, *_with_field(params, h))
+
+    def transition(
+        self, rng: Generator, x: Data, *params: ArrayLike, h: ArrayLike | None = None
+    ) -> Array:
+        return super().transition(rng, x, *_with_field(params, h))
+
     def inside_of(self, rows: Array) -> Array:
         return rows[self.graph.cells] if len(rows) > 1 else rows
 
@@ -110,7 +130,13 @@ class OrdinalMRFFamily(PairwiseField):
 
     @cached_property
     def features(self) -> tuple[Array, ...]:  # type: ignore[override]
-        return (np.eye(self.scores.shape[1])[1:],)
+        return np.eye(self.scores.shape[1])[1:], self.scores
+
+    def feature_axes(self, k: int) -> Size:
+        return super().feature_axes(k) if k == 1 else ()  # The rows of scores are for the sites.
+
+    def plain_params(self) -> Params:
+        return 0.0, np.zeros(self.feature_axes(1))
 
     @property
     def statistic_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -121,11 +147,18 @@ class OrdinalMRFFamily(PairwiseField):
         """Which labels each site has, as one row or one for each site of the whole graph."""
         return np.arange(self.scores.shape[1]) < self.categories.counts[:, None]
 
+    def count_params(self, params: Params) -> None:
+        if len(params) not in (2, 3):
+            raise TypeError(
+                "OrdinalMRFFamily takes the parameters J, thresholds and optionally h, but got "
+                f"{len(params)}."
+            )
+
     def read_params(self, params: Params, size: Size | None) -> tuple[Params, Size]:
-        (J, thresholds), size = super().read_params(params, size)
+        (J, thresholds, *h), size = super().read_params(params, size)
         if len(self.counts) > 1 and np.shape(thresholds)[1:2] == self.counts.shape:
             thresholds = np.where(self.inside_of(self.is_used)[:, 1:], thresholds, 0.0)
-        return (J, thresholds), size
+        return (J, thresholds, *h), size
 
     def counted(self, shape: Size, k: int | None) -> Array | None:
         counted = super().counted(shape, k)
@@ -203,6 +236,10 @@ class OrdinalMRFFamily(PairwiseField):
         return super().resample(
             rng, x, params, np.take_along_axis(log_likelihood, places, 0), unknown
         )
+
+
+def _with_field(params: Params, h: ArrayLike | None) -> Params:
+    return params if h is None else (*params, h)
 
 
 def _by_site(table: Array, columns: Array) -> Array:
