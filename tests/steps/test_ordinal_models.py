@@ -49,10 +49,8 @@ def test_one_key_gives_the_posterior(is_right, monkeypatch):
     """One key is the noisiest ratio. Plans that fit badly make the trials' weights matter."""
 
     def poor_plans(row):
-        mean, covariance = row.slices.moments
-        return plans.look_back(
-            row.network, row.slices.cut, plans.Moments(mean, 99 * covariance), False
-        )
+        moments = row.slices.moments._replace(covariance=99 * row.slices.moments.covariance)
+        return plans.look_back(row.network, row.slices.cut, moments, False)
 
     monkeypatch.setattr(rows.Row, "evenest", property(poor_plans))
     monkeypatch.setattr(rows.Row, "is_sound", True)

@@ -45,6 +45,8 @@ class PairwiseField(FieldReader, ExponentialFamily):
     method = "auto"  # which early pickles lack
     #: Where like labels gain this many times the coupling over any unlike ones, clusters can move.
     agreement = 0.0
+    #: The place of a last parameter that multiplies the scores, if there can be one.
+    place_of_field: int | None = None
 
     def __init__(
         self, graph: GraphLike, max_sweeps: int | None = None, method: str = "auto"

@@ -11,6 +11,7 @@ from pymc_exchange.families.fields import network
 from pymc_exchange.families.fields.look_ahead import ratio, rows, slices, trials
 from pymc_exchange.families.fields.look_ahead.order import drawing_order
 from pymc_exchange.families.fields.look_ahead.plans import Network
+from pymc_exchange.families.fields.sharing import whole
 from pymc_exchange.families.simulator import Simulator
 from tests import oracles
 from tests.networks import Summed
@@ -37,7 +38,7 @@ def row_of(family, params, fitted_at=None):
     """Return the plans at some parameters, with the slices of others if those are given."""
     sampler = rejection(family)
     given = fitted_at and row_of(family, fitted_at).slices
-    return sampler.rows.at(family.tabulate(family.checked(params, ())[0]), 0, given)
+    return sampler.rows.at(whole(family, family.checked(params, ())[0]), [0], given)
 
 
 def log_weights(plans, each=100):
@@ -189,6 +190,7 @@ def test_ising_takes_it_up_by_itself_on_60_items_with_couplings_of_both_signs():
 def test_small_groups_draw_exactly_with_borrowed_slices_or_their_own(borrowing, monkeypatch):
     monkeypatch.setattr(network, "_BORROWING", borrowing)
     monkeypatch.setattr(network, "_LEAST_SHARING", 10**6)
+    monkeypatch.setattr(network, "_FEW_ROWS", 1)
     rng, size = np.random.default_rng(15), (60_000,)
     given = [MIXED.random_params(rng, 0.1, 0.6), MIXED.random_params(rng, 0.7)]
     params = tuple(np.repeat(values, 30_000, axis=0) for values in zip(*given, strict=True))
@@ -248,7 +250,7 @@ def test_the_ratio_is_unbiased_and_its_noise_falls_with_the_keys(kind, monkeypat
 def test_both_ends_of_a_move_get_the_same_plans_in_either_direction():
     rng, members = np.random.default_rng(14), np.arange(24)
     a, b = (
-        FAMILY.tabulate(FAMILY.checked(MIXED.random_params(rng, 0.3, 0.2), (24,))[0]) for _ in "ab"
+        whole(FAMILY, FAMILY.checked(MIXED.random_params(rng, 0.3, 0.2), (24,))[0]) for _ in "ab"
     )
     forth, back = (rejection(FAMILY, (24,))._ends(members, *ends) for ends in ((a, b), (b, a)))
     for first, second in zip(forth, back[::-1], strict=True):

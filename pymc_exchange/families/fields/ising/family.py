@@ -56,6 +56,7 @@ class IsingFamily(PairwiseField):
         "Strong couplings are out of reach when they are frustrated or meet fields of both signs."
     )
     agreement, hidden_sweeps, markov_transition = 2.0, 32, SpinSweeps
+    place_of_field = 1
     methods: ClassVar = {
         "spins": Spins,
         "clusters": Clusters,

@@ -11,6 +11,8 @@ y = L^-1 (s - mu). Under the trials these have the mean 0, and follow T closely:
     for label c:   1(x_k = c) - its chance given the earlier sites + p_kc (s_c - mu_k) (W L e)_k
 
 Here p is the slice's mean of those chances. Their plain mean is taken from T's weighted mean.
+
+A person's shifts b move mu by L (v b), so C gains e (v b)' and its transpose.
 """
 
 import math
@@ -26,6 +28,7 @@ from pymc_exchange.compiled.random import bits, new_seed
 from pymc_exchange.compiled.vectors import LANES, load, store, where, zeros
 from pymc_exchange.families.fields.look_ahead import trials
 from pymc_exchange.families.fields.look_ahead.parabolas import smaller
+from pymc_exchange.families.fields.look_ahead.people import Dealt, undealt
 from pymc_exchange.families.fields.look_ahead.plans import Network, Plans, new_lanes, respond
 from pymc_exchange.families.fields.look_ahead.slices import chances
 from pymc_exchange.families.fields.look_ahead.trials import BATCH, Batch
@@ -37,7 +40,8 @@ _NEGLIGIBLE = 0.01
 #: rough gradient is of more use than a wild one.
 _HEAVIEST = 4.0
 #: The entries of T that are held at once, and the multiplications between two looks for Ctrl-C.
-_CHUNK, _MOST_WORK = 2**21, 2**33
+CHUNK, MOST_WORK = 2**21, 2**33
+_PLACES, _NOTHING = np.arange(BATCH, dtype=np.float32), np.empty((0, 0), np.float32)
 
 
 class Mean(NamedTuple):
@@ -45,17 +49,18 @@ class Mean(NamedTuple):
     labels: Array  #: (sites, labels): the chance of each
     weight: float  #: of the trials, which is near 1 if close plans are good
     trials: int  #: that were run
+    scores: Array | None = None  #: (people, sites): each one's own mean, if they have fields
 
 
 @helper
-def _add(totals: Array, column: int, values: Array) -> None:
+def add(totals: Array, column: int, values: Array) -> None:
     store(totals, column * LANES, load(totals, column * LANES) + values)
 
 
 @helper
-def _describe(plans: Plans, g: int, batch: Batch, width: int, singles: Array) -> None:
-    """Add a batch to `singles`, and overwrite its rows: e in keys, y in t, and w s in labels."""
-    (n, q, _), zero = plans.table.shape, zeros(batch.scores)
+def _describe(plans: Plans, g: int, batch: Batch, count: int, singles: Array) -> None:
+    """Add trials to `singles`, and overwrite their rows: e in keys, y in t, and w s in labels."""
+    (n, q, _), zero, width = plans.table.shape, zeros(batch.scores), -(-count // LANES) * LANES
     for lane in range(0, width, LANES):
         log_w = smaller(larger(load(batch.log_w, lane), zero - 40.0), zero + _HEAVIEST)
         store(batch.log_w, lane, exp(log_w))
@@ -64,61 +69,101 @@ def _describe(plans: Plans, g: int, batch: Batch, width: int, singles: Array) ->
         for lane in range(0, width, LANES):
             at, w = k * width + lane, load(batch.log_w, lane)
             label, score = load(batch.labels, at), load(batch.scores, at)
-            unit = (zero + 1.0) / load(batch.totals, at * q + (plans.counts[k] - 1) * LANES)
+            one = where(load(_PLACES, lane) > count - 0.5, zero, zero + 1.0)  # 0 in spare lanes
+            unit = one / load(batch.totals, at * q + (plans.counts[k] - 1) * LANES)
             before = mean = square = zero
             for c in range(plans.counts[k]):
                 total = load(batch.totals, at * q + c * LANES)
                 p, before = (total - before) * unit, total
                 mean, square = mean + p * s[c], square + p * (s[c] * s[c])
-                is_own = where((label > c - 0.5) ^ (label > c + 0.5), zero + 1.0, zero)
-                _add(own, c, p)
-                _add(own, q + c, is_own)
-                _add(own, 2 * q + c, is_own * w)
-            e, y = score - mean, score - (load(batch.t, at) * parabola[2] + parabola[1])
-            _add(own, 3 * q, e)
-            _add(own, 3 * q + 1, e * (y * 2.0 - e) - (square - mean * mean))
+                is_own = where((label > c - 0.5) ^ (label > c + 0.5), one, zero)
+                add(own, c, p)
+                add(own, q + c, is_own)
+                add(own, 2 * q + c, is_own * w)
+            e, y = score * one - mean, score - (load(batch.t, at) * parabola[2] + parabola[1])
+            add(own, 3 * q, e)
+            add(own, 3 * q + 1, e * (y * 2.0 - e) - (square - mean * mean))
             store(batch.keys, at, e)
             store(batch.t, at, y)
             store(batch.scores, at, score + plans.origin[k, g])
             store(batch.labels, at, load(batch.scores, at) * w)
 
 
+@helper
+def _keep(rows: Array, width: int, kept: Array, first: int) -> None:
+    for k in range(len(kept)):
+        for lane in range(0, width, LANES):
+            store(kept[k], first + lane, load(rows, k * width + lane))
+
+
+@helper
+def _follow(plans: Plans, g: int, batch: Batch, width: int) -> None:
+    """Turn a described batch's e into L e, in its labels; and its shifts b into v b."""
+    for k in range(len(plans.W)):
+        v = plans.parabolas[k, 2, g]
+        for lane in range(0, width, LANES):
+            at, t = k * width + lane, trials.field(plans.W[k, :, g], k, batch.labels, width, lane)
+            store(batch.labels, at, load(batch.keys, at) + t * v)
+            store(batch.shifts, at, load(batch.shifts, at) * v)
+
+
 @kernel
-def _average(plans: Plans, shares: Array, sizes: Array, seed: int) -> tuple[Array, Array, Array]:
-    """Run trials of each slice, in whole vectors. Return three kinds of mean.
+def average(
+    plans: Plans, shares: Array, dealt: Dealt, seed: int, kept: Array
+) -> tuple[Array, Array, Array]:
+    """Run trials of each slice, and return three kinds of mean.
 
     The first is of w s s', over all slices. The others have a lane for each slice. One is the lower
     half of C, with half its diagonal. The last holds, for each site: each label's chance, its
     indicator, and w times that; and then e.
+
+    The weights of people's trials have yet to be normalised, so for those it leaves out the first.
+    It fills the rows of `kept` instead: with each site's labels, then its L e, then log weights.
     """
     n, q, _ = plans.table.shape
     products, lower, singles = np.zeros((n, n)), new_lanes(n, n), new_lanes(n, 3 * q + 1)
-    batch, done, product = trials.new_batch(n, q), 0, np.empty((n, n), np.float32)
-    for g in np.flatnonzero(sizes):
-        sums, unit = new_lanes(n, 3 * q + 2), 1 / sizes[g]
-        for first in range(0, sizes[g], BATCH):
-            allow_interrupt(done, BATCH * n * (4 + n // 4))
-            width, done = min(BATCH, sizes[g] - first), done + 1
+    batch, done, product = trials.new_batch(n, q, len(kept) > 0), 0, np.empty((n, n), np.float32)
+    for run in dealt.runs:
+        g, sums, unit = run[0], new_lanes(n, 3 * q + 2), 1 / run[2]
+        for first in range(0, run[2], BATCH):
+            allow_interrupt(done // LANES, BATCH * n * (4 + n // 4))
+            count = min(BATCH, run[2] - first)
+            width, owners = -(-count // LANES) * LANES, dealt.owners[done : done + count]
             trials.fill(batch.keys[: n * width], bits(seed, done))
+            if len(owners):
+                trials.shift(plans, g, batch, width, owners)
             trials.run_batch(plans, g, batch, width)
-            _describe(plans, g, batch, width, sums)
-            _multiply(batch.labels, batch.scores, width, product)
-            for k in range(n):
-                for j in range(n):
-                    products[k, j] += product[k, j] * (unit * shares[g])
-            _multiply(batch.keys, batch.t, width, product)
+            if len(owners):
+                _keep(batch.labels, width, kept[:n], done)
+                for i in range(count):
+                    kept[2 * n, done + i] = batch.log_w[i] + dealt.excess[0][owners[i], g]
+            _describe(plans, g, batch, count, sums)
+            if len(owners):
+                _follow(plans, g, batch, width)
+                _keep(batch.labels, width, kept[n : 2 * n], done)
+                multiply(batch.keys, batch.shifts, width, product)
+                for k in range(n):
+                    for j in range(n):
+                        lower[k, j, g] += product[k, j] * unit
+            else:
+                multiply(batch.labels, batch.scores, width, product)
+                for k in range(n):
+                    for j in range(n):
+                        products[k, j] += product[k, j] * (unit * shares[g])
+            multiply(batch.keys, batch.t, width, product)
             for k in range(n):
                 for j in range(k):
                     lower[k, j, g] += product[k, j] * unit
+            done += count
         for k in range(n):
             for column in range(3 * q + 1):
                 singles[k, column, g] = _total(sums[k, column]) * unit
-            lower[k, k, g] = _total(sums[k, 3 * q + 1]) * unit / 2
+            lower[k, k, g] += _total(sums[k, 3 * q + 1]) * unit / 2
     return products, lower, singles
 
 
 @inline
-def _multiply(left: Array, right: Array, width: int, product: Array) -> None:
+def multiply(left: Array, right: Array, width: int, product: Array) -> None:
     n = len(product)
     np.dot(left[: n * width].reshape(n, width), right[: n * width].reshape(n, width).T, product)
 
@@ -136,9 +181,22 @@ def mean(rng: Generator, plans: Plans, count: int) -> Mean:
     q, shares = plans.table.shape[1], chances(plans)
     wanted = shares * max(count, BATCH)
     sizes = np.where(wanted > _NEGLIGIBLE, LANES * np.ceil(wanted / LANES), 0).astype(int)
-    products, lower, singles = _average(plans, shares, sizes, new_seed(rng))
-    p, seen, weighted = singles[:, :q], singles[:, q : 2 * q], singles[:, 2 * q : 3 * q]
+    used = np.flatnonzero(sizes)
+    dealt = undealt(np.column_stack([used, used, sizes[used]]))
+    products, lower, singles = average(plans, shares, dealt, new_seed(rng), _NOTHING)
+    for_products, for_labels = control_variates(plans, shares, used, lower, singles)
+    labels = singles[:, 2 * q : 3 * q, used] @ shares[used]
+    weight, back = float(labels[0].sum()), np.argsort(plans.cut.order)
+    products, labels = products / weight - for_products, labels / weight - for_labels
+    return Mean(products[back][:, back], labels[back], weight, int(sizes.sum()))
 
+
+def control_variates(
+    plans: Plans, shares: Array, used: Array, lower: Array, singles: Array
+) -> tuple[Array, Array]:
+    """Return their mean for the products and for the labels, from the means in the used slices."""
+    q = plans.table.shape[1]
+    p, seen = singles[:, :q], singles[:, q : 2 * q]
     rows = np.concatenate([lower, singles[None, :, 3 * q], plans.parabolas[None, :, 1]])
     moved, fields = respond(plans, rows)
     Le, WLe, mu = moved[-2], fields[-2], plans.origin + moved[-1]
@@ -147,12 +205,14 @@ def mean(rng: Generator, plans: Plans, count: int) -> Mean:
     for_labels = seen - p + p * centred * WLe[:, None]
 
     # A slice without trials may have run away, and its lane may hold anything.
-    used = np.flatnonzero(sizes)
-    half, for_labels, labels = (x[..., used] @ shares[used] for x in (half, for_labels, weighted))
-    weight = float(labels[0].sum())
-    products = products / weight - (half + half.T)
-    labels, back = labels / weight - for_labels, np.argsort(plans.cut.order)
-    return Mean(products[back][:, back], labels[back], weight, int(sizes.sum()))
+    half, for_labels = (x[..., used] @ shares[used] for x in (half, for_labels))
+    return half + half.T, for_labels
+
+
+def statistics(s: Array, labels: Array, edges: tuple[Array, Array], q: int) -> Array:
+    """Return T, without each site's first label, for (sites, trials) scores and labels."""
+    kinds = (labels[:, None] == np.arange(1, q)[:, None]).reshape(-1, labels.shape[1])
+    return np.concatenate([s[edges[0]] * s[edges[1]], kinds], dtype=np.float32)
 
 
 def covariance(
@@ -170,10 +230,9 @@ def covariance(
     s = np.take_along_axis(scores, labels, axis=1)
     shares = np.stack([(labels == c) @ w for c in range(1, q)], axis=1)
     origin = np.append(((s * w) @ s.T)[i, j], shares).astype(np.float32)
-    gram, step = np.zeros((p, p), np.float32, order="F"), min(_CHUNK // p, _MOST_WORK // p**2)
+    gram, step = np.zeros((p, p), np.float32, order="F"), min(CHUNK // p, MOST_WORK // p**2)
     for part in np.array_split(np.arange(count), math.ceil(count / max(step, BATCH))):
-        own, kinds = s[:, part], labels[:, None, part] == np.arange(1, q)[:, None]
-        T = np.concatenate([own[i] * own[j], kinds.reshape(-1, len(part))], dtype=np.float32)
+        T = statistics(s[:, part], labels[:, part], edges, q)
         T -= origin[:, None]
         T *= np.sqrt(w[part])
         gram = scipy.linalg.blas.ssyrk(1.0, T.T, 1.0, gram, trans=1, overwrite_c=True)

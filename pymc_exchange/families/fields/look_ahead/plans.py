@@ -11,6 +11,8 @@ exp(psi(t) - parabola(t)). Whatever the parabolas, f is the plan's scale times a
 times its probability. Parabolas that follow psi closely keep the weights nearly constant, and
 parabolas that lie above it keep them below 1.
 
+People whose log f differ only by h.s, for a field h of their own, share the plans: see `people`.
+
 Each slice has a lane, the last axis of every array, and all are planned at once in single
 precision. Scores count from the slice's own mean, so that the sums stay small. What is large is
 added to the scale in double precision.
@@ -36,6 +38,8 @@ class Network(NamedTuple):
     table: Array  #: (sites, labels)
     scores: Array  #: (sites, labels), increasing
     counts: Array  #: the labels that each site has
+    #: (people, sites): each one's field less the mean, which is in the table. There may be none.
+    fields: Array
 
 
 class Cut(NamedTuple):
@@ -56,7 +60,9 @@ class Moments(NamedTuple):
     """Of each slice's scores. They say where its parabolas should fit."""
 
     mean: Array  #: (sites, lanes)
-    covariance: Array  #: (sites, sites, lanes)
+    covariance: Array  #: (sites, sites, lanes), within a person
+    #: (2, sites, lanes): the mean field of the slice's people, and the variance of t between them.
+    people: Array
 
 
 class Plans(NamedTuple):
@@ -67,7 +73,9 @@ class Plans(NamedTuple):
     scores: Array  #: (sites, labels, lanes), less `origin`
     origin: Array  #: (sites, lanes)
     parabolas: Array  #: (sites, 3, lanes): the value, slope and curvature at 0
+    people: Array  #: as in `Moments`. Each slice is planned for a person with its mean field.
     log_scales: Array  #: (lanes,): the log of each slice's sum, less that of its mean weight
+    fields: Array
     counts: Array
     cut: Cut
 
@@ -92,7 +100,7 @@ def _dot(a: Array, b: Array, count: int) -> Word:
 @helper
 def _set_out(network: Network, plans: Plans) -> None:
     """Write each slice as a network of its own, in scores that count from its origin."""
-    (J, table, scores, _), (order, a, centres, _, least_cover) = network, plans.cut
+    (J, table, scores, _, _), (order, a, centres, _, least_cover) = network, plans.cut
     n, counts, zero = len(J), plans.counts, zeros(plans.W)
     for k in range(n):
         for j in range(k):
@@ -107,7 +115,8 @@ def _set_out(network: Network, plans: Plans) -> None:
             origin, field, top = np.float64(plans.origin[k, g]), 0.0, -np.inf
             for j in range(n):
                 field += J[order[k], order[j]] * plans.origin[j, g]
-            slope, bend = field - offset * a[k], a[k] * a[k] / 2
+            h = np.float64(plans.people[0, k, g])
+            slope, bend = field + h - offset * a[k], a[k] * a[k] / 2
             for c in range(counts[k]):
                 s = scores[order[k], c] - origin
                 top = max(top, table[order[k], c] + (slope - bend * s) * s)
@@ -115,7 +124,7 @@ def _set_out(network: Network, plans: Plans) -> None:
                 s = scores[order[k], c] - origin
                 entry = table[order[k], c] + (slope - bend * s) * s
                 plans.table[k, c, g] = max(entry - top, -1e30)
-            log_scale += top + field * origin / 2
+            log_scale += top + (field / 2 + h) * origin
         plans.log_scales[g] = log_scale
     for k in range(n):
         for c in range(scores.shape[1]):
@@ -126,13 +135,51 @@ def _set_out(network: Network, plans: Plans) -> None:
             )
 
 
+@helper
+def _field_range(plans: Plans, ends: Array) -> None:
+    """Write each site's lowest and highest field, counted from each slice's mean."""
+    for k in range(len(plans.W)):
+        allow_interrupt(k, len(plans.fields))
+        site, mean = plans.cut.order[k], load(plans.people[0], k * LANES)
+        low = high = plans.fields[0, site]
+        for i in range(len(plans.fields)):
+            low, high = min(low, plans.fields[i, site]), max(high, plans.fields[i, site])
+        store(ends[0], k * LANES, (zeros(ends) + low) - mean)
+        store(ends[1], k * LANES, (zeros(ends) + high) - mean)
+
+
+@helper
+def _shift_range(plans: Plans, k: int, ends: Array, parts: Array) -> tuple[Word, Word]:
+    """Return limits on how far anyone's field shifts site k's t, once the later sites are planned.
+
+    It fills row k of `parts`, which holds the part that each site's field has in that shift.
+    """
+    n, own, low = len(parts), parts[k], zeros(parts)
+    store(own, k * LANES, low + 1.0)
+    for j in range(k + 1, n):
+        passed = load(plans.parabolas[j], 2 * LANES) * load(plans.W[j], k * LANES)
+        for at in range(j * LANES, n * LANES, LANES):
+            store(own, at, load(own, at) + passed * load(parts[j], at))
+    high = low
+    for at in range(k * LANES, n * LANES, LANES):
+        first, last = load(own, at) * load(ends[0], at), load(own, at) * load(ends[1], at)
+        low, high = low + smaller(first, last), high + larger(first, last)
+    return low, high
+
+
 @kernel
 def look_back(network: Network, cut: Cut, moments: Moments, is_bound: bool) -> Plans:
     """Plan every slice, by summing out its sites from the last to the first."""
     (n, q), counts = network.table.shape, network.counts[cut.order]
     W, table, scores, parabolas = new_lanes(n, n), new_lanes(n, q), new_lanes(n, q), new_lanes(n, 3)
-    plans = Plans(W, table, scores, moments.mean, parabolas, np.zeros(LANES), counts, cut)
+    origin, fields = moments.mean, network.fields
+    people = moments.people if len(fields) else new_lanes(2, n)  # The moments may be borrowed.
+    plans = Plans(W, table, scores, origin, parabolas, people, np.zeros(LANES), fields, counts, cut)
     _set_out(network, plans)
+    shifted = n if is_bound and len(fields) else 0  # A bound must hold for everyone.
+    ends, parts = new_lanes(2, shifted), new_lanes(shifted, shifted)
+    if shifted:
+        _field_range(plans, ends)
     # What the later sites leave on each site: the coefficients of s, and of s^2 / 2.
     left, grid, tops, zero = new_lanes(2, n), new_lanes(4, GRID), new_lanes(1, n), zeros(W)
     for k in range(n - 1, -1, -1):
@@ -146,7 +193,8 @@ def look_back(network: Network, cut: Cut, moments: Moments, is_bound: bool) -> P
             store(own, at, load(own, at) - top)
         store(tops, k * LANES, top)
 
-        low = high = variance = zero
+        low, high = _shift_range(plans, k, ends, parts) if shifted else (zero, zero)
+        variance = load(people[1], k * LANES)
         for j in range(k):
             w, others = load(row, j * LANES), moments.covariance[j]
             first, last = w * load(scores[j], 0), w * load(scores[j], (counts[j] - 1) * LANES)
@@ -194,7 +242,8 @@ def look_forward(plans: Plans, is_gaussian: bool) -> Moments:
             v = load(plans.parabolas[k], 2 * LANES)
             m = load(plans.parabolas[k], LANES) + v * t
         else:
-            _, m, v = through(plans.table[k, :count], plans.scores[k, :count], t, variance)
+            whole = variance + load(plans.people[1], k * LANES)
+            _, m, v = through(plans.table[k, :count], plans.scores[k, :count], t, whole)
         low, high = load(plans.scores[k], 0), load(plans.scores[k], (count - 1) * LANES)
         m, spread = smaller(larger(m, low), high), v + v * v * variance
         if not is_gaussian:
@@ -206,7 +255,7 @@ def look_forward(plans: Plans, is_gaussian: bool) -> Moments:
         store(mean, k * LANES, m)
     for at in range(0, n * LANES, LANES):
         store(mean, at, load(mean, at) + load(plans.origin, at))
-    return Moments(mean, covariance)
+    return Moments(mean, covariance, plans.people)
 
 
 @kernel

@@ -10,7 +10,7 @@ that most of the noise cancels.
 import numpy as np
 
 from pymc_exchange.compiled.random import new_seed
-from pymc_exchange.families.fields.look_ahead import trials
+from pymc_exchange.families.fields.look_ahead import people, trials
 from pymc_exchange.families.fields.look_ahead.plans import Cut, Plans
 from pymc_exchange.families.fields.look_ahead.slices import chances, log_total
 from pymc_exchange.types import Array, Generator
@@ -26,21 +26,28 @@ def log_ratio(
 
     `draws` are (replicates, sites) labels, and each is joined by so many `fresh` keys.
     """
-    count, (first, second) = len(draws), (_boundaries(plans) for plans in (start, end))
     g = _slices_of(rng, start.cut, scores[np.arange(len(scores)), draws])
+    estimate = _by_person if len(start.fields) else _for_all
+    return estimate(rng, start, end, draws, g, fresh)
+
+
+def _for_all(rng: Generator, start: Plans, end: Plans, draws: Array, g: Array, fresh: int) -> float:
+    """Estimate it where all the replicates have the same chances of the slices."""
+    count, (first, second) = len(draws), (_boundaries(plans) for plans in (start, end))
     h = np.searchsorted(second[1:-1], rng.uniform(first[g], first[g + 1]), side="right")
     pairs = g * len(second) + h
     kinds, sizes = np.unique(pairs, return_counts=True)
-    runs = np.column_stack([*np.divmod(kinds, len(second)), sizes])
+    dealt = people.undealt(np.column_stack([*np.divmod(kinds, len(second)), sizes]))
     labels = draws[np.argsort(pairs, kind="stable")].T
-    log_totals = trials.weigh(start, end, runs, new_seed(rng), labels).astype(float)
+    log_totals = trials.weigh(start, end, dealt, new_seed(rng), labels).astype(float)
 
     # Between two boundaries of either end, a uniform picks the same pair of slices.
     cells, step = np.union1d(first, second), max(_CHUNK // count, 1)
     slices = [np.searchsorted(own[1:-1], cells[:-1], side="right") for own in (first, second)]
     for done in range(0, fresh, step):
         sizes = rng.multinomial(count * min(step, fresh - done), np.diff(cells))
-        log_w = trials.weigh(start, end, np.column_stack([*slices, sizes]), new_seed(rng))
+        dealt = people.undealt(np.column_stack([*slices, sizes]))
+        log_w = trials.weigh(start, end, dealt, new_seed(rng))
         # The keys come slice by slice, and are dealt to the replicates at random.
         owners, tops = rng.permutation(log_w.shape[1]) % count, log_w.max(axis=1, keepdims=True)
         sums = [np.bincount(owners, w) for w in np.exp(log_w - tops, dtype=float)]
@@ -48,6 +55,23 @@ def log_ratio(
             log_totals = np.logaddexp(log_totals, tops + np.log(sums))
     rise = log_total(end) - log_total(start)
     return count * rise + float((log_totals[1] - log_totals[0]).sum())
+
+
+def _by_person(
+    rng: Generator, start: Plans, end: Plans, draws: Array, g: Array, fresh: int
+) -> float:
+    """Estimate it where each replicate has its own field, and so its own chances."""
+    first, second, everyone = people.chances_of(start), people.chances_of(end), np.arange(len(g))
+    u = rng.uniform(first.boundaries[everyone, g], first.boundaries[everyone, g + 1])
+    dealt = people.deal(u[None], first, second)
+    log_w = trials.weigh(start, end, dealt, new_seed(rng), draws[dealt.owners].T)
+    log_totals, step = people.by_person(log_w, dealt)[:, 0].astype(float), max(_CHUNK // len(g), 1)
+    for done in range(0, fresh, step):
+        each = min(step, fresh - done)
+        dealt = people.deal(rng.random((each, len(g))), first, second)
+        log_w = people.by_person(trials.weigh(start, end, dealt, new_seed(rng)), dealt)
+        log_totals = np.logaddexp(log_totals, people.log_mean(log_w) + np.log(each))
+    return float((second.log_totals - first.log_totals + log_totals[1] - log_totals[0]).sum())
 
 
 def _boundaries(plans: Plans) -> Array:

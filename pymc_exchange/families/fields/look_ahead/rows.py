@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_exchange.data.graphs import Graph
-from pymc_exchange.families.fields.look_ahead import moments, trials
+from pymc_exchange.families.fields.look_ahead import moments, people, person_moments, trials
 from pymc_exchange.families.fields.look_ahead.plans import Moments, Network, Plans, look_back
 from pymc_exchange.families.fields.look_ahead.slices import (
     Slices,
@@ -19,6 +19,7 @@ from pymc_exchange.families.fields.look_ahead.slices import (
     refined,
     where_less,
 )
+from pymc_exchange.families.fields.sharing import Parts
 from pymc_exchange.families.fields.site_by_site import Pairwise
 from pymc_exchange.types import Array, Generator
 
@@ -35,6 +36,8 @@ _MOST_WASTE = 16.0
 _EVEN, _TRUSTED = 0.15, 1.3
 #: The rows that are remembered: at most the first, and with about the second for sites squared.
 _MOST_ROWS, _MOST_PAIRS = 16, 2**16
+#: The trials for each person in a pilot.
+_EACH = 8
 
 
 class Pilot(NamedTuple):
@@ -46,6 +49,10 @@ def run_pilot(plans: Plans, count: int = _PILOT) -> Pilot:
     """Sum up some trials with fixed random numbers, dealt evenly among the slices' chances."""
     if not math.isfinite(log_total(plans)):
         return Pilot(-math.inf, math.inf)
+    if len(plans.fields):
+        plans = people.sample_of(plans, count // _EACH)
+        log_means, waste = pilot_each(plans, count // len(plans.fields))[1:]
+        return Pilot(float(log_means.mean()), waste)
     sizes = np.rint(count * chances(plans).cumsum()).astype(int)
     sizes[1:] -= sizes[:-1].copy()
     log_w = trials.simulate(plans, sizes, 0)[1].astype(float)
@@ -56,14 +63,32 @@ def run_pilot(plans: Plans, count: int = _PILOT) -> Pilot:
     return Pilot(top + math.log(w.mean()), count * (w @ w) / w.sum() ** 2)
 
 
+def pilot_each(plans: Plans, each: int) -> tuple[Array, Array, float]:
+    """Return each person's log total scale and log mean weight, and the waste within people.
+
+    The random numbers are fixed. Where a plan has run away, the weights count as next to nothing.
+    """
+    own, u = people.chances_of(plans), np.random.default_rng(0).random((each, len(plans.fields)))
+    log_w = trials.simulate_each(plans, own, u, 0, with_labels=False)[1].astype(float)
+    log_w = np.where(np.isfinite(log_w + own.log_totals), log_w, -1e30)
+    log_means = people.log_mean(log_w)
+    squares = np.exp(2 * (log_w - log_means)).mean(axis=0)
+    # The squared mean is taken from pairs of different trials, and the log's bias is allowed for.
+    waste = squares.sum() * (each - 1) / max((each - squares).sum(), 1e-9)
+    return own.log_totals, log_means + (squares - 1) / (2 * each - 2), float(waste)
+
+
 class Row:
     """All here is a fixed function of a network, and of any slices that are given for it."""
 
     def __init__(self, network: Network, slices: Slices | None) -> None:
         self.network, self._given = network, slices
         half = -network.scores[:, 0]
+        energy = half @ np.abs(network.J) @ half / 2 + (np.abs(network.fields) @ half).max(
+            initial=0
+        )
         #: Whether single precision can resolve its log f.
-        self.is_precise = bool(half @ np.abs(network.J) @ half < 2 * _MOST_ENERGY)
+        self.is_precise = bool(energy < _MOST_ENERGY)
 
     @cached_property
     def slices(self) -> Slices:
@@ -110,10 +135,15 @@ class Row:
         """Estimate the mean of the statistics by about so many trials, if those are sound."""
         is_quick = count < _FEW and self.is_precise and not self.slices.needs_bound
         if is_quick and math.isfinite(log_total(self.close)):
-            found = moments.mean(rng, self.close, count)
+            found = self._mean(rng, self.close, count)
             if abs(found.weight - 1) < _EVEN:
                 return found
-        return moments.mean(rng, self.evenest, count) if self.is_sound else None
+        return self._mean(rng, self.evenest, count) if self.is_sound else None
+
+    def _mean(self, rng: Generator, plans: Plans, count: int) -> moments.Mean:
+        if len(plans.fields):
+            return person_moments.mean(rng, self.network, plans, count)
+        return moments.mean(rng, plans, count)
 
     def tested_slices(self) -> Slices:
         """Return the slices, judged by a pilot long enough to see heavy tails."""
@@ -121,9 +151,16 @@ class Row:
         return replace(self.slices, needs_bound=bound < close)
 
     def log_z(self, count: int) -> float | None:
-        """Estimate log Z by trials of the bound, which cannot miss a mode, if they are even."""
+        """Estimate log Z by trials of the bound, which cannot miss a mode, if they are even.
+
+        With fields, it is the mean over the people.
+        """
         if not (self.is_precise and self._bound_pilot.waste < _MOST_WASTE):
             return None
+        if size := len(self.network.fields):
+            log_totals, log_means, waste = pilot_each(self.bound, max(count // size, _EACH))
+            is_known = waste < _MOST_WASTE and np.isfinite(log_totals).all()
+            return float((log_totals + log_means).mean()) if is_known else None
         pilot = run_pilot(self.bound, count)
         return log_total(self.bound) + pilot.log_mean if pilot.waste < _MOST_WASTE else None
 
@@ -149,26 +186,42 @@ class Rows:
         #: Nominal nanoseconds: for one set of plans with its pilot, and for one trial.
         self.plans_cost = 150_000.0 + n * (1000.0 * q + 2.0 * n * n)
         self.trial_cost = n * (1.0 + 0.4 * q + n / 60)
+        #: The same for one row's plans in a compiled call.
+        self.row_cost = n * (8000.0 + 1500.0 * q + 3.0 * n * n)
+        self._nobody = np.empty((0, n), np.float32)
         self._row = lru_cache(min(max(_MOST_PAIRS // n**2, 2), _MOST_ROWS))(self._make_row)
 
-    def at(self, model: Pairwise, r: int, slices: Slices | None = None) -> Row:
-        """Return replicate r's row. Without slices, it finds its own."""
-        coupling, table = model.row(r)[:2]
-        return self._row(coupling.tobytes(), table.tobytes(), slices)
+    def at(self, parts: Parts, members: Array, slices: Slices | None = None) -> Row:
+        """Return the row that some replicates share. Without slices, it finds its own."""
+        return self._row(*(part.tobytes() for part in parts.of(members)), slices)
 
-    def _make_row(self, coupling: bytes, table: bytes, slices: Slices | None) -> Row:
-        return Row(self._network(np.frombuffer(coupling), np.frombuffer(table)), slices)
+    def _make_row(self, coupling: bytes, table: bytes, fields: bytes, slices: Slices | None) -> Row:
+        return Row(self._network(*map(np.frombuffer, (coupling, table, fields))), slices)
 
-    def network(self, model: Pairwise, r: int) -> Network:
-        coupling, table = model.row(r)[:2]
-        return self._network(coupling[0], table)
+    def network(self, parts: Parts, members: Array) -> Network:
+        return self._network(*parts.of(members))
 
-    def _network(self, coupling: Array, table: Array) -> Network:
+    def _network(self, coupling: Array, table: Array, fields: Array) -> Network:
         n, q = self.scores.shape
         J = np.zeros((n, n))
         J[self.edges] = J[self.edges[::-1]] = coupling
         own = table.reshape(-1, q) + (J @ self.centres)[:, None] * self.scores
-        return Network(J, own, self.scores, self.counts)
+        if not len(fields):
+            return Network(J, own, self.scores, self.counts, self._nobody)
+        fields = fields.reshape(-1, n)
+        mean = np.ones(len(fields)) @ fields / len(fields)
+        own += mean[:, None] * (self.scores + self.centres[:, None])
+        return Network(J, own, self.scores, self.counts, (fields - mean).astype(np.float32))
+
+    def stacked(self, model: Pairwise, replicates: Array) -> tuple[Network, Array]:
+        """Return some replicates' networks, on a leading axis, and which are precise enough."""
+        (i, j), (n, _) = self.edges, self.scores.shape
+        coupling, table = (part[replicates % len(part)] for part in model[:2])
+        J, half = np.zeros((len(replicates), n, n)), -self.scores[:, 0]
+        J[:, i, j] = J[:, j, i] = coupling
+        own = table + (J @ self.centres)[..., None] * self.scores
+        is_precise = np.abs(J) @ half @ half < 2 * _MOST_ENERGY
+        return Network(J, own, self.scores, self.counts, self._nobody), is_precise
 
     def offset(self, network: Network) -> float:
         """Return the constant that log f loses when its scores are centred."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_exchange.compiled.vectors import LANES
+from pymc_exchange.families.fields.look_ahead import people
 from pymc_exchange.families.fields.look_ahead.order import drawing_order
 from pymc_exchange.families.fields.look_ahead.plans import (
     Cut,
@@ -33,6 +34,8 @@ _STRENGTH = 0.8
 _SWEEPS, _POWERS = 8, 8
 #: The rounds between the plans and their moments, from a cold start.
 _ROUNDS = 4
+#: The people to whose fields the slices are fitted, at most.
+_FITTED = 512
 #: A bound is refitted, moving this share of the way in each of up to so many rounds, while its log
 #: scale exceeds that of the close plans by more than the last.
 _DAMPING, _REFITS, _LOOSE = 0.4, 10, 1.0
@@ -70,11 +73,16 @@ def find_slices(network: Network) -> Slices:
     mean = middle[:, None] + np.outer(slope, np.resize(cut.centres, LANES) - cut.a @ middle)
     mean = np.clip(mean, -half[:, None], half[:, None])
     covariance = np.repeat(np.diag(half**2 / 3)[..., None], LANES, axis=2)
-    moments = Moments(mean.astype(np.float32), covariance.astype(np.float32))
+    nobody = np.zeros((2, *mean.shape), np.float32)
+    moments = Moments(mean.astype(np.float32), covariance.astype(np.float32), nobody)
     for _ in range(_ROUNDS):
         moments = _toward(
             moments, look_forward(look_back(network, cut, moments, False), False), 0.6
         )
+    for _ in range(_ROUNDS if len(network.fields) else 0):
+        plans = people.sample_of(look_back(network, cut, moments, False), _FITTED)
+        moments = moments._replace(people=people.moments_of(plans))
+        moments = refined(network, Slices(cut, moments))
     return Slices(cut, moments)
 
 
@@ -108,7 +116,7 @@ def fit_bound(network: Network, moments: Moments, close: Plans) -> Plans:
     """
     best = look_back(network, close.cut, moments, True)
     enough = log_total(where_less(close, best)) + _LOOSE
-    moments = Moments(moments.mean, 4 * moments.covariance)
+    moments = moments._replace(covariance=4 * moments.covariance)
     for _ in range(_REFITS):
         if log_total(best) < enough:
             break
@@ -123,12 +131,14 @@ def where_less(plans: Plans, others: Plans) -> Plans:
     is_less = plans.log_scales <= others.log_scales
     if is_less.all():
         return plans
-    arrays = (np.where(is_less, *pair) for pair in zip(plans[:-2], others[:-2], strict=True))
-    return Plans._make((*arrays, plans.counts, plans.cut))
+    arrays = (np.where(is_less, *pair) for pair in zip(plans[:-3], others[:-3], strict=True))
+    return Plans._make((*arrays, *plans[-3:]))
 
 
 def log_total(plans: Plans) -> float:
-    """Return the log of the sum of the slices' scales."""
+    """Return the log of the sum of the slices' scales. With fields, it is a mean over a sample."""
+    if len(plans.fields):
+        return float(people.chances_of(people.sample_of(plans)).log_totals.mean())
     return float(np.logaddexp.reduce(plans.log_scales))
 
 
@@ -146,4 +156,5 @@ def _toward(old: Moments, new: Moments, share: float) -> Moments:
         new = Moments(*(np.where(is_finite, b, a) for a, b in zip(old, new, strict=True)))
     if share == 1:
         return new
-    return Moments(*(a + np.float32(share) * (b - a) for a, b in zip(old, new, strict=True)))
+    mean, covariance = (a + np.float32(share) * (b - a) for a, b in zip(old[:2], new, strict=False))
+    return Moments(mean, covariance, old.people)

@@ -22,6 +22,13 @@ from pymc_exchange.compiled.vectors import (
     zeros,
 )
 from pymc_exchange.families.fields.look_ahead.parabolas import FLOOR
+from pymc_exchange.families.fields.look_ahead.people import (
+    Chances,
+    Dealt,
+    by_person,
+    deal,
+    undealt,
+)
 from pymc_exchange.families.fields.look_ahead.plans import Cut, Network, Plans, new_lanes
 from pymc_exchange.types import Array
 
@@ -41,12 +48,14 @@ class Batch(NamedTuple):
     labels: Array
     totals: Array  #: for each site and vector of trials, the running totals of its labels' odds
     log_w: Array  #: one row
+    shifts: Array  #: of t, by each trial's person's field. It is empty without fields.
 
 
 @kernel
-def new_batch(n: int, q: int) -> Batch:
+def new_batch(n: int, q: int, has_fields: bool) -> Batch:
     rows, totals = new_lanes(4, n * BATCH // LANES).reshape(4, -1), new_lanes(n * q, BATCH // LANES)
-    return Batch(rows[0], rows[1], rows[2], rows[3], totals.ravel(), np.zeros(BATCH, np.float32))
+    log_w, shifts = np.zeros(BATCH, np.float32), new_lanes(n * has_fields, BATCH // LANES)
+    return Batch(rows[0], rows[1], rows[2], rows[3], totals.ravel(), log_w, shifts.ravel())
 
 
 @helper
@@ -60,7 +69,7 @@ def fill(keys: Array, seed: Word) -> None:
 
 
 @inline
-def _field(W: Array, seen: int, scores: Array, width: int, lane: int) -> Word:
+def field(W: Array, seen: int, scores: Array, width: int, lane: int) -> Word:
     """Return t for one vector of trials, from the first `seen` scores."""
     t = other = zeros(scores)
     for pair in range(np.uint64(seen >> 1)):
@@ -70,6 +79,28 @@ def _field(W: Array, seen: int, scores: Array, width: int, lane: int) -> Word:
     if seen & 1:
         t = t + load(scores, (seen - 1) * width + lane) * W[np.uint64(seen - 1)]
     return t + other
+
+
+@helper
+def shift(plans: Plans, g: int, batch: Batch, width: int, owners: Array) -> None:
+    """Fill in the shifts of some people's trials, as `people` defines them. It overwrites t."""
+    n = len(plans.W)
+    for k in range(n - 1, -1, -1):
+        own, h = batch.shifts[k * width :], plans.fields[:, plans.cut.order[k]]
+        for i in range(np.uint64(len(owners))):
+            own[i] = h[owners[i]]
+        for i in range(len(owners), width):
+            own[i] = 0.0
+        W, later = plans.W[k + 1 :, k, g], batch.t[(k + 1) * width :]
+        for lane in range(0, width, LANES):
+            b = field(W, n - k - 1, later, width, lane) + (load(own, lane) - plans.people[0, k, g])
+            store(own, lane, b)
+            store(batch.t, k * width + lane, b * plans.parabolas[k, 2, g])
+
+
+@inline
+def _shifted(batch: Batch, t: Word, at: int) -> Word:
+    return t + load(batch.shifts, at) if len(batch.shifts) else t
 
 
 @inline
@@ -118,7 +149,8 @@ def run_batch(plans: Plans, g: int, batch: Batch, width: int) -> None:
         table, s = plans.table[k, : plans.counts[k], g], plans.scores[k, : plans.counts[k], g]
         W, parabola = plans.W[k, :, g], plans.parabolas[k, :, g]
         for lane in range(0, width, LANES):
-            at, t = k * width + lane, _field(W, k, batch.scores, width, lane)
+            at = k * width + lane
+            t = _shifted(batch, field(W, k, batch.scores, width, lane), at)
             top, total = _softmax(table, s, t, batch.totals, at * q)
             label, score, own = _pick(table, s, load(batch.keys, at) * total, batch.totals, at * q)
             store(batch.t, at, t)
@@ -131,7 +163,7 @@ def run_batch(plans: Plans, g: int, batch: Batch, width: int) -> None:
     for k in range(n):
         offset += cut.a[k] * plans.origin[k, g]
     for lane in range(0, width, LANES):
-        u = _field(cut.a, n, batch.scores, width, lane) + offset
+        u = field(cut.a, n, batch.scores, width, lane) + offset
         store(batch.log_w, lane, load(batch.log_w, lane) - _log_cover(cut, u, zero))
 
 
@@ -142,7 +174,8 @@ def _invert(plans: Plans, g: int, batch: Batch, width: int) -> None:
     for k in range(len(plans.W)):
         table, s = plans.table[k, : plans.counts[k], g], plans.scores[k, : plans.counts[k], g]
         for lane in range(0, width, LANES):
-            at, t = k * width + lane, _field(plans.W[k, :, g], k, batch.scores, width, lane)
+            at = k * width + lane
+            t = _shifted(batch, field(plans.W[k, :, g], k, batch.scores, width, lane), at)
             total = _softmax(table, s, t, batch.totals, 0)[1]
             low, high, score = zero, load(batch.totals, 0), zero + s[0]
             for c in range(1, len(s)):
@@ -156,26 +189,30 @@ def _invert(plans: Plans, g: int, batch: Batch, width: int) -> None:
 
 @kernel
 def _run(
-    ends: tuple[Plans, Plans], runs: Array, seed: int, given: Array, labels: Array, log_w: Array
+    ends: tuple[Plans, Plans], dealt: Dealt, seed: int, given: Array, labels: Array, log_w: Array
 ) -> None:
     """Fill `log_w` for one end or both, and `labels` if it has rows. See `weigh`."""
     n, q, _ = ends[0].table.shape
-    batch, done, order = new_batch(n, q), 0, ends[0].cut.order
-    for run in runs:
+    batch, done, order = new_batch(n, q, len(dealt.owners) > 0), 0, ends[0].cut.order
+    for run in dealt.runs:
         for first in range(0, run[2], BATCH):
             allow_interrupt(done // LANES, BATCH * n * (4 + n // 8))
             count = min(BATCH, run[2] - first)
-            width = -(-count // LANES) * LANES
+            width, owners = -(-count // LANES) * LANES, dealt.owners[done : done + count]
             fill(batch.keys[: n * width], bits(seed, done))
-            if len(given):
-                for k in range(n):
-                    for i in range(count):
-                        batch.labels[k * width + i] = given[order[k], done + i]
-                _invert(ends[0], run[0], batch, width)
             for end in range(len(log_w)):
+                if len(owners):
+                    shift(ends[end], run[end], batch, width, owners)
+                if len(given) and end == 0:
+                    for k in range(n):
+                        for i in range(count):
+                            batch.labels[k * width + i] = given[order[k], done + i]
+                    _invert(ends[0], run[0], batch, width)
                 run_batch(ends[end], run[end], batch, width)
                 for i in range(count):
                     log_w[end, done + i] = batch.log_w[i]
+                for i in range(len(owners)):
+                    log_w[end, done + i] += dealt.excess[end][owners[i], run[end]]
             for k in range(len(labels)):
                 found, wanted = batch.labels[k * width :], labels[order[k], done:]
                 for i in range(np.uint64(count)):
@@ -187,18 +224,31 @@ def simulate(plans: Plans, sizes: Array, seed: int) -> tuple[Array, Array]:
     """Run ``sizes[g]`` trials of each slice in turn. Return (sites, trials) labels, log weights."""
     count, slices = int(sizes.sum()), np.arange(len(sizes))
     labels, log_w = np.empty((len(plans.W), count), np.int8), np.empty((1, count), np.float32)
-    _run((plans, plans), np.column_stack([slices, slices, sizes]), seed, _NONE, labels, log_w)
+    dealt = undealt(np.column_stack([slices, slices, sizes]))
+    _run((plans, plans), dealt, seed, _NONE, labels, log_w)
     return labels, log_w[0]
 
 
-def weigh(start: Plans, end: Plans, runs: Array, seed: int, labels: Array = _NONE) -> Array:
+def simulate_each(
+    plans: Plans, chances: Chances, u: Array, seed: int, with_labels: bool = True
+) -> tuple[Array, Array]:
+    """Run a trial for each of (trials, people) uniforms, which pick the slices.
+
+    Return labels in that shape for each site, unless none are wanted, and log weights.
+    """
+    dealt, log_w = deal(u, chances), np.empty((1, u.size), np.float32)
+    labels = np.empty((len(plans.W) * with_labels, u.size), np.int8)
+    _run((plans, plans), dealt, seed, _NONE, labels, log_w)
+    return by_person(labels, dealt) if with_labels else labels, by_person(log_w[0], dealt)
+
+
+def weigh(start: Plans, end: Plans, dealt: Dealt, seed: int, labels: Array = _NONE) -> Array:
     """Return the (2, trials) log weights that the same uniforms have under two sets of plans.
 
-    Each row of `runs` holds a slice at the start, one at the end, and a number of trials. With
-    (sites, trials) labels, the uniforms are drawn from those that give them at the start.
+    With (sites, trials) labels, the uniforms are drawn from those that give them at the start.
     """
-    log_w = np.empty((2, int(runs[:, 2].sum())), np.float32)
-    _run((start, end), runs, seed, np.ascontiguousarray(labels), _NONE, log_w)
+    log_w = np.empty((2, int(dealt.runs[:, 2].sum())), np.float32)
+    _run((start, end), dealt, seed, np.ascontiguousarray(labels), _NONE, log_w)
     return log_w
 
 
@@ -208,8 +258,8 @@ def gibbs_pilot(network: Network, sweeps: int) -> Array:
 
     They start spread out between all the lowest scores and all the highest, to find any modes.
     """
-    (J, tables, scores, counts), (n, q) = network, network.table.shape
-    batch = new_batch(n, q)
+    (J, tables, scores, counts, _), (n, q) = network, network.table.shape
+    batch = new_batch(n, q, np.bool_(False))
     fill(batch.keys, bits(0, sweeps))
     for k in range(n):
         for i in range(BATCH):
@@ -220,7 +270,7 @@ def gibbs_pilot(network: Network, sweeps: int) -> Array:
         for k in range(n):
             table, s = tables[k, : counts[k]], scores[k, : counts[k]]
             for lane in range(0, BATCH, LANES):
-                at, t = k * BATCH + lane, _field(J[k], n, batch.scores, BATCH, lane)
+                at, t = k * BATCH + lane, field(J[k], n, batch.scores, BATCH, lane)
                 target = load(batch.keys, at) * _softmax(table, s, t, batch.totals, 0)[1]
                 store(batch.scores, at, _pick(table, s, target, batch.totals, 0)[1])
     return batch.scores.reshape(n, BATCH)

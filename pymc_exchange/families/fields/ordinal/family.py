@@ -74,7 +74,7 @@ class OrdinalMRFFamily(PairwiseField):
     """
 
     methods: ClassVar = {"intervals": Intervals, "rejection": Rejection, "enumeration": BySumming}
-    param_names = ("J", "thresholds", "h")
+    param_names, place_of_field = ("J", "thresholds", "h"), 2
     obstacle = "Couplings that are strong and of both signs are beyond every exact method here."
 
     def __init__(
