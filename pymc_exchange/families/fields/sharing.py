@@ -82,15 +82,22 @@ def divide(family: "PairwiseField", replicates: int, *ends: Params) -> Division:
     if not has_field and all(own.model.rows == 1 for own in parts):
         return Division([np.arange(replicates)], parts, way)
     keys = _keys(replicates, [own.model[:2] for own in parts])
-    if has_field:
-        finer = _keys(replicates, [(own.fields, _NO_TABLE) for own in parts], keys)
-        if finer.max() < max(keys.max() + 1, _FEW):
-            way, keys = whole, finer
+    if has_field and (finer := _keys_with_fields(parts, keys)) is not None:
+        way, keys = whole, finer
     if (coarser := _keys_without_slopes(family, parts, keys)) is not None:
         way, keys = slopes, coarser
     if way is not (given_field if has_field else whole):
         parts = [way(family, params) for params in ends]
     return Division(split(np.arange(replicates), keys), parts, way)
+
+
+def _keys_with_fields(parts: list[Parts], keys: Array) -> Array | None:
+    """Return the groups whose fields are equal too, if they are no more, or still few."""
+    most = max(keys.max() + 1, _FEW)
+    if any(len(np.unique(own.fields[:, 0])) > most for own in parts):  # This is only quicker.
+        return None
+    finer = _keys(len(keys), [(own.fields, _NO_TABLE) for own in parts], keys)
+    return finer if finer.max() < most else None
 
 
 def _keys_without_slopes(family: "PairwiseField", parts: list[Parts], keys: Array) -> Array | None:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import comb, logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.families.fields import network
+from pymc_exchange.families.fields import network_draws
 from pymc_exchange.families.fields.look_ahead import ratio, rows, slices, trials
 from pymc_exchange.families.fields.look_ahead.order import drawing_order
 from pymc_exchange.families.fields.look_ahead.plans import Network
@@ -188,9 +188,9 @@ def test_ising_takes_it_up_by_itself_on_60_items_with_couplings_of_both_signs():
 
 @pytest.mark.parametrize("borrowing", [100, 1])
 def test_small_groups_draw_exactly_with_borrowed_slices_or_their_own(borrowing, monkeypatch):
-    monkeypatch.setattr(network, "_BORROWING", borrowing)
-    monkeypatch.setattr(network, "_LEAST_SHARING", 10**6)
-    monkeypatch.setattr(network, "_FEW_ROWS", 1)
+    monkeypatch.setattr(network_draws, "_BORROWING", borrowing)
+    monkeypatch.setattr(network_draws, "LEAST_SHARING", 10**6)
+    monkeypatch.setattr(network_draws, "_FEW_ROWS", 1)
     rng, size = np.random.default_rng(15), (60_000,)
     given = [MIXED.random_params(rng, 0.1, 0.6), MIXED.random_params(rng, 0.7)]
     params = tuple(np.repeat(values, 30_000, axis=0) for values in zip(*given, strict=True))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_exchange as px
-from pymc_exchange.families.fields import network, sharing
+from pymc_exchange.families.fields import network_draws, sharing
 from pymc_exchange.families.fields.look_ahead import people, person_moments, rows, trials
 from tests import oracles
 from tests.families.fields.test_look_ahead import FAMILY, MIXED, rejection
@@ -218,8 +218,10 @@ def test_an_ising_field_by_row_shares_the_plans_of_each_group(kinds):
 
 
 def test_couplings_that_vary_by_row_are_drawn_exactly_in_one_call(monkeypatch):
-    calls, real = [], network.accept_by_row
-    monkeypatch.setattr(network, "accept_by_row", lambda *given: calls.append(1) or real(*given))
+    calls, real = [], network_draws.accept_by_row
+    monkeypatch.setattr(
+        network_draws, "accept_by_row", lambda *given: calls.append(1) or real(*given)
+    )
     J, thresholds, h = random_params(rng := np.random.default_rng(8), 5000, 0.5)
     J = J + rng.normal(size=(5000, 1)) * rng.normal(0, 0.2, 10)
     x, p = FAMILY.sample(rng, J, thresholds, h), chances((J, thresholds, h))

@@ -33,9 +33,8 @@ def cohorts(members: Array, row_of: Callable[[Array], Row]) -> list[Cohort]:
     while len(found) < _MOST and found[-1].strain > 0:
         worst = found.pop()
         is_high = _upper_half(worst.row.network.fields.astype(float))
-        found += [
-            _judged(own, row_of(own)) for own in (worst.members[x] for x in (is_high, ~is_high))
-        ]
+        for half in (worst.members[is_high], worst.members[~is_high]):
+            found.append(_judged(half, row_of(half)))
         found.sort(key=lambda cohort: cohort.strain)
     return found
 
@@ -44,7 +43,7 @@ def _judged(members: Array, row: Row) -> Cohort:
     fields = row.network.fields
     if not (len(fields) and 1e-3 < np.ptp(fields, axis=0).max() < math.inf):
         return Cohort(members, row, -math.inf)
-    needed = 1e30
+    needed = math.inf
     if row.is_precise:
         needed = float(np.logaddexp.reduce(-pilot_each(row.bound, _EACH)[1]))
     if (strain := needed - math.log(_WORSE * len(members) + _PLANS)) > 0:
