@@ -13,7 +13,16 @@ import shapely
 from scipy.spatial import KDTree
 
 import pymc_exchange as px
-from benchmarks import evidence, images, many, own_models, patterns, questionnaires, scaling
+from benchmarks import (
+    covariates,
+    evidence,
+    images,
+    many,
+    own_models,
+    patterns,
+    questionnaires,
+    scaling,
+)
 from benchmarks.measure import (
     Result,
     Skip,
@@ -201,6 +210,7 @@ ROWS = (
     | scaling.ROWS
     | many.ROWS
     | questionnaires.ROWS
+    | covariates.ROWS
     | own_models.ROWS
 )
 

@@ -70,7 +70,7 @@ def pilot_each(plans: Plans, each: int) -> tuple[Array, Array, float]:
     """
     own, u = people.chances_of(plans), np.random.default_rng(0).random((each, len(plans.fields)))
     log_w = trials.simulate_each(plans, own, u, 0, with_labels=False)[1].astype(float)
-    log_w = np.where(np.isfinite(log_w + own.log_totals), log_w, -1e30)
+    log_w = np.where(np.isfinite(log_w) & np.isfinite(own.log_totals), log_w, -1e30)
     log_means = people.log_mean(log_w)
     squares = np.exp(2 * (log_w - log_means)).mean(axis=0)
     # The squared mean is taken from pairs of different trials, and the log's bias is allowed for.
