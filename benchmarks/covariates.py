@@ -72,10 +72,10 @@ def over_plain(case, limit):
     return Result(ours / peer, "times", f"<= {limit}", f"{note}; without h {theirs}")
 
 
-#: Each case, and its target. Those that take many minutes have "long" in their names.
+#: Each case, and its target.
 CASES = {
     "covariates: 10 items of bfi, age and gender": (partial(bfi, "EN", 600), 2.5),
-    "long covariates: all of bfi, age and gender": (partial(bfi, "ACENO", None), 2.5),
+    "covariates: all of bfi, age and gender": (partial(bfi, "ACENO", None), 2.5),
     "covariates: a second wave given the first": (second_wave, 10),
     "covariates: a diary, with a random field for each person": (diary, 10),
 }

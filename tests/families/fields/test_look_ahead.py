@@ -288,6 +288,6 @@ def test_a_skewed_pair_with_a_strong_coupling_is_drawn_before_even_sites_with_mo
     scores, rng = np.tile(np.arange(5.0) - 2, (8, 1)), np.random.default_rng(0)
     even = rng.binomial(4, 0.5, (6, 2000))
     pilot = np.vstack([even, np.minimum(rng.geometric(0.7, (2, 2000)) - 1, 4)]) - 2.0
-    network = Network(J, np.zeros((8, 5)), scores, np.full(8, 5))
+    network = Network(J, np.zeros((8, 5)), scores, np.full(8, 5), np.empty((0, 8)))
     found = drawing_order(network, np.zeros(8), pilot, np.cov(pilot))
     assert sorted(found) == list(range(8)) and found[0] in (6, 7) and found[-1] < 6
