@@ -152,6 +152,6 @@ def covariance(
         w /= w.sum(axis=0)
         T -= np.einsum("pji,ji->pi", T, w)[:, None]
         T *= np.sqrt(w / (1 - (w * w).sum(axis=0)))
-        T, wanted = T.reshape(len(T), -1), np.append(moved, d + np.arange(p))
-        gram[np.ix_(wanted, wanted)] += T @ T.T
+        flat, wanted = T.reshape(len(T), -1), np.append(moved, d + np.arange(p))
+        gram[np.ix_(wanted, wanted)] += flat @ flat.T
     return gram
