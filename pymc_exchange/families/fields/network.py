@@ -47,9 +47,9 @@ class Rejection(LookAhead, Trials):
         if all(np.shape(value)[1:2] in ((), (1,)) for value in ends[0]):
             return None
         division, graph = self._divide(*ends), self.family.inside
-        is_map = np.ndim(ends[0][0]) == 0 and 4 * len(graph.edges) < graph.n * (graph.n - 1)
-        if is_map and len(division.ends[0].fields):  # Its sweeps are quicker.
-            return None
+        has_one_coupling = len(division.ends[0].fields) and np.ndim(ends[0][0]) == 0
+        if has_one_coupling and 4 * len(graph.edges) < graph.n * (graph.n - 1):
+            return None  # It is a map, whose sweeps are quicker.
         return division if self.replicates >= LEAST_SHARING * len(division.groups) else None
 
     def _new_cohorts(self, parts: Parts, groups: list[Array]) -> list[Cohort]:

@@ -150,10 +150,10 @@ def by_parameter(
     """
     (pairs, labels, scores), has_fields = means, len(parts.fields) > 0
     if parts.model.rows == 1:
+        if not has_fields:
+            return family.by_parameter(len(group) * pairs, len(group) * labels, params)
         sizes = np.bincount(group)
         totals = (sizes @ pairs)[None], np.tensordot(sizes, labels, 1)[None]
-        if not has_fields:
-            return family.by_parameter(*totals, params)
         return *family.by_parameter(*totals, (*params[:-1], 0.0))[:-1], *like(
             (scores,), params[-1:]
         )

@@ -84,9 +84,9 @@ class Row:
     def __init__(self, network: Network, slices: Slices | None) -> None:
         self.network, self._given = network, slices
         half = -network.scores[:, 0]
-        energy = half @ np.abs(network.J) @ half / 2 + (np.abs(network.fields) @ half).max(
-            initial=0
-        )
+        energy = half @ np.abs(network.J) @ half / 2
+        if len(network.fields):
+            energy += (np.abs(network.fields) @ half).max()
         #: Whether single precision can resolve its log f.
         self.is_precise = bool(energy < _MOST_ENERGY)
 
