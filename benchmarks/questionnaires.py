@@ -118,8 +118,23 @@ def whole(model, **options):
 
 def effective_sample(name):
     model, limit = SCALES[name]
-    seconds, note, _ = whole(model())
-    return Result(seconds, "s", f"<= {limit}", note)
+    seconds, note, idata = whole(model())
+    return Result(seconds, "s", f"<= {limit}", note + against_reference(name, idata))
+
+
+def against_reference(name, idata):
+    """Say how far a fit is from the reference posterior, if there is one beside the data."""
+    path = data_file(f"../reference/{name}_network.csv")
+    if not path.exists():
+        return ""
+    right, posterior = pd.read_csv(path), idata["posterior"]
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    draws = np.hstack([posterior[k].values.reshape(count, -1) for k in "hJ"])
+    errors, ratios = (draws.mean(0) - right["mean"]) / right["sd"], draws.std(0) / right["sd"]
+    return (
+        f"; means {np.sqrt(np.mean(errors**2)):.3f} sd from the reference in root mean square, "
+        f"and sds {ratios.min():.2f} to {ratios.max():.2f} times its"
+    )
 
 
 def projected(name, tune=40, draws=30):
@@ -150,6 +165,7 @@ ROWS = (
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         seconds, note, idata = whole((SCALES | LONG)[name][0]())
+        note += against_reference(name, idata)
         if "on" in idata["posterior"]:
             shares = idata["posterior"]["on"].mean(("chain", "draw"))
             ess = az.ess(idata, var_names=["on"])["on"][abs(shares - 0.5) < 0.4]
