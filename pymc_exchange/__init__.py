@@ -25,7 +25,9 @@ from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.families.points.geyer import GeyerFamily
 from pymc_exchange.families.points.multi_strauss import MultiStraussFamily
 from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.networks.model import network_model
 from pymc_exchange.plots.answers import plot_answers
+from pymc_exchange.plots.centrality import plot_centrality
 from pymc_exchange.plots.fields import plot_field
 from pymc_exchange.plots.networks import plot_network
 from pymc_exchange.plots.patterns import plot_pattern
@@ -35,6 +37,7 @@ from pymc_exchange.steps.exchange import ExchangeStep
 from pymc_exchange.steps.field import FieldStep
 from pymc_exchange.steps.rows import RowStep as _RowStep
 from pymc_exchange.stored import answer_to_old_names as _answer_to_old_names
+from pymc_exchange.summaries.predictability import predictability
 from pymc_exchange.summaries.tables import centrality, edge_table
 
 __version__ = "0.1.0"
@@ -77,11 +80,14 @@ __all__ = [
     "edge_table",
     "evidence",
     "lattice",
+    "network_model",
     "plot_answers",
+    "plot_centrality",
     "plot_field",
     "plot_network",
     "plot_pattern",
     "plot_statistics",
+    "predictability",
 ]
 
 # A tie in competence goes to the earliest step. These decline every variable of other models.

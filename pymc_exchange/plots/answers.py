@@ -11,13 +11,13 @@ from pymc.util import RandomState
 
 from pymc_exchange.data.traces import posterior_for
 from pymc_exchange.distributions.ops import FamilyRV, natural
-from pymc_exchange.distributions.tractable import FieldRV
 from pymc_exchange.errors import announce_approximation, warn
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.guards.routes import as_tensor
 from pymc_exchange.plots.common import INTERVAL, RED
 from pymc_exchange.posterior.recorded import at_draws, changed_data
-from pymc_exchange.posterior.terms import Term, find_terms, intractable_node
+from pymc_exchange.posterior.terms import intractable_node
+from pymc_exchange.summaries.observed import observed_networks
 from pymc_exchange.types import Array, Trace
 
 #: About this many data sets are predicted.
@@ -71,7 +71,8 @@ def plot_answers(
     if ax is not None and np.size(ax) != 3:
         raise ValueError(f"ax has {np.size(ax)} axes. Give three.")
     model, posterior = pm.modelcontext(model), posterior_for(idata, "plot_answers")
-    terms, point = _questionnaires(model, var_names), model.initial_point(random_seed=0)
+    terms = observed_networks(model, var_names, "plot_answers")
+    point = model.initial_point(random_seed=0)
     if changed := changed_data(idata, model):
         warn(
             f"The model's {' and '.join(map(repr, changed))} is not what the trace was fitted to. "
@@ -114,25 +115,6 @@ def plot_answers(
     axes[2].set(xlabel="sum score", ylabel="people", title=_tally(people[0], low, high))
     axes[2].legend(frameon=False, fontsize="small")
     return axes
-
-
-def _questionnaires(model: Model, var_names: list[str] | None) -> dict[str, Term]:
-    """Return the observed fields, each under the name of the whole table."""
-    terms = {
-        term.whole_name: term
-        for term in find_terms(model) + find_terms(model, FieldRV)
-        if term.states is not None and term.observed is not None
-    }
-    if not terms or not set(var_names or []) <= set(terms):
-        named = f" named {var_names}" if var_names else ""
-        raise ValueError(
-            f"plot_answers needs an observed network{named}, and "
-            f"the model has {list(terms) or 'none'}. Give the model that was sampled as model=."
-        )
-    terms = {name: term for name, term in terms.items() if name in (var_names or terms)}
-    if len({tuple(term.family.graph.sites) for term in terms.values()}) > 1:  # type: ignore[attr-defined]
-        raise ValueError(f"{list(terms)} have different items. Choose some by var_names.")
-    return terms
 
 
 def _against(ax: Axes, values: Array, what: str) -> None:

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
 from pymc_exchange.data.inputs import read_numbers
 from pymc_exchange.data.labels import compare, has_labels, labels_of
+from pymc_exchange.data.sites import Sites
 from pymc_exchange.plots.common import (
     Values,
     axes_or_new,
@@ -29,7 +30,6 @@ from pymc_exchange.plots.shading import (
     shade_shares,
     shade_values,
 )
-from pymc_exchange.plots.sites import Sites
 from pymc_exchange.types import Array
 
 _MISSING = "0.85"

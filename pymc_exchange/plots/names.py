@@ -22,12 +22,15 @@ class Names(Artist):
 
     zorder = -1
 
-    def __init__(self, ax: Axes, xy: Array, labels: Sequence[object], lines: Array) -> None:
+    def __init__(
+        self, ax: Axes, xy: Array, labels: Sequence[object], lines: Array, diameter: float
+    ) -> None:
         from matplotlib.patheffects import withStroke
 
         super().__init__()
         self.set_in_layout(False)
         self._ax, self._xy, self._placed_for = ax, xy, np.zeros(0)
+        self._diameter = diameter
         along = np.linspace(0.05, 0.95, 19)[:, None, None]
         self._ink = (lines[:, 0] * along + lines[:, 1] * (1 - along)).reshape(-1, 2)
         halo = [withStroke(linewidth=2.5, foreground="white")]
@@ -60,21 +63,24 @@ class Names(Artist):
                 text.set_fontsize(size)
             halves = np.array([text.get_window_extent(renderer).size for text in self._texts])
             frame = self._ax.bbox.get_points() * unit
-            if (centres := _places(nodes, halves * unit / 2 + _GAP, ink, frame, rings)) is not None:
+            centres = _places(nodes, self._diameter, halves * unit / 2 + _GAP, ink, frame, rings)
+            if centres is not None:
                 for text, offset in zip(self._texts, centres - nodes, strict=True):
                     text.set_position(tuple(offset))
                 return
 
 
-def _places(nodes: Array, halves: Array, ink: Array, frame: Array, rings: int) -> Array | None:
+def _places(
+    nodes: Array, diameter: float, halves: Array, ink: Array, frame: Array, rings: int
+) -> Array | None:
     """Give each box, the most crowded first, the free place that hides least of the edges."""
-    taken, sizes, centres = nodes, np.full(nodes.shape, NODE / 2), np.empty_like(nodes)
-    crowding = (1 / (NODE + np.linalg.norm(nodes[:, None] - nodes, axis=-1)) ** 2).sum(axis=1)
+    taken, sizes, centres = nodes, np.full(nodes.shape, diameter / 2), np.empty_like(nodes)
+    crowding = (1 / (diameter + np.linalg.norm(nodes[:, None] - nodes, axis=-1)) ** 2).sum(axis=1)
     for k in np.argsort(-crowding, kind="stable"):
         for ring in itertools.count():
             if ring == rings:
                 return None
-            reach = halves[k] + NODE / 2 + 0.1 + 4 * ring
+            reach = halves[k] + diameter / 2 + 0.1 + 4 * ring
             options = nodes[k] + _DIRECTIONS / np.abs(_DIRECTIONS).max(axis=1)[:, None] * reach
             is_free = (
                 (np.abs(options[:, None] - taken) >= halves[k] + sizes).any(axis=2).all(axis=1)
@@ -85,7 +91,7 @@ def _places(nodes: Array, halves: Array, ink: Array, frame: Array, rings: int) -
         hidden = (np.abs(options[:, None] - ink) < halves[k]).all(axis=2).sum(axis=1)
         # A name should be nearer to its own node than to another, and inside the frame.
         gaps = np.linalg.norm(np.maximum(np.abs(options[:, None] - nodes) - halves[k], 0), axis=2)
-        rivals = (gaps < gaps[:, k, None] + NODE / 2).sum(axis=1)
+        rivals = (gaps < gaps[:, k, None] + diameter / 2).sum(axis=1)
         is_out = ((options - halves[k] < frame[0]) | (options + halves[k] > frame[1])).any(axis=1)
         centres[k] = options[np.argmin(hidden + 10 * rivals + np.where(is_out, 10, 0) + gaps[:, k])]
         taken, sizes = np.vstack([taken, centres[k]]), np.vstack([sizes, halves[k]])

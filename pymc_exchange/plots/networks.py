@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import is_color_like, to_rgba_array
 from matplotlib.lines import Line2D
 from pymc import Model
 
 from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
+from pymc_exchange.data.sites import Sites
 from pymc_exchange.data.traces import SAMPLE, is_trace
+from pymc_exchange.networks.record import recorded_graph, recorded_indicators, recorded_prior
 from pymc_exchange.plots.common import BLUE, INTERVAL, RED, Values, add_legend, posterior_draws
 from pymc_exchange.plots.names import NODE, Names
-from pymc_exchange.plots.sites import Sites
+from pymc_exchange.plots.rings import RING, RING_KEY, draw_rings, read_shares
 from pymc_exchange.summaries import inclusion as evidence
 from pymc_exchange.summaries.edges import beside, by_edge, refuse_improbable, site_names
+from pymc_exchange.summaries.predictability import predictability as predict
 from pymc_exchange.summaries.prior import read_prior
 from pymc_exchange.types import Array, ArrayLike, Trace
 
@@ -38,7 +41,7 @@ _CLUTTER = 60
 
 def plot_network(
     J: Values,
-    graph: GraphLike,
+    graph: "GraphLike | None" = None,
     *,
     var_name: str = "J",
     inclusion: Values = None,
@@ -47,6 +50,9 @@ def plot_network(
     labels: Sequence[str] | Mapping[Any, str] | None = None,
     groups: Sequence[Any] | Mapping[Any, Any] | None = None,
     positions: ArrayLike | None = None,
+    colors: Sequence[Any] = (RED, BLUE),
+    undecided: bool = True,
+    predictability: Values = None,
     ax: Any = None,
 ) -> Any:
     """Draw a network's couplings: red if positive, blue if negative, and wider if stronger.
@@ -57,8 +63,9 @@ def plot_network(
         One value for each of ``graph.edges``, or their draws, or a trace. Draws are averaged, and
         an edge is dashed if its central 94% interval holds 0. A further dimension, such as group,
         gives panels side by side, with one layout and one scale of widths.
-    graph : Graph, networkx.Graph or adjacency matrix
-        The items and edges.
+    graph : Graph, networkx.Graph or adjacency matrix, optional
+        The items and edges. A trace of `network_model` needs none, and holds its indicators' name
+        and prior too.
     var_name : str
         The couplings' name in the trace's posterior.
     inclusion : str or array_like, optional
@@ -74,6 +81,13 @@ def plot_network(
         Each item's group, such as its scale, in the graph's order or by name.
     positions : array_like of shape (n, 2) or mapping, optional
         Where to draw each item. By default strong edges are short, the same way every time.
+    colors : pair of Matplotlib colours
+        For positive couplings, and for negative ones.
+    undecided : bool
+        Whether to draw the dashed edges. The layout is the same without them.
+    predictability : bool or array_like, optional
+        Ring each node, as far round as its share from 0 to 1. Give True to compute it from the
+        trace, or what `predictability` returned, or a number for each item.
     ax : matplotlib.axes.Axes or sequence of them, optional
         Where to draw.
 
@@ -88,8 +102,14 @@ def plot_network(
     """
     import matplotlib.pyplot as plt
 
-    graph = as_graph(graph)
+    graph = recorded_graph(J) if graph is None else as_graph(graph)
     trace = J if is_trace(J) else None
+    if isinstance(colors, str) or len(colors) != 2 or not all(map(is_color_like, colors)):
+        raise ValueError(
+            f"colors must be two colours, for positive and negative edges, not {colors!r:.80}."
+        )
+    if inclusion is None:
+        inclusion = recorded_indicators(J, var_name)
     if isinstance(inclusion, str):
         if trace is None and not isinstance(J, xr.Dataset):
             raise ValueError("inclusion is a name, so J must be a trace. Or give probabilities.")
@@ -109,11 +129,26 @@ def plot_network(
         verdicts == "absent", 0.0, draws.values.mean(axis=(0, 1)).reshape(-1, len(titles)).T
     )
     strongest = np.abs(means).max(initial=0.0)
-    nodes = _nodes(sites.read(groups, "groups", "a group"), graph)
+    nodes = _nodes(None if groups is None else sites.groups(groups), graph)
+    if predictability is True:
+        if trace is None:
+            raise ValueError("predictability=True needs a trace. Or give a number for each item.")
+        predictability = predict(trace, model)
+    has_rings = predictability is not None and predictability is not False
+    rings = read_shares(predictability, sites, draws) if has_rings else [None] * len(titles)
     if positions is None:
         xy = _layout(graph, np.abs(means).mean(axis=0))
     else:
         xy = sites.positions(positions)
+
+    if not undecided:
+        means[verdicts == "undecided"] = 0.0
+        verdict_key = [
+            (f"{text} (no line)", _STYLES["absent"])
+            if style is _STYLES["undecided"]
+            else (text, style)
+            for text, style in verdict_key
+        ]
 
     if ax is None:
         side = min(2.8 + 0.7 * graph.n**0.5, 12)
@@ -122,8 +157,10 @@ def plot_network(
     axes = np.ravel(ax)
     if len(axes) != len(titles):
         raise ValueError(f"ax has {len(axes)} axes. Give one for each of {titles}.")
-    for panel, title, mean, verdict in zip(axes, titles, means, verdicts, strict=True):
-        panel.add_collection(_lines(xy[graph.edges], mean / (strongest or 1.0), verdict))
+    for panel, title, mean, verdict, ring in zip(axes, titles, means, verdicts, rings, strict=True):
+        panel.add_collection(_lines(xy[graph.edges], mean / (strongest or 1.0), verdict, colors))
+        if ring is not None:
+            draw_rings(panel, xy, ring)
         for members, style in nodes.values():
             panel.plot(*xy[members].T, **style)
         panel.set(aspect="equal", adjustable="datalim")
@@ -134,13 +171,14 @@ def plot_network(
         # The wider a line, the more often it is listed, and the more a name keeps off it.
         times = np.ceil(5 * np.abs(mean) / (strongest or 1.0)).astype(int)
         times[verdict != "present"] = 0
-        Names(panel, xy, labels, xy[graph.edges].repeat(times, axis=0))
+        Names(panel, xy, labels, xy[graph.edges].repeat(times, axis=0), RING if has_rings else NODE)
 
-    key: _Key = {f"{name} > 0": {"color": RED}, f"{name} < 0": {"color": BLUE}}
+    key: _Key = {f"{name} > 0": {"color": colors[0]}, f"{name} < 0": {"color": colors[1]}}
     for share in (1, 1 / 3) if strongest else ():
         key[f"|{name}| = {share * strongest:.2g}"] = {"linewidth": _width(share)}
-    entries = [*key.items(), *verdict_key.items()]
+    entries = [*key.items(), *verdict_key]
     entries += [(str(group), style) for group, (_, style) in nodes.items() if group is not None]
+    entries += [("predictability", RING_KEY)] if has_rings else []
     plain: dict[str, Any] = {"color": "0.2", "linewidth": 2.0, "solid_capstyle": "butt"}
     lines = [(text, Line2D([], [], **plain | style)) for text, style in entries]
     add_legend(axes[-1], lines, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -154,16 +192,18 @@ def _verdicts(
     model: Model | None,
     graph: Graph,
     trace: "Trace | None",
-) -> tuple[Array, _Key]:
+) -> tuple[Array, list[tuple[str, dict[str, Any]]]]:
     """Return what to make of each edge, and the legend's words for it."""
     if inclusion is None:
         is_clear = np.quantile(J.values, INTERVAL, axis=(0, 1)).prod(axis=0) > 0
-        key = {"94% interval holds 0": _STYLES["undecided"]} if J.shape[:2] != (1, 1) else {}
+        key = [("94% interval holds 0", _STYLES["undecided"])] if J.shape[:2] != (1, 1) else []
         return np.where(is_clear, "present", "undecided"), key
     on = beside(by_edge(inclusion, "inclusion", graph), J, "inclusion")
     refuse_improbable(on, "inclusion", "Give probabilities, or draws of 0 and 1.")
     context, words = Model.get_context(False), ["present", "undecided", "absent (no line)"]
-    is_readable = context is not None and getattr(inclusion, "name", None) in context.named_vars
+    name = getattr(inclusion, "name", None)
+    is_readable = context is not None and name in context.named_vars
+    is_readable |= recorded_prior(trace, name) is not None
     if prior is None and model is None and not is_readable:
         prior, words = 0.5, ["P(edge) > 0.91", "in between", "P(edge) < 0.09 (no line)"]
     share = on.mean(SAMPLE).values
@@ -171,18 +211,18 @@ def _verdicts(
     size = evidence.effective_draws(on.values) if on.shape[:2] != (1, 1) else np.array(1e9)
     verdicts = evidence.verdicts(evidence.bayes_factors(share, size, chance))
     verdicts[chance == 0] = "absent"
-    key = dict(zip(words, _STYLES.values(), strict=True))
-    return verdicts, key | ({"fixed by the prior": _FIXED} if (chance == 1).any() else {})
+    key = list(zip(words, _STYLES.values(), strict=True))
+    return verdicts, key + ([("fixed by the prior", _FIXED)] if (chance == 1).any() else [])
 
 
 def _width(share: Any) -> Any:
     return 0.5 + 6 * np.abs(share)
 
 
-def _lines(ends: Array, shares: Array, verdicts: Array) -> LineCollection:
+def _lines(ends: Array, shares: Array, verdicts: Array, colors: Sequence[Any]) -> LineCollection:
     shown = np.flatnonzero(shares)
     is_faint = verdicts[shown] == "undecided"
-    colours = to_rgba_array([BLUE, RED])[(shares[shown] > 0).astype(int)]
+    colours = to_rgba_array(list(colors))[(shares[shown] < 0).astype(int)]
     faint = _STYLES["undecided"]["alpha"] / max(1, is_faint.sum() / _CLUTTER) ** 0.5
     colours[:, 3] = np.where(is_faint, faint, _STYLES["present"]["alpha"])
     styles = [_STYLES.get(verdict, _FIXED)["linestyle"] for verdict in verdicts[shown]] or ["solid"]
@@ -192,17 +232,14 @@ def _lines(ends: Array, shares: Array, verdicts: Array) -> LineCollection:
     )
 
 
-def _nodes(groups: Any, graph: Graph) -> dict[Any, tuple[Array, dict[str, Any]]]:
+def _nodes(groups: pd.Series | None, graph: Graph) -> dict[Any, tuple[Array, dict[str, Any]]]:
     """Return each group's items, and their style."""
     style = {"linestyle": "none", "markersize": NODE - 1, "markeredgecolor": "0.2"}
     if groups is None:
         return {None: (np.arange(graph.n), style | {"marker": "o", "color": "white"})}
-    own = pd.Series(list(groups))
-    if len(own) != graph.n or own.isna().any():
-        raise ValueError(f"groups must give a group for each of the items {graph.sites!r:.200}.")
-    looks = zip(own.unique(), itertools.cycle(_SHAPES), itertools.cycle(_COLOURS))
+    looks = zip(groups.unique(), itertools.cycle(_SHAPES), itertools.cycle(_COLOURS))
     return {
-        group: (np.flatnonzero(own == group), style | {"marker": shape, "color": colour})
+        group: (np.flatnonzero(groups == group), style | {"marker": shape, "color": colour})
         for group, shape, colour in looks
     }
 

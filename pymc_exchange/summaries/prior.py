@@ -17,6 +17,7 @@ from pymc_exchange.data.inputs import read_numbers, refuse_where
 from pymc_exchange.data.labels import has_labels
 from pymc_exchange.data.traces import SAMPLE, by_chain, group
 from pymc_exchange.guards.routes import as_tensor
+from pymc_exchange.networks.record import recorded_prior
 from pymc_exchange.posterior.recorded import check_dims
 from pymc_exchange.posterior.support import is_within_transform, with_own_transforms
 from pymc_exchange.summaries.edges import beside, by_edge, refuse_improbable
@@ -42,6 +43,8 @@ def read_prior(
 
     `stored` is the indicators as the trace holds them, and `share` their means.
     """
+    if prior is None:
+        prior = recorded_prior(idata, getattr(stored, "name", None))
     if prior is None:
         prior = _from_model(pm.Model.get_context(False) if model is None else model, stored, idata)
     if has_labels(prior) or np.ndim(prior):

@@ -1,5 +1,8 @@
 """A network's edge table and centrality."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,8 +11,10 @@ from pymc import Model
 from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
 from pymc_exchange.data.inputs import refuse_where
 from pymc_exchange.data.labels import as_index
+from pymc_exchange.data.sites import Sites
 from pymc_exchange.data.traces import variable
 from pymc_exchange.errors import warn
+from pymc_exchange.networks.record import recorded_graph, recorded_indicators
 from pymc_exchange.summaries import inclusion as evidence
 from pymc_exchange.summaries.edges import beside, by_edge, site_names
 from pymc_exchange.summaries.prior import read_prior
@@ -20,7 +25,7 @@ _SAMPLE = "Pass what pm.sample returned."
 
 def edge_table(
     idata: Trace,
-    graph: GraphLike,
+    graph: "GraphLike | None" = None,
     *,
     var_name: str = "J",
     inclusion: str | None = None,
@@ -34,13 +39,15 @@ def edge_table(
     ----------
     idata : InferenceData or DataTree
         What ``pm.sample`` returned.
-    graph : Graph, networkx.Graph or adjacency matrix
-        The graph that was fitted. The trace's names for its edges are checked against it.
+    graph : Graph, networkx.Graph or adjacency matrix, optional
+        The graph that was fitted. The trace's names for its edges are checked against it. A trace
+        of `network_model` needs none, and holds its indicators' name and prior too.
     var_name : str
         The couplings, or anything else with a value for each edge, such as a difference between
         groups. Under edge selection, name a ``pm.Deterministic`` of indicator times slab.
     inclusion : str, optional
-        The name of the edges' indicators.
+        The name of the edges' indicators. Those of a `network_model` with groups go with
+        ``var_name="difference"``.
     prior : float or array_like, optional
         An edge's prior probability. By default it is read from the model, with the values that
         the trace holds for any ``pm.Data``, and averaged over any prior of its own, such as a Beta.
@@ -78,7 +85,9 @@ def edge_table(
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
-    graph = as_graph(graph)
+    graph = recorded_graph(idata) if graph is None else as_graph(graph)
+    if inclusion is None:
+        inclusion = recorded_indicators(idata, var_name)
     J = _couplings(idata, var_name, graph)
     draws = J.values.reshape(-1, *J.shape[2:]).astype(float)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
@@ -116,19 +125,29 @@ def edge_table(
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dataset:
+def centrality(
+    idata: Trace,
+    graph: "GraphLike | None" = None,
+    *,
+    var_name: str = "J",
+    groups: Sequence[Any] | Mapping[Any, Any] | None = None,
+) -> xr.Dataset:
     """Return how strongly each site of a network is tied to the others, at each draw.
 
     Parameters
     ----------
     idata, graph, var_name
         As for `edge_table`.
+    groups : sequence or mapping, optional
+        Each item's group, such as its scale, in the graph's order or by name.
 
     Returns
     -------
     xarray.Dataset
         Over chain, draw, any further dimensions, and site: ``strength``, the sum of a site's
-        absolute couplings; and ``expected_influence``, their signed sum. ``az.summary`` takes it.
+        absolute couplings; and ``expected_influence``, their signed sum. With ``groups``,
+        ``bridge_strength`` and ``bridge_expected_influence`` are the same sums over the edges to
+        other groups alone. ``az.summary`` takes it.
 
     Examples
     --------
@@ -141,9 +160,14 @@ def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dat
     >>> px.centrality(idata, graph)["strength"].mean(("chain", "draw")).to_series().idxmin()
     'worry'
     """
-    graph = as_graph(graph)
+    graph = recorded_graph(idata) if graph is None else as_graph(graph)
     J = _couplings(idata, var_name, graph).transpose(..., "edge")
-    if taken := [dim for dim in J.dims if dim in ("site", "strength", "expected_influence")]:
+    terms = {"strength": np.abs(J.values), "expected_influence": J.values}
+    if groups is not None:
+        own = pd.factorize(Sites(graph, None, var_name).groups(groups))[0]
+        is_bridge = np.ptp(own[graph.edges], axis=1) > 0
+        terms |= {f"bridge_{name}": values * is_bridge for name, values in terms.items()}
+    if taken := [dim for dim in J.dims if dim in ("site", *terms)]:
         raise ValueError(
             f"{var_name} has a dimension {taken[0]!r}, and the result needs that name. Rename it, "
             f"in the model's dims or in the trace: .rename({taken[0]}='study')"
@@ -156,8 +180,7 @@ def centrality(idata: Trace, graph: GraphLike, *, var_name: str = "J") -> xr.Dat
         return (*J.dims[:-1], "site"), np.moveaxis(totals, 0, -1)
 
     coords = {dim: J[dim].values for dim in J.dims[:-1]} | {"site": graph.sites}
-    sums = {"strength": by_site(np.abs(J.values)), "expected_influence": by_site(J.values)}
-    return xr.Dataset(sums, coords)
+    return xr.Dataset({name: by_site(values) for name, values in terms.items()}, coords)
 
 
 def _couplings(idata: Trace, var_name: str, graph: Graph) -> xr.DataArray:

@@ -1,4 +1,4 @@
-"""Reading what a plot is given for each site: its label, its group and its position."""
+"""Reading what a plot or a summary is given for each site: a label, a group or a position."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,14 +24,14 @@ _Y_FIRST = ["y", "x"], ["lat", "lon"], ["latitude", "longitude"], ["northing", "
 
 
 class Sites:
-    """A graph's sites, under all the names that a plot's arguments have given them so far.
+    """A graph's sites, under all the names that a call's arguments have given them so far.
 
     A mapping is read by those names, and any other labels are compared with them.
     """
 
     def __init__(self, graph: Graph, names: pd.Index | None, source: str) -> None:
         """`names` are those that `source` has for the sites, which count if the graph has none."""
-        self._graph = graph
+        self._graph, self.n = graph, graph.n
         self._known = [_naming("the graph", graph.sites, "px.as_graph(graph).sites")]
         if graph.names is not None:
             self._known.insert(0, graph.site_labels())
@@ -62,6 +62,15 @@ class Sites:
             compare(given, self._graph.site_labels())
             self._learn(given)
         return value
+
+    def groups(self, groups: Any) -> pd.Series:
+        """Return each site's group, in the graph's order."""
+        own = pd.Series(list(self.read(groups, "groups", "a group")))
+        if len(own) != self._graph.n or own.isna().any():
+            raise ValueError(
+                f"groups must give a group for each of the items {self._graph.sites!r:.200}."
+            )
+        return own
 
     def positions(self, positions: Any) -> Array:
         """Return an x and a y for each site."""
