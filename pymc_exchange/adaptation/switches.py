@@ -61,12 +61,15 @@ def all_on(
 
 
 def slabs_of(chain: Chain, switches: Switches, metric: Metric, state: State) -> Slabs:
-    """Fit each slab's prior over its whole width, which suits a Laplace prior too."""
+    """Fit each slab's prior over its whole width, which suits a Laplace prior too.
+
+    A tractable likelihood may see the slabs as well, so each is measured where it counts as 0.
+    """
     scale, slabs = np.ones(len(metric.where)), switches.slabs
 
     def prior_gradient(values: Array) -> Array:
         z = state.z.copy()
-        z[metric.where[slabs]] = values[slabs]
+        z[metric.where[slabs]], z[switches.flags] = values[slabs], 0
         there = chain.posterior.evaluate(z, state.given)
         return -values / scale**2 if there is None else chain.prior_gradient(there)
 
@@ -75,7 +78,8 @@ def slabs_of(chain: Chain, switches: Switches, metric: Metric, state: State) -> 
         scale = np.sqrt(2 * scale / np.maximum(below - above, 0.1 / scale))
 
     def log_prior(flag: int, value: int) -> float:
-        z = np.where(np.arange(len(state.z)) == flag, value, state.z)
+        z = state.z.copy()
+        z[metric.where[slabs[switches.flags == flag]]], z[flag] = 0.0, value
         found = chain.posterior.prior_and_params(z, state.given.others)
         return -1e3 if found is None else found[0]
 
