@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import All, Sum
+from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import (
     AdvancedIncSubtensor,
@@ -49,13 +49,18 @@ def split_sums(factors: list[TensorVariable]) -> list[TensorVariable]:
 
 
 def sites_of(
-    model: Model, field: TensorVariable, factors: list[TensorVariable], point: Point
+    model: Model,
+    field: TensorVariable,
+    factors: list[TensorVariable],
+    point: Point,
+    parts: Array | None = None,
 ) -> list[Array] | None:
     """Give, for each entry of each factor, the flat index in `field` on which it depends.
 
     The index is -1 for an entry that depends on none. Returns None if one may depend on several.
+    If `parts` gives each site the number of a part, such as its row, those stand for the sites.
     """
-    tracer = _Tracer(model, field, point)
+    tracer = _Tracer(model, field, point, parts)
     try:
         return [tracer.single_sites(factor).ravel() for factor in factors]
     except _Mixed:
@@ -63,9 +68,12 @@ def sites_of(
 
 
 class _Tracer:
-    def __init__(self, model: Model, field: TensorVariable, point: Point) -> None:
+    def __init__(
+        self, model: Model, field: TensorVariable, point: Point, parts: Array | None
+    ) -> None:
         self.model, self.field, self.point = model, field, point
-        index = np.arange(point[field.name].size, dtype=float).reshape(point[field.name].shape)
+        index = np.arange(point[field.name].size) if parts is None else parts
+        index = index.astype(float).reshape(point[field.name].shape)
         self.spans: dict[Variable, _Span] = {field: np.stack([index, -index])}
         self.roots: dict[Variable, frozenset[TensorVariable]] = {
             v: frozenset([v]) for v in model.value_vars
@@ -139,6 +147,9 @@ class _Tracer:
         if isinstance(op, CAReduce):
             axes = range(first.ndim) if op.axis is None else op.axis
             return self.span(first).min(axis=tuple(a + 1 for a in axes), initial=np.inf)
+        if isinstance(op, Dot) and variable.ndim == 2:
+            by_row = self.span(first).min(axis=2, keepdims=True, initial=np.inf)
+            return np.minimum(by_row, self.span(rest[0]).min(axis=1, keepdims=True, initial=np.inf))
         if isinstance(op, Blockwise):
             batch = op.batch_ndim(node)
             spans = [self.span(v) for v in node.inputs if self.depends(v)]

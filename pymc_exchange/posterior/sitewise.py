@@ -49,6 +49,10 @@ class SiteLikelihood:
     def find_sites(self, point: Point) -> None:
         self.sites = sites_of(self._model, self._field, self.factors, point)
 
+    def find_rows(self, point: Point, rows: Array) -> list[Array] | None:
+        """Return the row of each entry of each factor, or -1, if none may involve several."""
+        return sites_of(self._model, self._field, self.factors, point, rows)
+
     def at(self, point: Point, field: Array) -> list[Array]:
         """Evaluate the factors with this value of the field."""
         return self._function(point | {self._field.name: field}) if self._function else []

@@ -35,8 +35,9 @@ class FieldStep(Step):
     """Gibbs sweeps for an unobserved `Ising`, `Potts` or `OrdinalMRF` field, or its missing cells.
 
     Plain ``pm.sample()`` chooses this step. Where each observation depends on one site, an update
-    evaluates the likelihood once for each label and then sweeps in compiled code. Any other
-    likelihood is evaluated anew for each site that would change, which is slower and as exact.
+    evaluates the likelihood once for each label and then sweeps in compiled code. Where each
+    depends on one row, it is evaluated once for a site of every row. Any other likelihood is
+    evaluated anew for each site that would change, which is slower and as exact.
     Missing observations are left out of the update, and then drawn given the new labels.
 
     Parameters
@@ -120,7 +121,8 @@ class FieldStep(Step):
 
         table = self._tabulate(point)
         if table is None:
-            new = self._update_site_by_site(point, x, params, np.arange(x.size)[unknown])
+            update = self._update_row_by_row if self._rows else self._update_site_by_site
+            new = update(point, x, params, np.arange(x.size)[unknown])
         else:
             labels = family.resample(self.rng, x, params, table, unknown).ravel()[unknown]
             new = labels.astype(old.dtype).reshape(old.shape)
@@ -167,6 +169,11 @@ class FieldStep(Step):
         self.check_start(point)
         self._likelihood.find_sites(point)
         self._inside = np.flatnonzero(~self._term.is_outside(point))
+        self._rows = None
+        if self._likelihood.sites is None and self._term.mask is not None:
+            rows = np.flatnonzero(self._term.mask) // self._family.graph.n
+            if rows[0] != rows[-1]:
+                self._rows = self._likelihood.find_rows(point, rows)
         self.has_started = True
 
     def _tabulate(self, point: Point) -> Array | None:
@@ -180,6 +187,30 @@ class FieldStep(Step):
                 "Check the likelihood, and the other variables' initvals."
             )
         return table
+
+    def _update_row_by_row(self, point: Point, x: Array, params: Params, positions: Array) -> Array:
+        """Propose one missing cell of every row from the prior, and test each by its likelihood."""
+        family, field = self._family, point[self.vars[0].name].copy()
+        rows = positions // family.graph.n
+        turns = np.arange(len(rows)) - np.searchsorted(rows, rows)
+
+        def by_row(field: Array) -> Array:
+            pairs = zip(self._rows or (), self._likelihood.at(point, field), strict=True)
+            sums = [np.bincount(at + 1, factor.ravel(), rows[-1] + 2) for at, factor in pairs]
+            return np.sum(sums, axis=0)[1:]
+
+        likelihood = by_row(field)
+        for turn in range(turns.max() + 1):
+            cells, proposed = np.flatnonzero(turns == turn), field.copy()
+            at, own, flat = positions[cells], rows[cells], np.zeros((len(self._states), len(cells)))
+            drawn = family.resample(self.rng, x, params, flat, at).ravel()[at]
+            proposed[cells] = self._states[family.places(drawn)]
+            new = by_row(proposed)
+            is_kept = new[own] > likelihood[own] - self.rng.standard_exponential(len(own))
+            x.flat[at[is_kept]], field[cells[is_kept]] = drawn[is_kept], proposed[cells[is_kept]]
+            likelihood[own[is_kept]] = new[own[is_kept]]
+        self._refuse_impossible(likelihood.sum())
+        return field
 
     def _update_site_by_site(
         self, point: Point, x: Array, params: Params, positions: Array
@@ -204,12 +235,15 @@ class FieldStep(Step):
                     prior, likelihood = new_prior, new_likelihood
                     continue
             flat_x[positions[i]], flat_field[i] = before
-        if likelihood == -np.inf:
+        self._refuse_impossible(likelihood)
+        return field
+
+    def _refuse_impossible(self, likelihood: float) -> None:
+        if not likelihood > -np.inf:
             raise ValueError(
                 f"The data is impossible at the starting value of {self.vars[0].name!r}. Give "
                 "initvals at which it is possible."
             )
-        return field
 
 
 def _field_term(model: Model, value: TensorVariable) -> Term | None:

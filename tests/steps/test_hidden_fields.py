@@ -211,3 +211,22 @@ def test_a_start_in_another_coding_is_refused():
     with pm.Model(), pytest.raises(ValueError, match="initvals"):
         px.Ising("x", 0.3, 0.0, graph=GRID, initval=(FIELD > 0).astype(int))
         oracles.sample(5)
+
+
+@pytest.mark.filterwarnings("ignore:The observed data of .x. (has no answers|never varies)")
+def test_missing_cells_are_updated_by_rows_where_each_has_its_own_likelihood():
+    graph, weights, rows = px.complete(3), np.array([[1.0, 0.5], [-1.0, 0.7], [0.3, 0.3]]), 1500
+    seen, child = np.tile([np.nan, np.nan, 1.0], (rows, 1)), np.array([1.2, 0.2])
+    with pm.Model() as model:
+        x = px.Ising("x", 0.6, 0.2, graph=graph, coding=(0, 1), observed=seen)
+        pm.MvNormal("y", pt.dot(x, weights), np.eye(2) / 2, observed=np.tile(child, (rows, 1)))
+        step = px.FieldStep([model["x_unobserved"]], rng=1)
+    point = model.initial_point()
+    for _ in range(40):
+        point, _ = step.step(point)
+    states = oracles.all_states(3, (0, 1))[1::2]
+    prior = oracles.ising_log_f(graph, 2 * states - 1, 0.6, 0.2)
+    right = oracles.normalise(prior + normal(child, states @ weights, 0.5**0.5))
+    found = oracles.state_index(point["x_unobserved"], 2, (0, 1))
+    assert step._rows is not None and oracles.p_value(found, right) > oracles.P_LIMIT
+    assert oracles.p_value(found, oracles.normalise(prior)) < oracles.P_LIMIT
