@@ -149,7 +149,7 @@ def _from_record(record: xr.Dataset, posterior: xr.Dataset, group: int | None) -
     imputed = []
     for name, kind in zip(term_names(group), (ordinal, normal), strict=True):
         if (is_gap := np.isnan(scores) & kind).any():
-            values, items = draws(f"{name}_unobserved"), is_gap.nonzero()[1]
+            values, items = draws(f"{name}_unobserved").reshape(len(J), -1), is_gap.nonzero()[1]
             if kind is ordinal:  # A short item repeats its last number.
                 passed = values[..., None] >= record["answer_numbers"].values[items]
                 values = np.minimum(passed.sum(axis=-1), counts[items] - 1)
