@@ -36,6 +36,7 @@ from pymc_exchange.posterior.terms import (
     Term,
     evaluator,
     find_terms,
+    has_joint_entries,
     intractable_node,
     refuse_log_densities,
 )
@@ -187,6 +188,12 @@ def _pointwise(model: Model, rv: TensorVariable, start: Point) -> _Pointwise:
         logp = as_tensor(logp)
         refuse_log_densities([logp])
         refuse_random([logp], f"The likelihood of {rv.name!r}")
+        if is_part and has_joint_entries(rv):
+            warn(
+                f"PyMC scores each incomplete row of {rv.name!r} together with its imputed cells, "
+                "so LOO counts those as data. Compare models on complete rows, or score only the "
+                "other variables by var_names."
+            )
         return _summed_over_labels(model, rv, logp, start) or evaluator(model, logp)
     read, shape, family = _term_reader(model, term, start), np.shape(term.value(start)), term.family
     if (log_conditionals := family.log_conditionals) is None:
