@@ -37,6 +37,7 @@ def keep_record(model: Model, table: Table, prior_inclusion: Array | None) -> No
     if len(table.covariates.columns):
         record["covariate_values"] = table.covariates.to_numpy(), ("row", "covariate")
     if table.groups:
+        record["group_number"] = np.arange(len(table.groups)), ("group",)
         record["row_group"] = table.membership, ("row",)
     if prior_inclusion is not None:
         record["prior_inclusion"] = prior_inclusion, ("edge",)

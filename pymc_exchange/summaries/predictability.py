@@ -1,6 +1,6 @@
 """How much of each node's variance the rest of its row explains."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import cast
 
 import numpy as np
@@ -13,9 +13,10 @@ from pymc_exchange.distributions.ops import FamilyRV
 from pymc_exchange.errors import warn
 from pymc_exchange.families.fields.base import PairwiseField
 from pymc_exchange.guards.routes import as_tensor
-from pymc_exchange.networks.record import record_of, term_names
+from pymc_exchange.networks.record import record_of, recorded_graph, term_names
 from pymc_exchange.posterior.recorded import at_draws, changed_data
 from pymc_exchange.posterior.terms import Term, intractable_node
+from pymc_exchange.summaries.edges import by_edge
 from pymc_exchange.summaries.observed import observed_networks
 from pymc_exchange.types import Array, Trace
 
@@ -63,11 +64,9 @@ def predictability(
     posterior = posterior_for(idata, "predictability")
     if (record := record_of(idata)) is not None and var_names is None:
         sites = record["item"].values
-        if "row_group" in record:
-            labels = list(_stored(posterior, "J")["group"].values)
-            parts = [_from_record(record, posterior, k) for k in range(len(labels))]
-        else:
-            labels, parts = [], [_from_record(record, posterior, None)]
+        by_edge(_stored(posterior, "J"), "J", recorded_graph(idata))  # This checks its order.
+        labels = np.ravel(posterior["group"]).tolist() if "row_group" in record else []
+        parts = [_from_record(record, posterior, label) for label in labels or [None]]
     else:
         if model is None and Model.get_context(False) is None:
             raise ValueError("predictability needs the model that was sampled. Give it as model=.")
@@ -129,16 +128,20 @@ def _from_model(model: Model, term: Term, posterior: xr.Dataset, is_new_data: bo
     return scores, means()
 
 
-def _from_record(record: xr.Dataset, posterior: xr.Dataset, group: int | None) -> _Predicted:
+def _from_record(record: xr.Dataset, posterior: xr.Dataset, label: Hashable) -> _Predicted:
     """Predict one group of a `network_model`, whose docstring gives the log f of a whole row."""
     counts, all_scores = record["item_categories"].values, record["item_scores"].values
+
+    def own(values: xr.DataArray) -> xr.DataArray:
+        return values.sel(group=label) if "group" in values.dims else values
+
+    group = None if label is None else int(own(record["group_number"]))
     rows = np.s_[:] if group is None else record["row_group"].values == group
     ordinal, normal, scores = counts > 0, counts == 0, all_scores[rows]
     m, levels = np.nanmean(all_scores, axis=0) * ordinal, np.arange(counts.max())[:, None]
 
     def draws(name: str) -> Array:
-        stored = _stored(posterior, name)
-        stored = stored.isel(group=group) if "group" in stored.dims else stored
+        stored = own(_stored(posterior, name))
         return stored.values.reshape(-1, *stored.shape[2:])
 
     J = draws("J")

@@ -110,6 +110,8 @@ def test_predictability_follows_the_joint_density_and_skips_gaps():
         seen, mean = right.x[DATA.wave == wave], means[DATA.wave == wave]
         share = 1 - np.nanmean((seen - mean) ** 2, axis=0) / np.nanvar(seen, axis=0)
         assert found.sel(group=wave).values[0, 0] == pytest.approx(share)
+    part = xr.DataTree.from_dict({k: v.to_dataset().sel(group=["late"]) for k, v in idata.items()})
+    assert px.predictability(part).equals(found.sel(group=["late"]))
     assert not {"y_0", "y_1", "y_1_continuous"} & set(idata["posterior"].data_vars)
 
 
@@ -129,6 +131,12 @@ def test_a_gaussian_network_starts_within_its_cut_under_jitter():
     point = {k: v + RNG.uniform(-1, 1, v.shape) for k, v in model.initial_point().items()}
     assert np.isfinite(evaluate_once(model, model.logp(), point))
     assert [rv.name for rv in model.free_RVs] == ["J", "location", "precision"]
+
+
+def test_loo_warns_that_it_would_score_imputed_values():
+    model = px.network_model(DATA[["u", "v"]].mask(np.eye(ROWS, 2) > 0), continuous=["u", "v"])
+    with pytest.warns(px.ExchangeWarning, match="together with its imputed cells"):
+        px.compute_log_likelihood(any_draw(model)[1], model, progressbar=False)
 
 
 def test_a_model_in_context_is_left_alone():
