@@ -18,6 +18,7 @@ from benchmarks import (
     evidence,
     images,
     many,
+    network_model,
     own_models,
     patterns,
     questionnaires,
@@ -210,6 +211,7 @@ ROWS = (
     | scaling.ROWS
     | many.ROWS
     | questionnaires.ROWS
+    | network_model.ROWS
     | covariates.ROWS
     | own_models.ROWS
 )
