@@ -1,5 +1,6 @@
 """The prior on a network's couplings, and what is left of it where P is positive definite."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -55,12 +56,12 @@ def inclusion_after_cut(nodes: int, groups: int, scale: float) -> float:
     from its prior, and draw each precision from the part of its prior that is allowed.
     """
     rng, pairs = np.random.default_rng(0), np.transpose(np.triu_indices(nodes, 1))
-    chains, diagonal = -(-_INDICATORS // len(pairs)), np.arange(nodes)
+    chains = math.ceil(_INDICATORS / len(pairs))
     P = np.tile(PRECISION_SHAPE * np.eye(nodes), (chains, groups, 1, 1))
     on, shares, weights = np.zeros((len(pairs), chains), bool), [], contrasts(groups).T
     for _ in range(_SWEEPS):
         covariance = np.linalg.inv(P)
-        for i in diagonal:
+        for i in range(nodes):
             least = np.maximum(P[..., i, i] - 1 / covariance[..., i, i], 0)
             tail = gammaincc(PRECISION_SHAPE, least) * (1 - rng.random(least.shape))
             _set_entry(P, covariance, i, i, gammainccinv(PRECISION_SHAPE, tail))

@@ -78,7 +78,8 @@ def read_table(
         found, scores[:, ~is_continuous] = _read_answers(answers, categories)
     for k in np.flatnonzero(is_continuous):
         scores[:, k] = _read_continuous(nodes.iloc[:, k])
-    groups, membership = [], np.zeros(len(data), int)
+    groups: list[Any] = []
+    membership = np.zeros(len(data), int)
     if group is not None:
         _refuse_gaps(data[group], "group")
         groups, membership = _levels(data[group], "group")

@@ -50,7 +50,7 @@ def read_shares(shares: Values, sites: Sites, J: xr.DataArray) -> list[Array]:
 
 def draw_rings(ax: Axes, xy: Array, shares: Array) -> None:
     """Fill a disc behind each node, clockwise from the top. A negative share leaves it empty."""
-    ax.scatter(*xy.T, RING**2, _EMPTY, linewidths=0, zorder=1)
+    ax.scatter(xy[:, 0], xy[:, 1], RING**2, _EMPTY, linewidths=0, zorder=1)
     for (x, y), share in zip(xy, shares, strict=True):
         if share > 0:
             angles = np.linspace(0, 2 * np.pi * share, 60)

@@ -1,7 +1,7 @@
 """How much of each node's variance the rest of its row explains."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -81,7 +81,7 @@ def predictability(
         graph = cast(PairwiseField, next(iter(terms.values())).family).graph
         sites, labels = np.array(graph.sites)[graph.cells], list(terms) if len(terms) > 1 else []
 
-    coords = {dim: posterior[dim].values for dim in SAMPLE}
+    coords: dict[str, Any] = {dim: posterior[dim].values for dim in SAMPLE}
     shares = np.stack([_explained(*part) for part in parts], axis=1)
     shares = shares.reshape(*map(len, coords.values()), len(parts), len(sites))
     coords |= {"group": labels or [0], "site": sites}
