@@ -23,15 +23,11 @@ CATEGORIES = {
 }
 
 
-def selected(edges):
-    on = pm.Bernoulli("on", 0.5, shape=edges)
-    return pm.Deterministic("J", on * pm.Normal("slab", 0, 0.5, shape=edges))
-
-
 def ordinal_by_hand(y):
     graph = px.complete(y.columns)
     with pm.Model() as model:
-        J, thresholds = selected(len(graph.edges)), pm.Normal("t", 0, 10, shape=(graph.n, 4))
+        J = pm.Normal("J", 0, 0.5, shape=len(graph.edges))
+        thresholds = pm.Normal("t", 0, 10, shape=(graph.n, 4))
         px.OrdinalMRF("y", J, thresholds, graph=graph, categories=range(1, 6), observed=y)
     return model
 
@@ -41,7 +37,8 @@ def mixed_by_hand(data):
     answers, y = data[list(CATEGORIES)], data[CONTINUOUS]
     s, y, steps = (answers - answers.min()).values, ((y - y.mean()) / y.std()).values, np.r_[1:5]
     with pm.Model() as model:
-        upper = pt.zeros((7, 7))[np.triu_indices(7, 1)].set(selected(21))
+        J = pm.Bernoulli("on", 0.5, shape=21) * pm.Normal("slab", 0, 0.5, shape=21)
+        upper = pt.zeros((7, 7))[np.triu_indices(7, 1)].set(pm.Deterministic("J", J))
         thresholds, G = pm.Normal("t", 0, 10, shape=(4, 4)), upper[:4, 4:]
         P = pt.diag(pm.Gamma("precision", 2, 1, shape=3)) - (upper + upper.T)[4:, 4:]
         slopes = G @ pt.linalg.inv(P)
@@ -61,7 +58,7 @@ def compared(ours, by_hand):
         with warnings.catch_warnings(action="ignore"):
             sample(5, tune=5, chains=1, model=build())
             start = time.process_time()
-            idata = sample(1000, tune=1000, chains=1, model=build())
+            idata = sample(500, tune=500, chains=1, model=build())
         seconds.append(time.process_time() - start)
         size = sum(values.nbytes for values in idata["posterior"].data_vars.values()) / 1e6
         notes.append(f"ESS {worst_ess(idata, 'J'):.0f} in {seconds[-1]:.0f} s, {size:.1f} MB")
@@ -70,9 +67,7 @@ def compared(ours, by_hand):
 
 def ordinal():
     y = pd.read_csv(data_file("wenchuan.csv")).iloc[:, :8]
-    return compared(
-        lambda: px.network_model(y, categories=range(1, 6), select=True), lambda: ordinal_by_hand(y)
-    )
+    return compared(lambda: px.network_model(y, categories=range(1, 6)), lambda: ordinal_by_hand(y))
 
 
 def mixed():
