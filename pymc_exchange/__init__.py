@@ -17,6 +17,7 @@ from pymc_exchange.distributions.public import (
     OrdinalMRF,
     Potts,
 )
+from pymc_exchange.distributions.random_graphs import ERGM
 from pymc_exchange.errors import ExactSamplingError, ExchangeWarning, NormaliserError
 from pymc_exchange.families.counts.com_poisson import COMPoissonFamily
 from pymc_exchange.families.fields.ising.family import IsingFamily
@@ -25,6 +26,7 @@ from pymc_exchange.families.fields.potts import PottsFamily
 from pymc_exchange.families.points.geyer import GeyerFamily
 from pymc_exchange.families.points.multi_strauss import MultiStraussFamily
 from pymc_exchange.families.points.strauss import StraussFamily
+from pymc_exchange.families.random_graphs.family import ERGMFamily
 from pymc_exchange.networks.model import network_model
 from pymc_exchange.plots.answers import plot_answers
 from pymc_exchange.plots.centrality import plot_centrality
@@ -43,9 +45,11 @@ from pymc_exchange.summaries.tables import centrality, edge_table
 __version__ = "0.1.0"
 
 __all__ = [
+    "ERGM",
     "COMPoisson",
     "COMPoissonFamily",
     "Diagnosis",
+    "ERGMFamily",
     "Evidence",
     "ExactSamplingError",
     "ExchangeStep",

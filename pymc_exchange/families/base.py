@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -102,6 +102,10 @@ class Family(Reader, PicklesWithoutCaches, ABC):
     @abstractmethod
     def statistics(self, x: Data) -> dict[str, float]:
         """Return the sufficient statistics of x for scalar parameters, by name."""
+
+    def goodness_of_fit(self, x: Data) -> dict[str, Any]:
+        """Return the numbers and curves by which predictions are compared with the data."""
+        return {name.replace("_", " "): value for name, value in self.statistics(x).items()}
 
     @abstractmethod
     def summarise(self, x: Data, params: Params) -> Data:

@@ -36,6 +36,7 @@ def plot_statistics(
         others are the sharper check. The function sees patterns without their padding, and each
         prediction with NaN where the data is missing. A curve is a vector, a Series or a pair
         ``(x, y)``, and is drawn over the band that holds 94% of the predictions at each x.
+        An `ERGMFamily` gives the counts by degree, by shared partners and by distance.
     var_name : str, optional
         The observed variable, if there are several.
     observed : array_like, optional
@@ -64,10 +65,7 @@ def plot_statistics(
     if isinstance(family, Family):
         if labelled.indexes:
             family.checked_labels({None: labelled}, str(labelled.name))
-        first, *others = (
-            {name.replace("_", " "): value for name, value in family.statistics(x).items()}
-            for x in [observed, *predicted]
-        )
+        first, *others = map(family.goodness_of_fit, [observed, *predicted])
     else:
         first, *others = map(getattr(family, "statistics", family), _alike(observed, predicted))
     seen, draws = _read(first, "the data"), [_read(other, "a prediction") for other in others]
@@ -86,7 +84,9 @@ def plot_statistics(
         if x is None:
             _draw_histogram(panel, value, values, title)
         else:
-            draw_envelope(panel, x, [value, *values])
+            curves = np.array([value, *values])
+            shown = _before_zeros(curves) if isinstance(family, Family) else len(x)
+            draw_envelope(panel, x[:shown], curves[:, :shown])
             panel.set_title(title, parse_math=False)
             if x.dtype.kind in "OU":
                 plt.setp(panel.get_xticklabels(), parse_math=False)
@@ -94,6 +94,11 @@ def plot_statistics(
         for panel in axes[[(x is not None) == is_curve for x, _ in seen.values()]][:1]:
             panel.legend(frameon=False, fontsize="small")
     return axes
+
+
+def _before_zeros(curves: Array) -> int:
+    """Return the length of tables of counts, up to the first of the zeros in which all end."""
+    return int(np.flatnonzero(curves.any(axis=0)).max(initial=0)) + 2
 
 
 def _draw_histogram(ax: Any, value: Array, values: Array, name: str) -> None:

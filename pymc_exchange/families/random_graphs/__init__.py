@@ -1,0 +1,1 @@
+"""Exponential random graph models, on the terms and the simulator of the package ergmx."""
