@@ -9,6 +9,7 @@ from pymc_exchange.diagnostics.check import SamplerCheck, check_sampler
 from pymc_exchange.diagnostics.label_counter import LabelCounter
 from pymc_exchange.diagnostics.report import Diagnosis, diagnose
 from pymc_exchange.distributions.formulas import bambi_family
+from pymc_exchange.distributions.neighbour_sums import neighbour_sum
 from pymc_exchange.distributions.points import Geyer, MultiStrauss, Strauss
 from pymc_exchange.distributions.public import (
     COMPoisson,
@@ -84,6 +85,7 @@ __all__ = [
     "edge_table",
     "evidence",
     "lattice",
+    "neighbour_sum",
     "network_model",
     "plot_answers",
     "plot_centrality",

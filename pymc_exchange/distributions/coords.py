@@ -40,7 +40,7 @@ def check_names(
     )
     for k, (value, own_shape) in values.items():
         if isinstance(value, Variable):
-            given += _named_parts(model, value, family.roles(own_shape, k))
+            given += named_parts(model, value, family.roles(own_shape, k))
     for position, labelled in enumerate([own, *given]):
         family.check_labels(labelled)
         compare(labelled, own)
@@ -134,7 +134,7 @@ def _from_dims(model: Model, dims: Dims, roles: list[Role | None], what: str) ->
     return Labelled(what, dict(reversed(axes.items())), "give it dims=({})")
 
 
-def _named_parts(model: Model, tensor: TensorVariable, roles: list[Role | None]) -> list[Labelled]:
+def named_parts(model: Model, tensor: TensorVariable, roles: list[Role | None]) -> list[Labelled]:
     """Return the labels of each variable with dims that a tensor is made of, entry by entry."""
     found, seen, waiting = [], set(), [(tensor, tuple(roles))]
     while waiting:

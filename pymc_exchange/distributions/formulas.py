@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorLike, TensorVariable
 
@@ -30,21 +31,51 @@ class COMPoisson(public.COMPoisson):
         return tractable_variable(cls.__name__, coding, tensors, size, ())
 
 
+class ZeroInflatedCOMPoisson:
+    """A count with the chance `psi`, and otherwise 0, built as PyMC's zero-inflated counts are."""
+
+    def __new__(
+        cls, name: str, mean: TensorLike, nu: TensorLike, psi: TensorLike, **options: Any
+    ) -> Any:
+        return pm.Mixture(name, *cls._parts(mean, nu, psi), **options)
+
+    @classmethod
+    def dist(
+        cls, mean: TensorLike, nu: TensorLike, psi: TensorLike, *, size: Any = None
+    ) -> TensorVariable:
+        return pm.Mixture.dist(*cls._parts(mean, nu, psi), size=size)
+
+    @staticmethod
+    def _parts(
+        mean: TensorLike, nu: TensorLike, psi: TensorLike
+    ) -> tuple[TensorVariable, list[TensorVariable]]:
+        # A mixture takes its shape from its components, so they need that of psi too.
+        mean, psi = pt.as_tensor(mean), pt.as_tensor(psi)
+        counts = COMPoisson.dist(mean + pt.zeros_like(psi), nu)
+        return pt.stack([1 - psi, psi], axis=-1), [pm.DiracDelta.dist(np.int64(0)), counts]
+
+
 def _check_counts(arguments: dict[str, Any]) -> dict[str, Any]:
     """Refuse a response that is no count, before PyMC's wrappers cut off its fraction."""
     observed = np.asarray(arguments["observed"])
-    if observed.ndim == 2:
-        COMPoissonByMean().read_data(observed[:, 0], "The response")
+    COMPoissonByMean().read_data(observed[:, 0] if observed.ndim == 2 else observed, "The response")
     return arguments
 
 
-def bambi_family() -> Any:
+def bambi_family(*, zero_inflated: bool = False) -> Any:
     """Return a Bambi family for COM-Poisson counts.
 
     Its parameters are the exact ``mean`` and ``nu``, each with a log link, and either may have a
     formula. Without one, ``nu`` has the prior LogNormal(0, 1), whose median is the Poisson.
     Z is computed, so fitting, predicting and comparing are all Bambi's own, and so are the
     responses ``weighted``, ``censored``, ``truncated`` and ``constrained``.
+
+    Parameters
+    ----------
+    zero_inflated : bool
+        Whether to add ``psi``, the chance that a count is not an extra zero, with a logit link.
+        Without a formula its prior is Beta(2, 2), as in Bambi's own zero-inflated families.
+        ``mean`` is then that of the other counts, and the response's is ``psi * mean``.
 
     Returns
     -------
@@ -58,6 +89,11 @@ def bambi_family() -> Any:
     >>> model.family.likelihood.params
     ['mean', 'nu']
     """
+    if not isinstance(zero_inflated, bool | np.bool_):
+        raise TypeError(
+            f"zero_inflated must be True or False, not {zero_inflated!r}. A formula for psi goes "
+            "in the model's, as in bambi.Formula('y ~ x', 'psi ~ x')."
+        )
     try:
         import bambi as bmb
     except ModuleNotFoundError as error:
@@ -65,8 +101,14 @@ def bambi_family() -> Any:
             "bambi_family needs Bambi. Run pip install 'pymc-exchange[bambi]'."
         ) from error
 
-    likelihood = bmb.Likelihood("COMPoisson", ["mean", "nu"], parent="mean", dist=COMPoisson)
-    family = bmb.Family("com_poisson", likelihood, {"mean": "log", "nu": "log"})
-    family.set_default_priors({"nu": bmb.Prior("LogNormal", mu=0, sigma=1)})
+    links = {"mean": "log", "nu": "log"}
+    priors = {"nu": bmb.Prior("LogNormal", mu=0, sigma=1)}
+    name, dist = "com_poisson", ZeroInflatedCOMPoisson if zero_inflated else COMPoisson
+    if zero_inflated:
+        name, links["psi"] = f"zero_inflated_{name}", "logit"
+        priors["psi"] = bmb.Prior("Beta", alpha=2, beta=2)
+    likelihood = bmb.Likelihood(dist.__name__, list(links), parent="mean", dist=dist)
+    family = bmb.Family(name, likelihood, links)
+    family.set_default_priors(priors)
     family.transform_backend_kwargs = _check_counts
     return family

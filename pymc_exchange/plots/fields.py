@@ -1,5 +1,7 @@
 """A field as an image, a map of areas, or points on a graph."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from pymc_exchange.data.graphs import Graph, GraphLike, as_graph
@@ -36,6 +38,8 @@ _MISSING = "0.85"
 _CROSS: dict[str, Any] = {"marker": "x", "color": "0.2", "linewidths": 0.7, "label": "missing"}
 #: More missing cells than this are too many to cross, and are only shaded.
 _MOST_CROSSES = 2000
+#: The panels in a row, and in all.
+_COLUMNS, _MOST_PANELS = 5, 60
 
 
 def plot_field(
@@ -45,12 +49,13 @@ def plot_field(
     var_name: str | None = None,
     positions: Any = None,
     labels: Legend = None,
-    ax: Axes | None = None,
+    ax: Any = None,
     **style: Any,
-) -> Axes:
+) -> Any:
     """Draw a field, or its posterior, on its raster, its map or its graph.
 
     Cells outside a mask are left blank, and missing ones are marked. Labels get a legend.
+    Fields along one leading axis, such as years, are drawn side by side on one scale.
 
     Parameters
     ----------
@@ -70,13 +75,13 @@ def plot_field(
         The labels' names, in order or by their values; or whether the values are labels at all.
         By default a few small whole numbers are, unless `style` sets a scale.
     ax : matplotlib.axes.Axes, optional
-        Where to draw.
+        Where to draw. Several fields need one each.
     **style
         For ``imshow``, ``scatter`` or GeoPandas' ``plot``, such as ``cmap`` and ``vmin``.
 
     Returns
     -------
-    matplotlib.axes.Axes
+    matplotlib.axes.Axes, or an array of them for several fields
 
     Examples
     --------
@@ -99,10 +104,12 @@ def plot_field(
         field = shares.isel(label=0, drop=True)
     values = read_numbers(field, "field", "Give one number for each site.")
     graph = None if graph is None else as_graph(graph)
-    shape = _checked_shape(field, values.shape, graph, positions)
+    titles = _panel_titles(field, values.shape, graph, positions)
+    count, one = (len(titles), _first(field, values)) if titles else (1, field)
+    shape = _checked_shape(one, values.shape[bool(titles) :], graph, positions)
 
     if graph is not None and graph.mask is not None:
-        is_inside = graph.mask.ravel()
+        is_inside = np.tile(graph.mask.ravel(), count)
     elif shares is not None:
         is_inside = ~np.isnan(values).ravel()
     elif graph is None and np.ma.isMaskedArray(field):
@@ -118,16 +125,79 @@ def plot_field(
     else:
         shading = shade_draws(draws.reshape(len(draws), -1), field.name, is_inside, labels)
 
-    ax, style = axes_or_new(ax), shading.style(style)
-    if hasattr(positions, "geom_type") and positions.geom_type.str.endswith("Polygon").any():
-        drawn = _draw_areas(ax, positions.geometry, shading, is_inside, style)
-    elif positions is None and len(shape) == 2:
-        drawn = _draw_image(ax, _coordinates(field, graph, shape), shading, is_inside, style)
+    axes = _panels(ax, count) if titles else [axes_or_new(ax)]
+    style = _one_scale(shading, is_inside, style) if titles else style
+    further = {}
+    for panel, cells in zip(axes, np.arange(values.size).reshape(count, -1), strict=True):
+        certainty = None if shading.certainty is None else shading.certainty[cells]
+        part = replace(shading, values=shading.values[cells], certainty=certainty)
+        own, is_own = part.style(style), is_inside[cells]
+        if hasattr(positions, "geom_type") and positions.geom_type.str.endswith("Polygon").any():
+            colours, extras = _draw_areas(panel, positions.geometry, part, is_own, own)
+        elif positions is None and len(shape) == 2:
+            colours, extras = _draw_image(panel, _coordinates(one, graph, shape), part, is_own, own)
+        else:
+            graph = graph or Graph([], len(cells))
+            colours, extras = _draw_sites(panel, graph, _places(one, graph, positions), part, own)
+        further |= {extra.get_label(): extra for extra in extras}
+    shading.explain(axes, colours, list(further.values()))
+    if not titles:
+        return axes[0]
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set_title(f"{title}\n{shading.title}".strip(), fontsize="medium", parse_math=False)
+    return np.array(axes)
+
+
+def _panel_titles(field: Values, given: Any, graph: Graph | None, positions: Any) -> list[str]:
+    """Name the fields along a leading axis, if there is one."""
+    if graph is None and positions is None:
+        is_several = len(given) == 3
+    elif graph is None:
+        is_several = math.prod(given[1:]) == len(positions) != math.prod(given)
     else:
-        graph = graph or Graph([], values.size)
-        drawn = _draw_sites(ax, graph, _places(field, graph, positions), shading, style)
-    shading.explain(ax, *drawn)
-    return ax
+        is_several = given != graph.shape and given[1:] in (graph.shape, (graph.n,))
+    if not is_several:
+        return []
+    if given[0] > _MOST_PANELS:
+        raise ValueError(
+            f"field has shape {given}, which makes {given[0]} panels. Give up to {_MOST_PANELS} "
+            "fields along the first axis. If they are draws, give their mean."
+        )
+    if not has_labels(field):
+        return list(map(str, range(given[0])))
+    roles = [("panel", 0), *[None] * (len(given) - 1)]
+    dim, labels, *_ = labels_of(field, roles, "field", "field").axes["panel", 0]
+    name = "" if dim is None or "_dim_" in str(dim) else f"{dim} "
+    return [f"{name}{label}" for label in (range(given[0]) if labels is None else labels)]
+
+
+def _first(field: Values, values: Array) -> Values:
+    """Return the first of several fields, with any labels."""
+    return getattr(field, "iloc", field)[0] if has_labels(field) else values[0]
+
+
+def _panels(ax: Any, count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        rows = math.ceil(count / _COLUMNS)
+        columns = math.ceil(count / rows)
+        figure = plt.figure(figsize=(2.8 * columns + 1, 3 * rows), layout="compressed")
+        return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    if np.size(ax) != count:
+        raise ValueError(f"ax has {np.size(ax)} axes. Give one for each of the {count} fields.")
+    return list(np.ravel(ax))
+
+
+def _one_scale(shading: Shading, is_inside: Array, style: dict[str, Any]) -> dict[str, Any]:
+    """Return a style under which a colour means the same in every panel."""
+    seen = shading.values[is_inside & np.isfinite(shading.values)]
+    if shading.labels or shading.is_share or not len(seen):
+        return style
+    if isinstance(norm := style.get("norm"), Normalize):
+        norm.autoscale_None(seen)
+        return style
+    return {"vmin": seen.min(), "vmax": seen.max()} | style
 
 
 def _checked_shape(

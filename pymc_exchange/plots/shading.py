@@ -50,19 +50,20 @@ class Shading:
             style["alpha"] = np.interp(self.certainty, [even, 1], [_LEAST_ALPHA, 1])
         return style
 
-    def explain(self, ax: Any, colours: Any, extras: list[Any]) -> None:
+    def explain(self, axes: list[Any], colours: Any, extras: list[Any]) -> None:
         """Add the keys, given what maps values to colours, and any further entries of a legend."""
+        ax = axes[-1]
         entries = [
             (name, mpl.patches.Patch(facecolor=colours.cmap(colours.norm(code))))
             for code, name in (self.labels or {}).items()
         ]
         if not self.labels:
-            ax.figure.colorbar(colours, ax=ax)
+            ax.figure.colorbar(colours, ax=axes if axes[1:] else ax)
         elif self.certainty is not None:
             greys = mpl.colors.LinearSegmentedColormap.from_list("", [str(1 - _LEAST_ALPHA), "0.2"])
             scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(1 / max(len(entries), 2), 1), greys)
             options = {"location": "bottom", "shrink": 0.5, "label": "probability of that label"}
-            ax.figure.colorbar(scale, ax=ax, **options)
+            ax.figure.colorbar(scale, ax=axes if axes[1:] else ax, **options)
         if entries:
             place = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
             further = [(extra.get_label(), extra) for extra in extras]

@@ -17,7 +17,7 @@ from pymc_exchange.types import Array, ArrayLike, Data, Generator, Params, Size
 
 #: Nominal nanoseconds for a proposal; for a call that returns statistics; and for one that returns
 #: a graph, whose statistics then take another.
-_PROPOSAL, _FOR_STATISTICS, _FOR_GRAPH = 600.0, 7e5, 1.7e6
+_PROPOSAL, _FOR_STATISTICS, _FOR_GRAPH = 600.0, 4e5, 1.4e6
 
 
 class _Toggles(Transition["ERGMFamily"]):
@@ -31,8 +31,7 @@ class _Toggles(Transition["ERGMFamily"]):
 
     def run(self, rng: Generator, x: Array, params: Params, moves: int) -> Array:
         self._count(moves, _FOR_GRAPH)
-        nodes = self.family.nodes
-        return nodes.matrix(self.family.formula.run(rng, nodes.graph(x), params[0], moves).edges)
+        return self.family.formula.run(rng, x, params[0], moves)
 
     def mean_gradient(self, rng: Generator, x: Array, params: Params, moves: int) -> Params:
         skipped = self.burn_in(moves)
@@ -53,7 +52,7 @@ class _Toggles(Transition["ERGMFamily"]):
 
     def _record(self, rng: Generator, x: Array, params: Params, first: int, count: int) -> Array:
         self._count(first + count - 1, _FOR_STATISTICS)
-        return self.family.formula.record(rng, self.family.nodes.graph(x), params[0], first, count)
+        return self.family.formula.record(rng, x, params[0], first, count)
 
     def _count(self, moves: int, call_cost: float) -> None:
         proposals = moves * self.family.formula.proposals
@@ -106,7 +105,7 @@ class ERGMFamily(ExponentialFamily):
         )
 
     def summarise(self, x: Array, params: Params) -> Params:
-        return (self.formula.statistics(self.nodes.graph(x)),)
+        return (self.formula.statistics(x),)
 
     def goodness_of_fit(self, x: Data) -> dict[str, Any]:
         """Count nodes by degree, ties by shared partners, and pairs by distance.
@@ -128,7 +127,7 @@ class ERGMFamily(ExponentialFamily):
         }
 
     def log_conditionals(self, x: Array, params: Params) -> Array:
-        log_odds = self.formula.log_odds(self.nodes.graph(x), params[0])
+        log_odds = self.formula.log_odds(x, params[0])
         return -np.logaddexp(0.0, (1 - 2 * x) * log_odds).ravel()
 
     def log_pseudo_likelihood(self, x: Array, params: Params) -> float:
