@@ -9,8 +9,10 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_exchange.distributions import public
 from pymc_exchange.distributions.codings import Coding
+from pymc_exchange.distributions.extra_zeros import ZeroInflatedRV
 from pymc_exchange.distributions.tractable import tractable_variable
 from pymc_exchange.families.counts.com_poisson import COMPoissonByMean
+from pymc_exchange.guards.callers import new_rng
 
 
 class COMPoisson(public.COMPoisson):
@@ -31,28 +33,25 @@ class COMPoisson(public.COMPoisson):
         return tractable_variable(cls.__name__, coding, tensors, size, ())
 
 
-class ZeroInflatedCOMPoisson:
-    """A count with the chance `psi`, and otherwise 0, built as PyMC's zero-inflated counts are."""
-
-    def __new__(
-        cls, name: str, mean: TensorLike, nu: TensorLike, psi: TensorLike, **options: Any
-    ) -> Any:
-        return pm.Mixture(name, *cls._parts(mean, nu, psi), **options)
+class ZeroInflatedCOMPoisson(pm.Distribution):
+    """A count with the chance `psi`, and otherwise 0."""
 
     @classmethod
     def dist(
-        cls, mean: TensorLike, nu: TensorLike, psi: TensorLike, *, size: Any = None
+        cls,
+        mean: TensorLike,
+        nu: TensorLike,
+        psi: TensorLike,
+        *,
+        size: Any = None,
+        shape: Any = None,
     ) -> TensorVariable:
-        return pm.Mixture.dist(*cls._parts(mean, nu, psi), size=size)
-
-    @staticmethod
-    def _parts(
-        mean: TensorLike, nu: TensorLike, psi: TensorLike
-    ) -> tuple[TensorVariable, list[TensorVariable]]:
-        # A mixture takes its shape from its components, so they need that of psi too.
-        mean, psi = pt.as_tensor(mean), pt.as_tensor(psi)
-        counts = COMPoisson.dist(mean + pt.zeros_like(psi), nu)
-        return pt.stack([1 - psi, psi], axis=-1), [pm.DiracDelta.dist(np.int64(0)), counts]
+        counts = COMPoisson.dist(mean, nu).owner
+        op = ZeroInflatedRV(
+            name=cls.__name__, signature="(),(),()->()", dtype="int64", coding=counts.op.coding
+        )
+        params = pt.as_tensor(psi).astype("float64"), *counts.op.family_params(counts.inputs)
+        return op.make_node(new_rng(), shape if size is None else size, *params).outputs[1]
 
 
 def _check_counts(arguments: dict[str, Any]) -> dict[str, Any]:

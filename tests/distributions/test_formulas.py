@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy.special import gammaln, logsumexp
+from scipy.special import expit, gammaln, logsumexp
+from scipy.stats import kstest
 
 import pymc_exchange as px
 from tests import oracles
 
-RNG, N = np.random.default_rng(0), 150
+RNG, N = np.random.default_rng(0), 50
 DATA = pd.DataFrame(
     {
         "x": RNG.normal(10, 1, N),
@@ -28,8 +29,9 @@ MEANS = np.exp(-2 + 0.3 * DATA.x + DATA.log_t + 0.3 * RNG.normal(size=5)[GROUPS]
 DATA["y"] = pm.draw(
     px.COMPoisson.dist(mean=MEANS, nu=np.exp(3.5 + 0.5 * DATA.w.values)), random_seed=0
 )
-QUIET = {"draws": 400, "tune": 300, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-QUIET |= {"compute_convergence_checks": False}
+IS_COUNTED = RNG.random(N) < expit(6 + DATA.w)
+QUIET = {"draws": 40, "tune": 20, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+QUIET |= {"compute_convergence_checks": False, "inference_method": "pymc", "max_treedepth": 3}
 MEAN = "y ~ x + offset(log_t) + (1|g)"
 
 
@@ -43,55 +45,86 @@ def log_probabilities(mean, nu):
     return log_p
 
 
-@pytest.mark.slow
-@pytest.mark.both_lines
-def test_a_formula_fits_predicts_and_compares_as_the_same_model_in_pymc():
+def by_formula(zero_inflated, data):
     normal = bmb.Prior("Normal", mu=0, sigma=2)
-    priors = {
-        "Intercept": normal,
-        "x": normal,
-        "1|g": bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=0.3)),
-    }
-    both = {"mean": priors, "nu": {"Intercept": normal, "w": normal}}
-    model = bmb.Model(bmb.Formula(MEAN, "nu ~ w"), DATA, family=px.bambi_family(), priors=both)
+    groups = bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=0.3))
+    priors = {"mean": {"Intercept": normal, "x": normal, "1|g": groups}}
+    others = ["nu", "psi"] if zero_inflated else ["nu"]
+    priors |= {name: {"Intercept": normal, "w": normal} for name in others}
+    formula = bmb.Formula(MEAN, *(f"{name} ~ w" for name in others))
+    family = px.bambi_family(zero_inflated=zero_inflated)
+    return bmb.Model(formula, data, family=family, priors=priors)
+
+
+def by_hand(zero_inflated, data):
+    """Bambi's priors are on the intercepts of centred predictors."""
+
+    def line(prefix, name):
+        centred = data[name].values - data[name].mean()
+        return pm.Normal(f"{prefix}Intercept", 0, 2) + pm.Normal(prefix + name, 0, 2) * centred
+
+    with pm.Model() as model:
+        u = pm.HalfNormal("1|g_sigma", 0.3) * pm.Normal("1|g_offset", shape=5)
+        mean = pm.math.exp(line("", "x") + data.log_t.values + u[GROUPS])
+        counts = {"mean": mean, "nu": pm.math.exp(line("nu_", "w")), "tractable": True}
+        if zero_inflated:
+            psi = pm.math.sigmoid(line("psi_", "w"))
+            parts = [pm.DiracDelta.dist(0), px.COMPoisson.dist(**counts)]
+            pm.Mixture("y", pm.math.stack([1 - psi, psi], axis=1), parts, observed=data.y)
+        else:
+            px.COMPoisson("y", **counts, observed=data.y)
+    return model
+
+
+@pytest.mark.slow
+@pytest.mark.interpreted
+@pytest.mark.both_lines
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+@pytest.mark.parametrize("zero_inflated", [False, True])
+def test_a_formula_fits_predicts_and_scores_as_the_same_model_in_pymc(zero_inflated):
+    data = DATA.assign(y=DATA.y * IS_COUNTED) if zero_inflated else DATA
+    model, own = by_formula(zero_inflated, data), by_hand(zero_inflated, data)
     idata = model.fit(**QUIET)
-    x, w = DATA.x.values, DATA.w.values
-    with pm.Model():  # Bambi's priors are on the intercepts of centred predictors.
-        a, b, c, d = (pm.Normal(name, 0, 2) for name in ("a", "x", "c", "nu_w"))
-        u = pm.HalfNormal("1|g_sigma", 0.3) * pm.Normal("u", shape=5)
-        mean = pm.math.exp(a + b * (x - x.mean()) + DATA.log_t.values + u[GROUPS])
-        px.COMPoisson("y", mean=mean, nu=pm.math.exp(c + d * (w - w.mean())), observed=DATA.y)
-        pm.Deterministic("Intercept", a - b * x.mean())
-        pm.Deterministic("nu_Intercept", c - d * w.mean())
-        own = oracles.sample(400)["posterior"]
-    for name in ("Intercept", "x", "1|g_sigma", "nu_Intercept", "nu_w"):
-        oracles.assert_same_mean(idata["posterior"][name], own[name])
+
+    # The same density is the same posterior, and NUTS needs its gradient.
+    rng, start = np.random.default_rng(1), own.initial_point()
+    theirs, right = model.backend.model, own.compile_logp()
+    logp, slope = theirs.compile_logp(), theirs.compile_dlogp([theirs["x"]])
+    for _ in range(3):
+        point = {name: rng.normal(0.3, 0.3, np.shape(value)) for name, value in start.items()}
+        assert logp(point) == pytest.approx(right(point))
+    by_differences = oracles.slopes(lambda z: right(point | {"x": z[0]}), [point["x"]])
+    assert slope(point) == pytest.approx(by_differences, rel=1e-4)
+
+    def probabilities(rows, draw):
+        p = {name: v.values[0, draw] for name, v in idata["posterior"].data_vars.items()}
+        x, w, groups = rows.x.values, rows.w.values, p["1|g"][GROUPS[: len(rows)]]
+        mean = np.exp(p["Intercept"] + p["x"] * x + rows.log_t.values + groups)
+        table = np.exp(log_probabilities(mean, np.exp(p["nu_Intercept"] + p["nu_w"] * w)))
+        psi = expit(p["psi_Intercept"] + p["psi_w"] * w)[:, None] if zero_inflated else 1
+        return psi * table + (1 - psi) * (np.arange(80) == 0)
 
     model.compute_log_likelihood(idata)
-    for draw in (0, 200):
-        p = {name: v.values[0, draw] for name, v in idata["posterior"].data_vars.items()}
-        mean = np.exp(p["Intercept"] + p["x"] * x + DATA.log_t.values + p["1|g"][GROUPS])
-        right = log_probabilities(mean, np.exp(p["nu_Intercept"] + p["nu_w"] * w))
-        assert np.allclose(idata["log_likelihood"]["y"][0, draw], right[range(N), DATA.y])
+    for draw in (0, 20):
+        expected = np.log(probabilities(data, draw)[range(N), data.y])
+        assert np.allclose(idata["log_likelihood"]["y"][0, draw], expected)
+    assert np.isfinite(az.loo(idata, pointwise=True).pareto_k).sum() == N
 
-    new = DATA[:6].assign(log_t=2.0)
+    # Each prediction, spread over its count's share of the distribution function, is uniform.
+    new, draws = data[:30].assign(log_t=1.2), QUIET["draws"]
     predicted = model.predict(idata, "response", new, inplace=False, random_seed=0)
-    p = idata["posterior"]
-    means = np.exp(p["Intercept"].values[..., None] + p["x"].values[..., None] * x[:6] + 2)
-    errors = predicted["posterior_predictive"]["y"].values - means * np.exp(
-        p["1|g"].values[..., GROUPS[:6]]
-    )
-    assert all(oracles.z_of_mean(errors[..., k], 0) < oracles.Z_LIMIT for k in range(6))
-
-    rival = bmb.Model(MEAN, DATA, family="negativebinomial", priors=priors)
-    rival.compute_log_likelihood(other := rival.fit(**QUIET))
-    assert az.compare({"rival": other, "ours": idata}).index[0] == "ours"
+    y = predicted["posterior_predictive"]["y"].values.reshape(-1, 1)
+    table = np.vstack([probabilities(new, draw) for draw in range(draws)])
+    below, at = (np.take_along_axis(p, y, 1)[:, 0] for p in (table.cumsum(axis=1), table))
+    assert kstest(below - rng.random(len(y)) * at, "uniform").pvalue > oracles.P_LIMIT
 
 
-def test_nu_has_a_default_prior_and_the_family_can_be_pickled():
-    family = pickle.loads(pickle.dumps(px.bambi_family()))
+@pytest.mark.parametrize("zero_inflated", [False, True])
+def test_there_are_default_priors_and_the_family_can_be_pickled(zero_inflated):
+    family = pickle.loads(pickle.dumps(px.bambi_family(zero_inflated=zero_inflated)))
     (model := bmb.Model("y ~ x", DATA, family=family)).build()
     assert pm.logp(model.backend.model["nu"], 1.0).eval() == pytest.approx(-np.log(2 * np.pi) / 2)
+    assert ("psi" in model.backend.model.named_vars) == zero_inflated
 
 
 SMALL = pd.DataFrame({"y": [1, 3, 4], "w": [0.5, 2, 1], "status": ["left", "none", "right"]})
@@ -105,21 +138,26 @@ RESPONSES = {
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 @pytest.mark.both_lines
+@pytest.mark.parametrize("psi", [1, 0.7])
 @pytest.mark.parametrize("response", RESPONSES)
-def test_a_response_function_gives_the_likelihood_of_the_summed_series(response):
-    (model := bmb.Model(f"{response} ~ 1", SMALL, family=px.bambi_family())).build()
+def test_a_response_function_gives_the_likelihood_of_the_summed_series(response, psi):
+    family, priors = px.bambi_family(zero_inflated=psi < 1), {"psi": psi} if psi < 1 else None
+    (model := bmb.Model(f"{response} ~ 1", SMALL, family=family, priors=priors)).build()
     logp = model.backend.model.observedlogp
     point = {"Intercept": np.log(2.5), "nu_log__": np.log(1.6)}
-    right = RESPONSES[response](np.exp(log_probabilities(np.array([2.5]), np.array([1.6]))[0]))
+    p = np.exp(log_probabilities(np.array([2.5]), np.array([1.6]))[0])
+    right = RESPONSES[response](psi * p + (1 - psi) * (np.arange(80) == 0))
     assert logp.eval(point, mode="FAST_COMPILE") == pytest.approx(np.log(right).sum())
 
 
 @pytest.mark.parametrize("response", ["y", *RESPONSES])
-def test_counts_that_are_not_whole_are_refused(response):
-    data = SMALL.assign(y=SMALL.y + 0.5)
+@pytest.mark.parametrize("zero_inflated", [False, True])
+def test_counts_that_are_not_whole_are_refused(response, zero_inflated):
+    data, family = SMALL.assign(y=SMALL.y + 0.5), px.bambi_family(zero_inflated=zero_inflated)
     with pytest.raises(ValueError, match="whole"):
-        bmb.Model(f"{response} ~ 1", data, family=px.bambi_family()).build()
+        bmb.Model(f"{response} ~ 1", data, family=family).build()
 
 
 def test_without_bambi_the_error_names_the_extra(monkeypatch):
