@@ -10,7 +10,7 @@ from pymc_exchange.data.inputs import read_numbers, refuse_where
 from pymc_exchange.data.labels import Axis, Labelled, Role, as_index, compare, labels_of
 from pymc_exchange.types import Array, ArrayLike
 
-_MISSING = "Missing ties are not supported. Leave out the nodes whose ties are unknown."
+_MISSING = "There is no support for missing ties. Leave out the nodes whose ties are unknown."
 #: What the axes of an adjacency matrix run over.
 ENDS: list[Role | None] = [("node", 0), ("node", 1)]
 

@@ -127,7 +127,7 @@ def plot_field(
 
     axes = _panels(ax, count) if titles else [axes_or_new(ax)]
     style = _one_scale(shading, is_inside, style) if titles else style
-    further = {}
+    further: dict[str, Artist] = {}
     for panel, cells in zip(axes, np.arange(values.size).reshape(count, -1), strict=True):
         certainty = None if shading.certainty is None else shading.certainty[cells]
         part = replace(shading, values=shading.values[cells], certainty=certainty)
@@ -173,7 +173,9 @@ def _panel_titles(field: Values, given: Any, graph: Graph | None, positions: Any
 
 def _first(field: Values, values: Array) -> Values:
     """Return the first of several fields, with any labels."""
-    return getattr(field, "iloc", field)[0] if has_labels(field) else values[0]
+    if not has_labels(field):
+        return values[0]
+    return field.iloc[0] if hasattr(field, "iloc") else field[0]
 
 
 def _panels(ax: Any, count: int) -> list[Axes]:
