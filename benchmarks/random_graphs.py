@@ -17,16 +17,16 @@ def karate():
     return nx.karate_club_graph(), "edges + gwesp(0.5, fixed=TRUE) + nodematch('club')"
 
 
-def lazega(more=""):
+def lazega():
     graph = nx.Graph()
     partners = pd.read_csv(data_file("lazega_partners.csv"), index_col="node")
     graph.add_nodes_from(partners.to_dict("index").items())
     graph.add_edges_from(pd.read_csv(data_file("lazega_ties.csv")).values.tolist())
     terms = "edges + nodematch('Office') + nodematch('Practice') + gwesp(0.5, fixed=TRUE)"
-    return graph, terms + more
+    return graph, terms
 
 
-def over_bergm(case, transitions, draws=1000):
+def over_bergm(case, transitions, draws):
     """Return the ratio of CPU times for an effective sample, with tuning, checks and burn-in."""
     try:
         import ergmx
@@ -55,7 +55,9 @@ def over_bergm(case, transitions, draws=1000):
 
 
 ROWS = {
-    f"random graphs: {case.__name__}, {n} transitions, over bergm": partial(over_bergm, case, n)
+    f"random graphs: {case.__name__}, {n} transitions, over bergm": partial(
+        over_bergm, case, n, draws
+    )
     for case in (karate, lazega)
-    for n in (2, 8)
+    for n, draws in ((2, 1000), (8, 500))
 }

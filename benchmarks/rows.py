@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 import pymc_exchange as px
 from benchmarks import (
+    centred,
     covariates,
     evidence,
     images,
@@ -22,6 +23,7 @@ from benchmarks import (
     own_models,
     patterns,
     questionnaires,
+    random_graphs,
     scaling,
 )
 from benchmarks.measure import (
@@ -208,6 +210,8 @@ ROWS = (
     }
     | images.ROWS
     | patterns.ROWS
+    | random_graphs.ROWS
+    | centred.ROWS
     | scaling.ROWS
     | many.ROWS
     | questionnaires.ROWS

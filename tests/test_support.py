@@ -4,6 +4,7 @@ import functools
 import re
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pymc as pm
 import pytest
@@ -63,6 +64,11 @@ FAMILIES = {
         [[0.5, 1.0], [2.0, 2.0]],
         None,
     ),
+    "ERGM": (
+        functools.partial(px.ERGM, formula="edges", graph=nx.path_graph(3), approximate=10),
+        1 - np.eye(3),
+        None,
+    ),
     "Intractable with a signature": (own(lambda x: x, signature="()->()"), LABELS, np.log(2)),
     "Intractable without": (own(np.sum), LABELS, np.log(16)),
 }
@@ -97,7 +103,7 @@ def works(family, feature):
             return "lp" in fit(family, data, tractable=True)[0]["sample_stats"]
         case "LOO":
             scores = px.compute_log_likelihood(*plain_fit(family), **options)["log_likelihood"]
-            return scores["y"].shape == (1, 100, 4) and (scores["y"] < 0).all()
+            return scores["y"].shape == (1, 100, len(data)) and (scores["y"] < 0).all()
         case "evidence":
             return np.isfinite(
                 px.evidence(*plain_fit(family), tolerance=0.3, **options).log_evidence
