@@ -55,9 +55,7 @@ def over_bergm(case, transitions, draws):
 
 
 ROWS = {
-    f"random graphs: {case.__name__}, {n} transitions, over bergm": partial(
-        over_bergm, case, n, draws
-    )
+    f"random graphs: {case.__name__}, approximate={n}": partial(over_bergm, case, n, draws)
     for case in (karate, lazega)
     for n, draws in ((2, 1000), (8, 500))
 }

@@ -33,13 +33,16 @@ IS_COUNTED = RNG.random(N) < expit(6 + DATA.w)
 QUIET = {"draws": 40, "tune": 20, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 QUIET |= {"compute_convergence_checks": False, "inference_method": "pymc", "max_treedepth": 3}
 MEAN = "y ~ x + offset(log_t) + (1|g)"
+#: Enough for the long tails that a short run's draws may have.
+COUNTS = np.arange(200)
 
 
 def log_probabilities(mean, nu):
-    """Return log p(y) for y up to 80, finding each rate by bisection."""
-    y, low, high = np.arange(80), np.full_like(mean, -20), np.full_like(mean, 60)
+    """Return log p(y) for each of `COUNTS`, finding each rate by bisection."""
+    y, low, high = COUNTS, np.full_like(mean, -20), 10 + 7 * nu
+    rest = nu[:, None] * gammaln(y + 1)
     for _ in range(45):
-        log_f = (middle := (low + high) / 2)[:, None] * y - nu[:, None] * gammaln(y + 1)
+        log_f = (middle := (low + high) / 2)[:, None] * y - rest
         log_p = log_f - logsumexp(log_f, axis=1, keepdims=True)
         low, high = np.where(np.exp(log_p) @ y < mean, (middle, high), (low, middle))
     return log_p
@@ -102,12 +105,12 @@ def test_a_formula_fits_predicts_and_scores_as_the_same_model_in_pymc(zero_infla
         mean = np.exp(p["Intercept"] + p["x"] * x + rows.log_t.values + groups)
         table = np.exp(log_probabilities(mean, np.exp(p["nu_Intercept"] + p["nu_w"] * w)))
         psi = expit(p["psi_Intercept"] + p["psi_w"] * w)[:, None] if zero_inflated else 1
-        return psi * table + (1 - psi) * (np.arange(80) == 0)
+        return psi * table + (1 - psi) * (COUNTS == 0)
 
     model.compute_log_likelihood(idata)
     for draw in (0, 20):
         expected = np.log(probabilities(data, draw)[range(N), data.y])
-        assert np.allclose(idata["log_likelihood"]["y"][0, draw], expected)
+        np.testing.assert_allclose(idata["log_likelihood"]["y"][0, draw], expected, atol=1e-6)
     assert np.isfinite(az.loo(idata, pointwise=True).pareto_k).sum() == N
 
     # Each prediction, spread over its count's share of the distribution function, is uniform.
@@ -148,7 +151,7 @@ def test_a_response_function_gives_the_likelihood_of_the_summed_series(response,
     logp = model.backend.model.observedlogp
     point = {"Intercept": np.log(2.5), "nu_log__": np.log(1.6)}
     p = np.exp(log_probabilities(np.array([2.5]), np.array([1.6]))[0])
-    right = RESPONSES[response](psi * p + (1 - psi) * (np.arange(80) == 0))
+    right = RESPONSES[response](psi * p + (1 - psi) * (COUNTS == 0))
     assert logp.eval(point, mode="FAST_COMPILE") == pytest.approx(np.log(right).sum())
 
 
