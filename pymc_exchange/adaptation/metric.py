@@ -36,7 +36,7 @@ class MetricEstimate:
     #: The refits in a row that changed no scale by `_SURPRISE`, and by `_CALM`.
     settled: int = 0
     calm: int = 0
-    #: Whether gradients have taught it more than a chain of short moves could.
+    #: Whether curvature or gradients have taught it more than further refits could.
     is_final: bool = False
 
     @classmethod

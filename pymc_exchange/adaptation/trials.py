@@ -9,8 +9,8 @@ from statistics import fmean
 
 import numpy as np
 
-from pymc_exchange.adaptation.computing import Computed
-from pymc_exchange.adaptation.curvature import adapt_trials, trials_of
+from pymc_exchange.adaptation.computing import Computed, choose_computed
+from pymc_exchange.adaptation.curvature import Curvature, adapt_trials, metric_of, trials_of
 from pymc_exchange.adaptation.metric import MetricEstimate
 from pymc_exchange.adaptation.noise import NoiseModel, acceptance, merit
 from pymc_exchange.adaptation.trajectories import ACCEPTANCE, TrajectoryTuner
@@ -41,6 +41,9 @@ _MOST_AT_FIRST, _MOST, _GROWTH = 128, 1500, 4
 #: With a metric that is final, there is little left to learn after so many moves. Then only one
 #: tuning draw in the second number makes a move.
 _LEARNT, _SELDOM = 100, 10
+#: Another step may move a prior's scale, so then the curvature is measured again after these
+#: moves. It is the mean of the second number of estimates.
+_MEASURED_AT, _AVERAGED = (10, 30, 90), 3
 #: A stored draw takes up to so many trajectories, until the chance that none is accepted is below
 #: the second number.
 _MOST_EACH, _MOST_STAYS = 3, 0.2
@@ -75,6 +78,15 @@ class TrialTuner(TrajectoryTuner):
             return 0
         return super().updates(posterior)
 
+    def learn_proposal(self, rng: Generator, chain: Chain, move: Move) -> None:
+        super().learn_proposal(rng, chain, move)
+        estimate, posterior = self.estimate, chain.posterior
+        if estimate.is_final and posterior.others and estimate.moves in _MEASURED_AT:
+            curvature = Curvature(chain, np.sqrt(estimate.metric.variances))
+            found = [curvature.precision(rng, move.now, True) for _ in range(_AVERAGED)]
+            if precisions := [precision for precision in found if precision is not None]:
+                estimate.metric = metric_of(posterior, move.now, np.mean(precisions, axis=0))
+
     def _trajectories_needed(self) -> float:
         """Count on each accepted trajectory to make a new draw.
 
@@ -98,7 +110,7 @@ class TrialTuner(TrajectoryTuner):
         The guess takes log Z to be quadratic along each step, so it misses a rare label's wall.
         """
         guess = super()._acceptance_without_noise(move, trajectory)
-        if not self.ratio_noise or move.has_failed:
+        if not self.ratio_noise or self.computed.gradients or move.has_failed:
             return guess
         trials = self.noise.length if self.settings.bridges is None else self.settings.bridges
         variance = _MARGIN * self._noises() @ [1 / self.sweeps, 1 / (trials + 1)]
@@ -124,6 +136,8 @@ class TrialTuner(TrajectoryTuner):
         _remember(self.gradient_noise, self._gradient_noise(rng, chain, move.now))
         _remember(self.ratio_noise, self._ratio_noise(move.old, proposed.state, exchange))
         self._choose()
+        if self.settings.bridges is None:  # So many trials may cost more than computing Z.
+            self.computed = choose_computed(rng, chain, move.now, self.noise.length)
 
     def measure_gradient(self, rng: Generator, chain: Chain, state: State) -> None:
         """Give the gradient enough trials for trajectories that are accepted by their own guess."""

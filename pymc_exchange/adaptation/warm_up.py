@@ -163,8 +163,7 @@ def _by_curvature(
     if adapt_trials(chain, state):
         tuner.restart_step_size()
         # Where the curvature hardly varies, noisy gradients have nothing to add to it.
-        is_alone = not (posterior.others or posterior.layout.discrete)
-        estimate.is_final = is_alone and curvature.times == 1
+        estimate.is_final = not posterior.layout.discrete and curvature.times == 1
         tuner.computed = choose_computed(rng, chain, state, tuner.noise.length)
         return tuner, state
     noise = TrajectoryTuner.first_noise_model(settings, len(posterior.layout.continuous))

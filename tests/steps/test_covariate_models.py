@@ -96,6 +96,21 @@ def test_groups_by_trials_and_their_evidence_by_sums(monkeypatch):
     assert abs(evidence.log_evidence - right) < oracles.Z_LIMIT * error
 
 
+def test_a_scale_that_another_step_moves_reaches_the_metric(monkeypatch):
+    """The couplings' prior starts 30 times too wide, and so does the first metric."""
+    never_sum(monkeypatch)
+    y, scales = answers(AGE), np.random.default_rng(2).lognormal(-3, 0.2, (len(PRIOR), 1))
+    with pm.Model():
+        scale = pm.LogNormal("scale", -3, 0.2, initval=1.5)
+        network(pm.Normal("J", 0, scale, shape=3), AGE, y, method="rejection")
+        step = px.ExchangeStep(updates_per_draw=1)
+        posterior = oracles.sample(300, 100, chains=1, step=step)["posterior"]
+    assert step.tuner.estimate.is_final and step.tuner.estimate.metric.variances[:3].max() < 0.01
+    theta = np.concatenate([posterior["J"], posterior["effects"]], axis=-1)
+    prior = np.hstack([PRIOR[:, :3] / SD * scales, PRIOR[:, 3:]])
+    oracles.assert_weighted(theta, prior, log_likelihood(prior, AGE, y), least_ess=40)
+
+
 def test_a_computed_z_gives_each_row_its_own_probability():
     y, theta = answers(AGE), PRIOR[:1]
     options = {"graph": NET.graph, "categories": {0: range(3), 1: range(2), 2: range(3)}}

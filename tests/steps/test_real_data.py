@@ -175,14 +175,15 @@ def test_the_pines_radius_moves_between_its_two_modes(data_dir):
     """Few pairs are closer than 7, and again than 9.7. Exact draws do not reach the second.
 
     The right answers are a grid's, with log Z from integrating a separate sampler's mean count over
-    beta. Their standard errors are under 0.01 for the share, and 0.03 sd for the means.
+    beta. Their standard errors are under 0.01 for the share, and 0.03 sd for the means. The share
+    takes about 18 draws for each effective one, so this run should have four times the least ESS.
     """
     points = pd.read_csv(data_dir / "swedish_pines.csv")
     with pm.Model():
         priors = pm.Uniform("beta", 0, 0.05), pm.Uniform("gamma", 0, 1)
         shape = PINES | {"radius": pm.Uniform("radius", 1, 15)}
         px.Strauss("y", *priors, observed=points, approximate="auto", **shape)
-        posterior = oracles.sample(400, tune=200)["posterior"]
+        posterior = oracles.sample(1200, tune=400)["posterior"]
     is_wide = posterior["radius"].values > 8.25
     assert (np.count_nonzero(np.diff(is_wide), axis=1) > 10).all()
     oracles.assert_posterior(is_wide, 0.50, slack=0.04, least_ess=30)

@@ -1,12 +1,13 @@
 """Summing over every state of a field whose components are small."""
 
 import math
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_exchange.compiled.random import new_seed
-from pymc_exchange.families.fields import three_way_split
+from pymc_exchange.families.fields import three_way_split, two_way_split
 from pymc_exchange.families.fields.sampler import FieldSampler
 from pymc_exchange.families.fields.site_by_site import Pairwise, alike_rows
 from pymc_exchange.types import Array, Generator, Params, Size
@@ -39,6 +40,10 @@ def _components(family: "PairwiseField") -> tuple[Array, Array]:
     return sizes, np.add.reduceat(np.log2(counts)[components.order], components.start[:-1])
 
 
+def distinct_rows(model: Pairwise) -> int:
+    return 1 if model.rows == 1 else len(np.unique(alike_rows(*model[:2])))
+
+
 class Enumeration:
     """Z of a field that is small enough, for any parameters."""
 
@@ -54,18 +59,47 @@ class Enumeration:
         self.row_cost = float(costs.sum())
         self.replicate_cost = float(_ENTRY_COST * (sizes + 2 * 2 ** (bits / 3)).sum())
 
+    @cached_property
+    def _halves(self) -> two_way_split.Halves | None:
+        counts = np.broadcast_to(self.family.counts, self.graph.n)
+        if np.log2(counts).sum() > two_way_split.MOST_BITS:
+            return None
+        return two_way_split.Halves(self.graph.edges, counts, self.q)
+
+    def _costs(self, model: Pairwise, rows: int) -> tuple[float, float]:
+        """Return the costs of summing so many distinct rows: one by one, and all at once."""
+        if rows > 1 and len(model.coupling) == 1 and self._halves:
+            return rows * self.row_cost, self._halves.cost(rows)
+        return rows * self.row_cost, math.inf
+
     def cost(self, params: Params, size: Size) -> float:
         model = self.family.tabulate(params)
-        return self.row_cost * (1 if model.rows == 1 else len(set(alike_rows(*model[:2]))))
+        return min(self._costs(model, distinct_rows(model)))
 
     def log_z(self, params: Params, size: Size, with_gradient: bool) -> tuple[float, Params | None]:
-        rows = self.in_full(self.family.tabulate(params))
-        log_z, *means = self.log_normalisers(*rows, with_gradient)
+        model = self.family.tabulate(params)
+        found = self._at_once(model, with_gradient) if model.rows > 1 else None
+        log_z, *means = found or self.log_normalisers(*self.in_full(model), with_gradient)
         count = math.prod(size) / len(log_z)
         total = count * float(log_z.sum())
         if not with_gradient:
             return total, None
         return total, self.family.by_parameter(count * means[0], count * means[1], params)
+
+    def _at_once(self, model: Pairwise, with_gradient: bool) -> tuple[Array, ...] | None:
+        """Sum rows that share their couplings together, if that is quicker and keeps its digits."""
+        alike = alike_rows(*model[:2])
+        firsts, row, replicates = np.unique(alike, return_inverse=True, return_counts=True)
+        one_by_one, at_once = self._costs(model, len(firsts))
+        if one_by_one < at_once:
+            return None
+        assert self._halves
+        distinct = model._replace(table=model.table[firsts])
+        if not (sums := self._halves.sums(distinct, replicates, with_gradient)):
+            return None
+        if sums.pairs is None or sums.shares is None:
+            return (sums.log_z[row],)
+        return sums.log_z[row], sums.pairs[None], sums.shares[row]
 
     def in_full(self, model: Pairwise) -> tuple[Array, Array]:
         """Return the couplings as (rows, edges), and the tables as (rows, sites, labels)."""
@@ -102,7 +136,7 @@ class BySumming(FieldSampler["PairwiseField"]):
         for_draws = _CALL_COST + self.replicates * enumeration.replicate_cost
         if self.replicates == 1 or for_draws + enumeration.row_cost > limit:
             return for_draws + enumeration.row_cost
-        return for_draws + enumeration.cost(params, self.size)
+        return for_draws + enumeration.row_cost * distinct_rows(self.family.tabulate(params))
 
     def draw(self, rng: Generator, params: Params, budget_share: float) -> Array:
         family, enumeration = self.family, self.enumeration

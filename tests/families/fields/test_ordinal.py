@@ -5,7 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_exchange as px
-from pymc_exchange.families.fields.enumeration import why_too_large
+from pymc_exchange.families.fields.enumeration import Enumeration, why_too_large
 from tests import oracles
 from tests.networks import Summed
 
@@ -73,6 +73,46 @@ def test_a_field_adds_its_product_with_the_scores(case, shape):
     assert log_z == pytest.approx((case.log_z(theta) + constants).sum())
     means = np.exp(case.log_p(theta)) @ case.scores[np.arange(case.n), case.states]
     assert np.ravel(gradient[2]) == pytest.approx(means.sum(axis=(0, 1)[: 2 - len(shape)]).ravel())
+
+
+@each_case
+@pytest.mark.parametrize("strength", [0.4, 300], ids=["weak", "beyond floating point"])
+def test_rows_that_share_couplings_are_summed_at_once(case, strength, monkeypatch):
+    """With couplings so strong that products underflow, the rows are summed one by one."""
+    J, thresholds = case.random_params(rng := np.random.default_rng(6), strength)
+    h = rng.normal(0, 3 * strength, (90, case.n))[rng.integers(90, size=200)]
+    theta, constants = case.theta_by_row(J, thresholds, h)
+    family = family_of(case)
+    if strength < 1:
+        monkeypatch.delattr(Enumeration, "log_normalisers")
+    params = family.checked((J, thresholds, h), (200,))[0]
+    log_z, gradient = family.computed_z.log_z(params, (200,), True)
+    assert log_z == pytest.approx((case.log_z(theta) + constants).sum(), rel=1e-12)
+    assert family.computed_z.log_z(params, (200,), False) == (log_z, None)
+    chances = np.exp(case.log_p(theta))
+    assert np.append(*gradient[:2]) == pytest.approx(chances.sum(axis=0) @ case.T, abs=1e-8)
+    means = chances @ case.scores[np.arange(case.n), case.states]
+    assert gradient[2] == pytest.approx(means, abs=1e-8)
+
+
+@pytest.mark.parametrize("q", [2, 3], ids=["Ising", "Potts"])
+def test_other_fields_rows_sum_at_once_as_they_do_one_by_one(q, monkeypatch):
+    rng, graph = np.random.default_rng(7), px.lattice((2, 3))
+    family = px.IsingFamily(graph) if q == 2 else px.PottsFamily(graph, q)
+    J, h = rng.normal(size=7 if q == 2 else None), rng.normal(size=(100, 2, 3, q)[: q + 1])
+    rows = [family.computed_z.log_z(family.checked((J, own), ())[0], (), True) for own in h]
+    monkeypatch.delattr(Enumeration, "log_normalisers")
+    log_z, (by_J, by_h) = family.computed_z.log_z(family.checked((J, h), (100,))[0], (100,), True)
+    assert log_z == pytest.approx(sum(row[0] for row in rows), rel=1e-12)
+    assert by_J == pytest.approx(sum(row[1][0] for row in rows))
+    assert by_h.ravel() == pytest.approx(np.ravel([row[1][1] for row in rows]))
+
+
+def test_one_site_with_a_field_in_each_row(monkeypatch):
+    monkeypatch.delattr(Enumeration, "log_normalisers")
+    family, h = px.IsingFamily(px.Graph([], 1)), np.linspace(-3, 3, 200)[:, None]
+    log_z, (_, by_h) = family.computed_z.log_z(family.checked((0.0, h), (200,))[0], (200,), True)
+    assert log_z == pytest.approx(np.logaddexp(h, -h).sum()) and by_h == pytest.approx(np.tanh(h))
 
 
 def test_z_reaches_as_far_as_the_states_allow_when_items_differ():
