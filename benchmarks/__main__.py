@@ -1,11 +1,11 @@
-"""Print the table of ratios.
+"""Print the table of ratios, and then the rows that miss their targets.
 
 Arguments select the rows whose names contain any of them. Without any, the rows that take many
 minutes each are left out: "long" selects those.
 """
 
-import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import llvmlite.binding
 import numba
@@ -22,6 +22,11 @@ if __name__ == "__main__":
     names = [name for name in ROWS if not name.startswith("long")]
     if words := sys.argv[1:]:
         names = [name for name in ROWS if any(word in name for word in words)]
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for cells in pool.imap(run, names):
-            print("|", " | ".join(cells), "|", flush=True)
+    misses = []
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        for lines in pool.map(run, names):
+            for cells, is_miss in lines:
+                print("|", " | ".join(cells), "|", flush=True)
+                if is_miss:
+                    misses.append("- {}: {}, where the target is {}".format(*cells))
+    print(f"\nTargets missed: {len(misses)}", *misses, sep="\n")

@@ -1,9 +1,8 @@
 """The rows for networks with a field for each person, each over the same network without it.
 
-Each side is 2 chains of plain pm.sample, tuning included, with J ~ N(0, 1).
+Each side is one chain of plain pm.sample, tuning included, with J ~ N(0, 1).
 """
 
-import time
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_exchange as px
-from benchmarks.measure import Result, data_file, sample, sampling_seconds, worst_ess
+from benchmarks.measure import Result, data_file, sample_with_cpu_time, worst_ess
 
 
 def network(y, field=lambda: None, couplings=lambda J: J):
@@ -54,14 +53,9 @@ def diary(people=100, days=30, items=8):
     return y, field
 
 
-def effective_sample(model, draws=1000, **options):
+def effective_sample(model):
     """Return the CPU seconds for the worst parameter's effective sample, and a note."""
-    clocks = []
-    idata = sample(
-        draws, lambda **_: clocks.append((time.process_time(), time.time())), model=model, **options
-    )
-    cpu, wall = np.subtract(clocks[-1], clocks[0])
-    seconds = sampling_seconds(idata) * cpu / wall
+    idata, seconds = sample_with_cpu_time(1000, chains=1, model=model)
     ess = worst_ess(idata, [variable.name for variable in model.free_RVs])
     return seconds / ess, f"ESS {ess:.0f} in {seconds:.1f} s"
 

@@ -65,10 +65,10 @@ def one_chain(sites, **options):
 
 
 # NUTS, which moves the means, first learns their scales after 100 draws.
-LARGE = partial(segment, side=500, q=4, limit="<= 1,500", approximate="auto", tune=200)
+LARGE = partial(segment, side=500, q=4, limit="<= 1500", approximate="auto", tune=200)
 ROWS = {
     "effective sample, Menteith hidden Potts": partial(
-        segment, menteith_image, 100, 6, "<= 15,000", seeds=3, draws=500, tune=300
+        segment, menteith_image, 100, 6, "<= 15000", seeds=3, draws=500, tune=300
     ),
     "long: 500 x 500 with 4 labels, simulated, approximate='auto'": partial(
         LARGE, simulated_image, start=[30.0, 60, 90, 120], draws=600

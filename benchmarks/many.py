@@ -54,9 +54,10 @@ def adhd():
     (peer, theirs, _), (ours, note, _), (tractable, other, _) = (
         cost(model, "Jh") for model in (pseudo_network(y), network(y), network(y, tractable=True))
     )
-    note += f"; tractable=True {tractable / peer:.2f} times (<= 2), {other}"
-    note += f"; peer {theirs}"
-    return Result(ours / peer, "times", "<= 4", note)
+    return {
+        "": Result(ours / peer, "times", "<= 4", f"{note}; peer {theirs}"),
+        ", with tractable=True": Result(tractable / peer, "times", "<= 2", other),
+    }
 
 
 def personality():

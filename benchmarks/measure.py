@@ -1,6 +1,7 @@
 """The unit of time, and other things that all benchmarks need."""
 
 import logging
+import operator
 import os
 import resource
 import sys
@@ -19,8 +20,15 @@ import pymc_exchange as px
 class Result(NamedTuple):
     value: float
     unit: str
-    limit: str
+    limit: str  #: such as "<= 3" or ">= 3", or nothing
     note: str = ""
+
+    @property
+    def is_miss(self):
+        if not self.limit:
+            return False
+        sign, bound = self.limit.split()
+        return not {"<=": operator.le, ">=": operator.ge}[sign](self.value, float(bound))
 
 
 class Skip(Exception):
@@ -97,6 +105,14 @@ def sample(draws, callback=None, **options):
     is_held = np.cumsum([1 if change.is_start else -1 for _, change in lock.buffer]) > 0
     attrs["compiling_time"] = np.diff(times)[is_held[:-1]].sum()
     return idata
+
+
+def sample_with_cpu_time(draws, **options):
+    """Return a trace, and the CPU seconds of its tuning and drawing, without compiling."""
+    clocks = []
+    idata = sample(draws, lambda **_: clocks.append((time.process_time(), time.time())), **options)
+    cpu, wall = np.subtract(clocks[-1], clocks[0])
+    return idata, sampling_seconds(idata) * cpu / wall
 
 
 def worst_ess(idata, names):

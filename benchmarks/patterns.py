@@ -1,58 +1,31 @@
 """Point patterns: draws against an earlier release, two real patterns, and ten times the area."""
 
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
 import time
 import tracemalloc
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 import pymc_exchange as px
-from benchmarks.measure import Result, Skip, data_file, sample, worst_ess
+from benchmarks.measure import Result, data_file, sample, worst_ess
+from benchmarks.release import RELEASE, worker_at
 
-RELEASE = "8f5411f"
-ROOT = Path(__file__).parents[1]
-#: A process that prints the CPU seconds of 300 draws, for each line that it is sent.
-_DRAWS = """
-import sys, time, numpy as np, pymc_exchange as px
-family = px.StraussFamily(0.05, ((0, 1), (0, 1)))
-for seed in sys.stdin:
-    rng, start = np.random.default_rng(int(seed)), time.process_time()
+
+def strauss_seconds(beta, gamma, seed):
+    """Return the CPU seconds of 300 draws."""
+    family, rng = px.StraussFamily(0.05, ((0, 1), (0, 1))), np.random.default_rng(seed)
+    start = time.process_time()
     for _ in range(300):
-        family.sample(rng, {}, {})
-    print(time.process_time() - start, flush=True)
-"""
+        family.sample(rng, beta, gamma)
+    return time.process_time() - start
 
 
 def over_the_release(beta, gamma):
-    """Let the two versions take turns, each in a process of its own."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "pymc_exchange"], capture_output=True, cwd=ROOT
-    )
-    if archive.returncode:
-        raise Skip(f"git has no commit {RELEASE}")
-
-    def worker(folder):
-        command = [sys.executable, "-c", _DRAWS.format(beta, gamma)]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        return subprocess.Popen(command, cwd=folder, **pipes)
-
-    def turn(process, seed):
-        print(seed, file=process.stdin, flush=True)
-        return float(process.stdout.readline())
-
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        with worker(ROOT) as new, worker(folder) as old:
-            ratios = [turn(new, seed) / turn(old, seed) for seed in range(26)]
+    with worker_at(RELEASE) as old:
+        turns = [(beta, gamma, seed) for seed in range(26)]
+        ratios = [strauss_seconds(*turn) / old.apply(strauss_seconds, turn) for turn in turns]
     return Result(np.median(ratios[1:]), "times", "<= 1.1")
 
 

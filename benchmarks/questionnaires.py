@@ -1,10 +1,8 @@
-"""The rows for real questionnaires: 2 chains of plain pm.sample, with J ~ N(0, 1).
+"""The rows for real questionnaires: plain pm.sample, with J ~ N(0, 1).
 
-The long fits are timed over a few draws.
-``python -m benchmarks.questionnaires NAME ...`` runs any of `SCALES` and `LONG` whole.
+Those that take many minutes are long rows, and otherwise are timed over a few draws.
 """
 
-import sys
 import time
 import warnings
 from functools import partial
@@ -18,7 +16,15 @@ from pymc.exceptions import ImputationWarning
 
 import pymc_exchange as px
 from benchmarks.many import cost, network, symptoms
-from benchmarks.measure import Result, data_file, peak_bytes, sample, sampling_seconds
+from benchmarks.measure import (
+    Result,
+    data_file,
+    peak_bytes,
+    sample,
+    sample_with_cpu_time,
+    sampling_seconds,
+)
+from benchmarks.release import RELEASE, worker_at
 
 
 def table(name):
@@ -79,47 +85,48 @@ def scale(name, keeps_gaps=False):
     return network(y.values) if top == 2 else ordinal(y + 1, top)
 
 
-#: Each model, and its target in seconds for an effective sample.
+#: Each questionnaire's model, and any target in seconds for an effective sample.
 SCALES = {
     "bdi": (partial(scale, "bdi"), 0.4),
     "bdi with gaps": (partial(scale, "bdi", keeps_gaps=True), 0.6),
-    "wenchuan": (partial(scale, "wenchuan"), 0.04),
-    "anxiety": (partial(scale, "anxiety"), 0.1),
-    "adhd": (lambda: network(symptoms()), 0.01),
     "rogers_ocd_dep": (lambda: ordinal(table("rogers_ocd_dep") + 1, [4] * 16 + [5] * 10), 0.6),
-} | {
-    name: (partial(scale, name), 0.6)
-    for name in ("cesd20", "promis_anxiety", "ptsd_armour", "youthdep_cdi")
+    "adhd": (lambda: network(symptoms()), None),
 }
-#: Each model, and its target in minutes.
-LONG = {
-    "selection": (lambda: ordinal(table("wenchuan").dropna(), 5, selects=True), 20),
-    "bfi": (partial(scale, "bfi"), 15),
-} | {name: (partial(scale, name), 30) for name in ("epi", "dass42", "mcmi", "csws", "blot")}
+for name in "cesd20", "promis_anxiety", "ptsd_armour", "youthdep_cdi":
+    SCALES[name] = partial(scale, name), 0.6
+for name in "wenchuan", "anxiety", "ability", "lsat", "supreme_court", "phq_gad_t1", "phq_gad_t2":
+    SCALES[name] = partial(scale, name), None
+#: The same for the long ones, where the target is an ESS of 400 within 30 minutes.
+LONG = {name: (partial(scale, name), 4.5) for name in ("dass42", "mcmi", "csws", "blot")}
+LONG |= {name: (partial(scale, name), None) for name in ("bfi", "epi")}
+#: Targets for an effective sample's time, over the release's.
+OVER_RELEASE = {"wenchuan": 0.5, "anxiety": 0.5, "adhd": 1, "bfi": 1, "epi": 1}
 
 
-def whole(model, **options):
-    """Return CPU seconds for the worst effective sample, bulk or tail, a note and the trace."""
-    clocks = []
-    idata = sample(
-        1000, lambda **_: clocks.append((time.process_time(), time.time())), model=model, **options
-    )
-    cpu, wall = np.subtract(clocks[-1], clocks[0])
-    seconds = sampling_seconds(idata) * cpu / wall
-    entries = np.concatenate(
-        [np.reshape(x.values, (*x.shape[:2], -1)) for x in map(idata["posterior"].get, "Jh")], -1
-    ).transpose(2, 0, 1)
+def whole(name):
+    """Run one chain. Return CPU seconds for the worst effective sample, failed draws and a note."""
+    idata, seconds = sample_with_cpu_time(1000, chains=1, model=(SCALES | LONG)[name][0]())
+    entries = np.hstack([idata["posterior"][k].values.reshape(1000, -1) for k in "Jh"]).T[:, None]
     bulk = min(float(az.ess(x, method="bulk")) for x in entries)
     tail = min(float(az.ess(x, method="tail", prob=(0.05, 0.95))) for x in entries)
     failures = int(idata["sample_stats"]["exchange_failures"].sum())
-    note = f"ESS {bulk:.0f} bulk and {tail:.0f} tail in {seconds:.0f} s; {failures} failed draws"
-    return seconds / min(bulk, tail), note, idata
+    note = f"ESS {bulk:.0f} bulk and {tail:.0f} tail in {seconds:.0f} s"
+    return seconds / min(bulk, tail), failures, note + against_reference(name, idata)
 
 
 def effective_sample(name):
-    model, limit = SCALES[name]
-    seconds, note, idata = whole(model())
-    return Result(seconds, "s", f"<= {limit}", note + against_reference(name, idata))
+    (seconds, failures, note), limit = whole(name), (SCALES | LONG)[name][1]
+    results = {
+        "": Result(seconds, "s", f"<= {limit}" if limit else "", note),
+        ": failed draws": Result(failures, "", "<= 0"),
+        ": memory": Result(peak_bytes() / 1e9, "GB", "<= 2"),
+    }
+    if name in OVER_RELEASE:
+        with worker_at(RELEASE) as old:
+            theirs, _, note = old.apply(whole, (name,))
+        limit = f"<= {OVER_RELEASE[name]}"
+        results[f", over {RELEASE}"] = Result(seconds / theirs, "times", limit, note)
+    return results
 
 
 def against_reference(name, idata):
@@ -137,37 +144,31 @@ def against_reference(name, idata):
     )
 
 
-def projected(name, tune=40, draws=30):
+def projected(build, limit, tuning_moves=200, tune=40, draws=30):
     """Time one short chain, and scale its draws up to two whole ones, with their tuning."""
-    model, limit = LONG[name]
     times = []
-    sample(draws, lambda **_: times.append(time.process_time()), tune=tune, chains=1, model=model())
+    sample(draws, lambda **_: times.append(time.process_time()), tune=tune, chains=1, model=build())
     tuning = (times[tune - 1] - times[tune // 2 - 1]) / (tune - tune // 2)
     drawing = (times[-1] - times[tune]) / (draws - 1)
-    moves = 1000 if name == "selection" else 200  # Only a plain posterior's tuning ends early.
-    minutes = 2 * (moves * tuning + 1000 * drawing) / 60
+    minutes = 2 * (tuning_moves * tuning + 1000 * drawing) / 60
     return Result(minutes, "minutes", f"<= {limit}", "without the start")
 
 
-ROWS = (
-    {
-        "questionnaire: Wenchuan, over NUTS on its pseudo-likelihood": wenchuan,
-        "questionnaire: Wenchuan with incomplete rows, over without": incomplete_rows,
-        "questionnaire: boredom, a network for each language": boredom,
-    }
-    | {
-        f"questionnaire: {name}, an effective sample": partial(effective_sample, name)
-        for name in SCALES
-    }
-    | {f"questionnaire: {name}, from 70 draws": partial(projected, name) for name in LONG}
-)
+def selection():
+    """With indicators, tuning does not end early."""
+    model = partial(ordinal, table("wenchuan").dropna(), 5, selects=True)
+    return projected(model, 20, tuning_moves=1000)
 
-if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        seconds, note, idata = whole((SCALES | LONG)[name][0]())
-        note += against_reference(name, idata)
-        if "on" in idata["posterior"]:
-            shares = idata["posterior"]["on"].mean(("chain", "draw"))
-            ess = az.ess(idata, var_names=["on"])["on"][abs(shares - 0.5) < 0.4]
-            note += f"; undecided indicators' ESS {ess.min():.0f}"
-        print(f"{name}: {seconds:.3f} s; {note}; peak {peak_bytes() / 1e6:.0f} MB", flush=True)
+
+ROWS = {
+    "questionnaire: Wenchuan, over NUTS on its pseudo-likelihood": wenchuan,
+    "questionnaire: Wenchuan with incomplete rows, over without": incomplete_rows,
+    "questionnaire: boredom, a network for each language": boredom,
+    "questionnaire: edge selection on Wenchuan, from 70 draws": selection,
+}
+for name in SCALES:
+    ROWS[f"questionnaire: {name}, an effective sample"] = partial(effective_sample, name)
+for name, (build, _) in LONG.items():
+    minutes = 15 if name == "bfi" else 30
+    ROWS[f"questionnaire: {name}, from 70 draws"] = partial(projected, build, minutes)
+    ROWS[f"long: {name}, an effective sample"] = partial(effective_sample, name)

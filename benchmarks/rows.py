@@ -85,8 +85,10 @@ def large_draw():
     small = draw_sweeps(px.lattice((200, 200), True), 0.3)
     before = peak_bytes()
     large = draw_sweeps(px.lattice((2000, 2000), True), 0.3, duration=0.8)
-    note = f"{(peak_bytes() - before) / 4e6:.0f} bytes a site (<= 100)"
-    return Result(large / small, "times", "<= 2.5", note)
+    return {
+        "": Result(large / small, "times", "<= 2.5"),
+        ": memory": Result((peak_bytes() - before) / 4e6, "bytes a site", "<= 100"),
+    }
 
 
 def new_process():
@@ -112,10 +114,11 @@ def new_process():
     times = np.array([[run(ours), run(peer)] for _ in range(4)])[1:]
     with tempfile.TemporaryDirectory() as empty:
         compiling = run(ours, f"NUMBA_CACHE_DIR={empty}") - np.median(times[:, 0])
-    note = (
-        f"{np.median(times[:, 0]):.1f} s; the first run compiles for {compiling:.0f} s more (<= 10)"
-    )
-    return Result(np.median(times[:, 0] / times[:, 1]), "times", "<= 2", note)
+    ratio, note = np.median(times[:, 0] / times[:, 1]), f"{np.median(times[:, 0]):.1f} s"
+    return {
+        "": Result(ratio, "times", "<= 2", note),
+        ": compiling, with an empty cache": Result(compiling, "s", "<= 10"),
+    }
 
 
 def hydrocotyle_draw():
@@ -222,10 +225,17 @@ ROWS = (
 
 
 def run(name):
-    """Measure a row, and return its cells."""
+    """Measure a row. Return the cells of each of its figures, and whether that is a miss.
+
+    A row gives one result, or a dict of them by the words that end their names.
+    """
     try:
-        value, unit, limit, note = ROWS[name]()
+        results = ROWS[name]()
     except Skip as reason:
-        return [name, "skipped", "", "", str(reason)]
-    figure = np.format_float_positional(value, precision=3, fractional=False, trim="-")
-    return [name, f"{figure} {unit}", limit, f"{peak_bytes() / 1e6:.0f}", note]
+        return [([name, "skipped", "", "", str(reason)], False)]
+    lines, peak = [], f"{peak_bytes() / 1e6:.0f}"
+    for ending, result in ({"": results} if isinstance(results, Result) else results).items():
+        value, unit, limit, note = result
+        figure = np.format_float_positional(value, precision=3, fractional=False, trim="-")
+        lines.append(([name + ending, f"{figure} {unit}", limit, peak, note], result.is_miss))
+    return lines
