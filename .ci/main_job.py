@@ -2,6 +2,7 @@
 
 import os
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -27,5 +28,7 @@ if __name__ == "__main__":
         idata = pm.sample(step=px.ExchangeStep(), chains=2, random_seed=1, progressbar=False)
     print(report := px.diagnose(idata))
     assert report.ok
+    major, rest = divmod(int(idata["sample_stats"]["exchange_version"].max()), 10_000)
+    assert f"{major}.{rest // 100}.{rest % 100}" == version("pymc-exchange") == px.__version__
     for name, mean, sd in (("J", 0.1996, 0.0218), ("h", -0.3801, 0.0493)):
         assert abs(float(idata["posterior"][name].mean()) - mean) < limit * sd, name

@@ -42,8 +42,7 @@ from pymc_exchange.steps.rows import RowStep as _RowStep
 from pymc_exchange.stored import answer_to_old_names as _answer_to_old_names
 from pymc_exchange.summaries.predictability import predictability
 from pymc_exchange.summaries.tables import centrality, edge_table
-
-__version__ = "0.1.0"
+from pymc_exchange.version import __version__ as __version__
 
 __all__ = [
     "ERGM",

@@ -51,6 +51,12 @@ def first_summary(text):
     return {name: (float(mean), float(sd)) for name, mean, sd in rows}
 
 
+def words(text):
+    """Return the words of some output, but for verdicts, which a short run may give otherwise."""
+    verdicts = {"present", "absent", "undecided", "No", "problems", "found"}
+    return set(re.findall(r"[A-Za-z]\w*", text)) - verdicts
+
+
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
@@ -77,15 +83,28 @@ def test_the_manuals_code_gives_what_it_shows(page, short_runs, monkeypatch, tmp
     for posterior in short_runs:
         assert any(np.ptp(draws, axis=1).any() for draws in posterior.values())
 
-    shown = first_summary(page.read_text(encoding="utf-8"))
-    if shown:
-        printed = first_summary(capsys.readouterr().out)
-        columns = [c for v in short_runs[0].values() for c in v.reshape(*v.shape[:2], -1).T]
-        ess = min(oracles.ess(column.T.astype(float)) for column in columns if np.ptp(column))
-        for name, (mean, sd) in shown.items():
-            # The page's own run is over ten times as long. Both tables are rounded to 0.01 or less.
-            error = sd * (1.1 / ess) ** 0.5
-            assert abs(printed[name][0] - mean) < oracles.Z_LIMIT * error + 0.01, name
+    if shown := re.search(r"^```\n\n```text\n(.*?)^```", page.read_text("utf-8"), re.S | re.M):
+        assert_same_output(shown[1], capsys.readouterr().out, short_runs[0])
+
+
+def assert_same_output(shown, printed, posterior):
+    """Compare a page's output with a short run's: its words, and its means and sds."""
+    assert words(shown) <= words(printed)
+    columns = [c for v in posterior.values() for c in v.reshape(*v.shape[:2], -1).T]
+    ess = min(oracles.ess(column.T.astype(float)) for column in columns if np.ptp(column))
+    for name, (mean, sd) in first_summary(shown).items():
+        # The page's own run is over ten times as long. Both tables are rounded to 0.01 or less.
+        limit = oracles.Z_LIMIT * sd * (1.1 / ess) ** 0.5 + 0.01
+        assert first_summary(printed)[name] == pytest.approx((mean, sd), abs=limit), name
+
+
+@pytest.mark.parametrize("old, new", [("0.28", "0.48"), ("0.03", "0.09"), ("eti89", "hdi94")])
+def test_output_that_has_drifted_is_noticed(old, new):
+    shown = "   mean    sd  eti89_lb\nJ  0.28  0.03  0.24\n"
+    posterior = {"J": np.random.default_rng(0).normal(0.28, 0.03, (2, 120))}
+    assert_same_output(shown, shown, posterior)
+    with pytest.raises(AssertionError):
+        assert_same_output(shown, shown.replace(old, new), posterior)
 
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda p: p.name)

@@ -29,6 +29,7 @@ from pymc_exchange.posterior.compiled import State
 from pymc_exchange.proposals.base import Metric
 from pymc_exchange.steps.bridge import log_exchange_ratio
 from pymc_exchange.types import Approximate, Array, CompileOptions, Data, Params, Point
+from pymc_exchange.version import VERSION_NUMBER
 
 
 @dataclass_state
@@ -63,6 +64,7 @@ class NormaliserStep(PosteriorStep):
         "exchange_checksum": (np.float64, []),
         "exchange_unvisited": (np.int64, []),
         "exchange_gamma": (np.float64, []),
+        "exchange_version": (np.int64, []),
     } | Incidents.STATISTICS
     _state_class = NormaliserStepState
     _keeps_weight = False
@@ -166,6 +168,7 @@ class NormaliserStep(PosteriorStep):
             "exchange_checksum": posterior.checksum(state),
             "exchange_unvisited": len(self.other_modes),
             "exchange_gamma": highest_gamma(posterior, state),
+            "exchange_version": VERSION_NUMBER,
         }
         effort.draws = effort.work = 0
         return point, [stats]
