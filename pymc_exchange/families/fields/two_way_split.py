@@ -47,10 +47,10 @@ class Halves:
         (A, B), (a, b), (i, j) = (self.A, self.B), (self.a, self.b), self.edges.T
         scores = np.broadcast_to(model.scores, (self.n, self.q))
         terms = scores[i, :, None] * model.match * scores[j, None, :]
-        C = np.zeros((self.n, self.q, self.n, self.q))
-        C[i, :, j] = model.coupling[0, :, None, None] * terms
-        C = C.reshape(self.n * self.q, -1)
-        C = C + C.T
+        blocks = np.zeros((self.n, self.q, self.n, self.q))
+        blocks[i, :, j] = model.coupling[0, :, None, None] * terms
+        upper = blocks.reshape(self.n * self.q, -1)
+        C = upper + upper.T
 
         # For the labels x, log f = t.x + x'Cx / 2. Centring x leaves M with a narrower range.
         mean = np.concatenate([A.mean(axis=0), B.mean(axis=0)])
