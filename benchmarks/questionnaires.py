@@ -31,7 +31,7 @@ def table(name):
     return pd.read_csv(data_file(f"{name}.csv"))
 
 
-def ordinal(y, top, group=None, selects=False):
+def ordinal(y, top, group=None, selects=False, sd=1.0):
     """Return the network of answers from 1 to `top`, which is one number or one for each item."""
     graph, rows = px.complete(y.columns), () if group is None else (group.max() + 1,)
     tops = np.broadcast_to(top, graph.n)
@@ -40,7 +40,7 @@ def ordinal(y, top, group=None, selects=False):
         pm.Model() as model,
         warnings.catch_warnings(action="ignore", category=ImputationWarning),
     ):
-        J = pm.Normal("J", shape=(*rows, len(graph.edges)))
+        J = pm.Normal("J", 0, sd, shape=(*rows, len(graph.edges)))
         h = pm.Normal("h", 0, 10, shape=(*rows, graph.n, tops.max() - 1))
         J = J * pm.Bernoulli("on", 0.5, shape=len(graph.edges)) if selects else J
         params = (J, h) if group is None else (J[group], h[group])
@@ -90,6 +90,8 @@ SCALES = {
     "bdi": (partial(scale, "bdi"), 0.4),
     "bdi with gaps": (partial(scale, "bdi", keeps_gaps=True), 0.6),
     "rogers_ocd_dep": (lambda: ordinal(table("rogers_ocd_dep") + 1, [4] * 16 + [5] * 10), 0.6),
+    # With an sd of 1 this chain hardly moves, and the fit warns of it.
+    "rapi_alcohol at sd 0.1": (lambda: ordinal(table("rapi_alcohol") + 1, 4, sd=0.1), None),
     "adhd": (lambda: network(symptoms()), None),
 }
 for name in "cesd20", "promis_anxiety", "ptsd_armour", "youthdep_cdi":
