@@ -52,7 +52,7 @@ def counts(rate):
 #: Each takes a size, and is one long call of a kernel at the size beside it.
 LONG_CALLS = {
     "Z": (
-        lambda n: px.IsingFamily(px.complete(20)).computed_z.log_z((0.1, rows(20, n)), (n,), True),
+        lambda n: px.IsingFamily(px.complete(20)).computed_z.log_z((rows(190, n), 0.1), (n,), True),
         10**5,
     ),
     "rejection": (

@@ -14,6 +14,8 @@ from pymc_exchange.types import Array
 
 #: The base-2 log of the most states. M has an entry for each.
 MOST_BITS = 24
+#: The most rows in one product, which bounds the memory and the wait for Ctrl-C.
+MOST_ROWS = 1024
 #: Entries are raised to at least e to this power times the largest, which keeps denormal numbers
 #: out. A scaled Z below the second number may have lost digits to that.
 _FLOOR, _TRUSTED = -230.0, 1e-72
@@ -44,6 +46,19 @@ class Halves:
 
     def sums(self, model: Pairwise, replicates: Array, with_gradient: bool) -> Sums | None:
         """Sum a model's rows, each with so many replicates, or return None if digits are lost."""
+        table, parts = np.broadcast_to(model.table, (model.rows, self.n, self.q)), []
+        for first in range(0, model.rows, MOST_ROWS):
+            rows = np.s_[first : first + MOST_ROWS]
+            part = self._sums(model._replace(table=table[rows]), replicates[rows], with_gradient)
+            if not part:
+                return None
+            parts.append(part)
+        log_z, pairs, shares = zip(*parts, strict=True)
+        if not with_gradient:
+            return Sums(np.concatenate(log_z))
+        return Sums(np.concatenate(log_z), np.sum(pairs, axis=0), np.concatenate(shares))
+
+    def _sums(self, model: Pairwise, replicates: Array, with_gradient: bool) -> Sums | None:
         (A, B), (a, b), (i, j) = (self.A, self.B), (self.a, self.b), self.edges.T
         scores = np.broadcast_to(model.scores, (self.n, self.q))
         terms = scores[i, :, None] * model.match * scores[j, None, :]
@@ -54,7 +69,7 @@ class Halves:
 
         # For the labels x, log f = t.x + x'Cx / 2. Centring x leaves M with a narrower range.
         mean = np.concatenate([A.mean(axis=0), B.mean(axis=0)])
-        table = np.broadcast_to(model.table, (model.rows, self.n, self.q)).reshape(model.rows, -1)
+        table = model.table.reshape(model.rows, -1)
         t, x, y = np.maximum(table, -1e200) + C @ mean, A - mean[a], B - mean[b]
         u, top_u = _scaled_exp(t[:, a] @ A.T + (x @ C[a, a] * x).sum(axis=1) / 2, axis=1)
         v, top_v = _scaled_exp(t[:, b] @ B.T + (y @ C[b, b] * y).sum(axis=1) / 2, axis=1)

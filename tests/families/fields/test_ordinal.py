@@ -5,6 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_exchange as px
+from pymc_exchange.families.fields import two_way_split
 from pymc_exchange.families.fields.enumeration import Enumeration, why_too_large
 from tests import oracles
 from tests.networks import Summed
@@ -83,6 +84,7 @@ def test_rows_that_share_couplings_are_summed_at_once(case, strength, monkeypatc
     h = rng.normal(0, 3 * strength, (90, case.n))[rng.integers(90, size=200)]
     theta, constants = case.theta_by_row(J, thresholds, h)
     family = family_of(case)
+    monkeypatch.setattr(two_way_split, "MOST_ROWS", 32)
     if strength < 1:
         monkeypatch.delattr(Enumeration, "log_normalisers")
     params = family.checked((J, thresholds, h), (200,))[0]
