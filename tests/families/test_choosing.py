@@ -118,6 +118,22 @@ def test_the_choice_does_not_depend_on_earlier_choices():
     assert len(set(after_others)) > 1
 
 
+def test_uneven_couplings_stay_on_spins_unless_a_region_is_strong():
+    graph = px.lattice((100, 100), True)
+    J = np.random.default_rng(0).uniform(0.2, 0.4, len(graph.edges))
+    assert chosen(graph, J, 0.0) is Spins
+    assert chosen(graph, np.where(graph.edges.max(axis=1) < 1000, 0.6, 0.1), 0.0) is Clusters
+
+
+@pytest.mark.parametrize("h", [-0.3, 0.3])
+def test_clusters_draw_uneven_positive_couplings_under_a_field_of_either_sign(h):
+    graph, J = px.complete(5), np.abs(MIXED[:10]) / 2
+    family = px.IsingFamily(graph, method="clusters")
+    x = family.sample(np.random.default_rng(2), J, h, size=20_000)
+    right = oracles.normalise(oracles.ising_log_f(graph, oracles.all_states(5), J, h))
+    assert oracles.p_value(oracles.state_index(x, 5), right) > oracles.P_LIMIT
+
+
 def test_another_sampler_takes_over_when_rejection_gives_up(monkeypatch):
     monkeypatch.setattr(Rejection, "cost", lambda *_: 1.0)
     graph, J, h = px.complete(5), MIXED[:10], MIXED[10:15]

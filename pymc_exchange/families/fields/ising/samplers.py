@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 _WEAK_SWEEPS, _STRONG_SWEEPS = 15.0, 48.0
 #: Pilots are run on a grid of couplings and fields, with these ratios between neighbours.
 _COUPLING_RATIO, _FIELD_RATIO = 1.03, 2.0
+#: Uneven couplings are priced on spins as even ones of their mean size, but of at least this share
+#: of the strongest. One strong region can keep the chains apart, however weak the rest.
+_LEAST_SHARE = 0.95
 #: Below this many sites the time to meet varies much, so a pilot takes the worst of a few seeds.
 _SMALL, _SEEDS = 5000, 4
 
@@ -53,10 +56,10 @@ class _IsingChains(FieldSampler["IsingFamily"]):
     def is_frustrated(self, J: Parameter, h: Parameter) -> bool:
         return not _is_plainly_attractive(J, h) and self.gauge(J, h) is None
 
-    def cost_on_grid(self, strongest: float, h: Parameter, limit: float) -> float:
+    def cost_on_grid(self, coupling: float, h: Parameter, limit: float) -> float:
         """Return the cost of an attractive model, by a pilot at the nearest harder grid point."""
         weakest = abs(h) if isinstance(h, float) else float(np.abs(h).min())
-        step = math.ceil(math.log(strongest, _COUPLING_RATIO))
+        step = math.ceil(math.log(coupling, _COUPLING_RATIO))
         field = (
             _FIELD_RATIO ** math.floor(math.log(weakest, _FIELD_RATIO)) if weakest > 1e-3 else 0.0
         )
@@ -89,7 +92,8 @@ class Spins(_IsingChains):
             return max(least, self._past_on_lanes.cost_if_safe(run, limit))
         if not sweeper.runs_on_blocks(strongest):
             return math.inf
-        return max(least, self.cost_on_grid(strongest, h, limit))
+        even = strongest if isinstance(J, float) else float(np.abs(J).mean())
+        return max(least, self.cost_on_grid(max(even, _LEAST_SHARE * strongest), h, limit))
 
     def pilot_cost(self, J: float, h: float, limit: float) -> float:
         run, _ = self._chains_on_blocks(min(J, self.sweeper.largest_on_blocks), h)
@@ -185,4 +189,4 @@ def _strongest(J: Parameter) -> float:
 
 
 def _is_plainly_attractive(J: Parameter, h: Parameter) -> bool:
-    return isinstance(J, float) and isinstance(h, float) and J >= 0
+    return isinstance(h, float) and (J if isinstance(J, float) else J.min(initial=0.0)) >= 0
