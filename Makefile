@@ -31,7 +31,6 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(ONE_THREAD) $(BIN)/python -m benchmarks $(ROWS)
-	$(if $(filter long,$(ROWS)),$(ONE_THREAD) $(BIN)/python -m benchmarks.figure7)
 
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs \

@@ -1,7 +1,6 @@
 """Print the table of ratios, and then the rows that miss their targets.
 
-Arguments select the rows whose names contain any of them. Without any, the rows that take many
-minutes each are left out: "long" selects those.
+Arguments select the rows whose names contain any of them.
 """
 
 import sys
@@ -19,9 +18,7 @@ if __name__ == "__main__":
     print(f"PyMC {pm.__version__}, numba {numba.__version__}, compiled for {cpu}.")
     print(f"One mcising update takes {update_seconds() * 1e9:.1f} ns.\n")
     print("| on one core | measured | target | peak MB | note |\n|---|---|---|---|---|")
-    names = [name for name in ROWS if not name.startswith("long")]
-    if words := sys.argv[1:]:
-        names = [name for name in ROWS if any(word in name for word in words)]
+    names = [name for name in ROWS if any(word in name for word in sys.argv[1:] or [""])]
     misses = []
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         for lines in pool.map(run, names):

@@ -3,6 +3,7 @@
 Each side is one chain of plain pm.sample, tuning included, with J ~ N(0, 1).
 """
 
+import time
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_exchange as px
-from benchmarks.measure import Result, data_file, sample_with_cpu_time, worst_ess
+from benchmarks.measure import Result, data_file, sample, sample_with_cpu_time, worst_ess
 
 
 def network(y, field=lambda: None, couplings=lambda J: J):
@@ -66,6 +67,23 @@ def over_plain(case, limit):
     return Result(ours / peer, "times", f"<= {limit}", f"{note}; without h {theirs}")
 
 
+def move_with_slopes():
+    """Time a few moves where J is linear in a covariate, over those of the network without it."""
+    (y, _), seconds = bfi("EN", 600), []
+    x = np.random.default_rng(0).normal(size=(len(y), 1))
+
+    def with_slopes(J):
+        return J + x * pm.Normal("slopes", 0, 0.1, shape=J.type.shape)
+
+    for model in network(y, couplings=with_slopes), network(y):
+        times = []
+        sample(
+            10, lambda t=times, **_: t.append(time.process_time()), tune=20, chains=1, model=model
+        )
+        seconds.append(np.median(np.diff(times[-10:])))
+    return Result(seconds[0] / seconds[1], "times", "", f"{seconds[0]:.2g} s a draw")
+
+
 #: Each case, and its target.
 CASES = {
     "covariates: 10 items of bfi, age and gender": (partial(bfi, "EN", 600), 2.5),
@@ -74,3 +92,4 @@ CASES = {
     "covariates: a diary, with a random field for each person": (diary, 10),
 }
 ROWS = {f"{name}, over no field": partial(over_plain, *case) for name, case in CASES.items()}
+ROWS["covariates: a draw with a slope on each J, over none"] = move_with_slopes

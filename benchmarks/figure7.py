@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_exchange as px
-from benchmarks.measure import Skip, data_file, sample, worst_ess
+from benchmarks.measure import Result, data_file, sample, worst_ess
 
 GRAPH = px.lattice((10, 30), periodic=True)
 SEEDS, MOVES = 6, 20_000
@@ -29,12 +29,8 @@ def efficiencies(y, step, draws=MOVES, **options):
     )
 
 
-if __name__ == "__main__":
-    family = px.IsingFamily(GRAPH)
-    try:
-        y = np.loadtxt(data_file("torus.csv"), delimiter=",")
-    except Skip:
-        y = family.sample(np.random.default_rng(0), 0.3, 0.0)
+def over_savm():
+    family, y = px.IsingFamily(GRAPH), np.loadtxt(data_file("torus.csv"), delimiter=",")
     fixed = {"proposal": walk, "theta_hat": list(family.pseudo_likelihood_estimate(y))}
     results = {"SAVM": efficiencies(y, px.SAVMStep, **fixed)}
     for k in (1, 3, 10):
@@ -42,8 +38,13 @@ if __name__ == "__main__":
     for k in (0, 1, 3, 10):
         results[f"exchange, K = {k}"] = efficiencies(y, px.ExchangeStep, bridges=k, proposal=walk)
     results["exchange, default settings"] = efficiencies(y, px.ExchangeStep, draws=MOVES // 10)
-    print("| method | ESS per site update, over SAVM's | ESS per exact draw |\n|---|---|---|")
+    rows = {}
     for name, (per_update, per_draw) in results.items():
         ratio = per_update / results["SAVM"][0].mean()
         error = ratio.std(ddof=1) / np.sqrt(SEEDS)
-        print(f"| {name} | {ratio.mean():.1f} ± {error:.1f} | {per_draw.mean():.4f} |")
+        note = f"standard error {error:.1f}; {per_draw.mean():.4f} per exact draw"
+        rows[f": {name}"] = Result(ratio.mean(), "times", "", note)
+    return rows
+
+
+ROWS = {"figure 7, ESS per site update over SAVM's": over_savm}

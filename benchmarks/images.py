@@ -67,15 +67,15 @@ def one_chain(sites, **options):
 # NUTS, which moves the means, first learns their scales after 100 draws.
 LARGE = partial(segment, side=500, q=4, limit="<= 1500", approximate="auto", tune=200)
 ROWS = {
-    "effective sample, Menteith hidden Potts": partial(
+    "image: 100 x 100 with 6 labels, Menteith, exact": partial(
         segment, menteith_image, 100, 6, "<= 15000", seeds=3, draws=500, tune=300
-    ),
-    "long: 500 x 500 with 4 labels, simulated, approximate='auto'": partial(
-        LARGE, simulated_image, start=[30.0, 60, 90, 120], draws=600
     ),
     # From the quantiles, labels and means drift together for hundreds of draws. These are the means
     # that the small image gives.
-    "long: 500 x 500 with 4 labels, Menteith, approximate='auto'": partial(
+    "image: 500 x 500 with 4 labels, Menteith, approximate='auto'": partial(
         LARGE, menteith_image, start=[34.0, 67, 86, 101], tune=250, draws=600
+    ),
+    "image: 500 x 500 with 4 labels, simulated, approximate='auto'": partial(
+        LARGE, simulated_image, start=[30.0, 60, 90, 120], draws=600
     ),
 }

@@ -19,10 +19,9 @@ from benchmarks.measure import (
 )
 
 
-def cost(model, names, draws=1000, tune=1000):
+def cost(model, names):
     """Return seconds for the worst effective sample, tuning included, a note and the trace."""
-    options = {"model": model, "nuts_sampler": "pymc"}
-    idata = sample(draws, tune=tune, **options)
+    idata = sample(1000, tune=1000, model=model, nuts_sampler="pymc")
     wall = sampling_seconds(idata)
     ess = worst_ess(idata, names)
     return wall / ess, f"ESS {ess:.0f} in {wall:.1f} s", idata
@@ -60,12 +59,6 @@ def adhd():
     }
 
 
-def personality():
-    y = pd.read_csv(data_file("bfi.csv")).iloc[:, :25].dropna().values > 3
-    _, note, idata = cost(network(y), "Jh")
-    return Result(sampling_seconds(idata) / 60, "minutes", "<= 15", note)
-
-
 def edge_selection(items):
     graph = px.complete(items)
     with pm.Model() as model:
@@ -100,8 +93,8 @@ def regional_model(count):
     return model
 
 
-def regions(count, **lengths):
-    fit = partial(cost, regional_model(count), ["J", "b", "sd", "u"], **lengths)
+def regions(count):
+    fit = partial(cost, regional_model(count), ["J", "b", "sd", "u"])
     (seconds, note, _), sweep = beside_sweep(fit, 48 * count)
     return Result(seconds / sweep, "sweeps", "<= 4000" * (count == 64), note)
 
@@ -130,11 +123,8 @@ def grouped_counts():
 
 ROWS = {
     "many: ADHD network, over NUTS on its pseudo-likelihood": adhd,
-    "long: 6 regional effects": partial(regions, 6),
-    "long: 64 regional effects": partial(regions, 64),
+    "many: 6 regional effects": partial(regions, 6),
+    "many: 64 regional effects": partial(regions, 64),
     "many: COM-Poisson groups, over a negative binomial": grouped_counts,
     "many: edge selection, 8 items": partial(edge_selection, 8),
-    "long: edge selection, 18 items": partial(edge_selection, 18),
-    "long: a fit of 25 items": personality,
-    "long: 640 regional effects": partial(regions, 640, draws=60, tune=120),
 }

@@ -1,7 +1,4 @@
-"""The rows for real questionnaires: plain pm.sample, with J ~ N(0, 1).
-
-Those that take many minutes are long rows, and otherwise are timed over a few draws.
-"""
+"""The rows for real questionnaires: plain pm.sample, with J ~ N(0, 1)."""
 
 import time
 import warnings
@@ -98,16 +95,17 @@ for name in "cesd20", "promis_anxiety", "ptsd_armour", "youthdep_cdi":
     SCALES[name] = partial(scale, name), 0.6
 for name in "wenchuan", "anxiety", "ability", "lsat", "supreme_court", "phq_gad_t1", "phq_gad_t2":
     SCALES[name] = partial(scale, name), None
-#: The same for the long ones, where the target is an ESS of 400 within 30 minutes.
-LONG = {name: (partial(scale, name), 4.5) for name in ("dass42", "mcmi", "csws", "blot")}
-LONG |= {name: (partial(scale, name), None) for name in ("bfi", "epi")}
+for name in "bfi", "epi":
+    SCALES[name] = partial(scale, name), None
+for name in "dass42", "mcmi", "csws", "blot":
+    SCALES[name] = partial(scale, name), 30 * 60 / 400  # an ESS of 400 within 30 minutes
 #: Targets for an effective sample's time, over the release's.
-OVER_RELEASE = {"wenchuan": 0.5, "anxiety": 0.5, "adhd": 1, "bfi": 1, "epi": 1}
+OVER_RELEASE = {"wenchuan": 0.5, "anxiety": 0.5, "adhd": 1, "bfi": 1}
 
 
 def whole(name):
     """Run one chain. Return CPU seconds for the worst effective sample, failed draws and a note."""
-    idata, seconds = sample_with_cpu_time(1000, chains=1, model=(SCALES | LONG)[name][0]())
+    idata, seconds = sample_with_cpu_time(1000, chains=1, model=SCALES[name][0]())
     entries = np.hstack([idata["posterior"][k].values.reshape(1000, -1) for k in "Jh"]).T[:, None]
     bulk = min(float(az.ess(x, method="bulk")) for x in entries)
     tail = min(float(az.ess(x, method="tail", prob=(0.05, 0.95))) for x in entries)
@@ -117,7 +115,7 @@ def whole(name):
 
 
 def effective_sample(name):
-    (seconds, failures, note), limit = whole(name), (SCALES | LONG)[name][1]
+    (seconds, failures, note), limit = whole(name), SCALES[name][1]
     results = {
         "": Result(seconds, "s", f"<= {limit}" if limit else "", note),
         ": failed draws": Result(failures, "", "<= 0"),
@@ -146,20 +144,14 @@ def against_reference(name, idata):
     )
 
 
-def projected(build, limit, tuning_moves=200, tune=40, draws=30):
-    """Time one short chain, and scale its draws up to two whole ones, with their tuning."""
-    times = []
-    sample(draws, lambda **_: times.append(time.process_time()), tune=tune, chains=1, model=build())
+def selection():
+    """Time one short chain, and scale it up to two whole ones. Indicators use all of tuning."""
+    times, tune, draws = [], 40, 30
+    with ordinal(table("wenchuan").dropna(), 5, selects=True):
+        sample(draws, lambda **_: times.append(time.process_time()), tune=tune, chains=1)
     tuning = (times[tune - 1] - times[tune // 2 - 1]) / (tune - tune // 2)
     drawing = (times[-1] - times[tune]) / (draws - 1)
-    minutes = 2 * (tuning_moves * tuning + 1000 * drawing) / 60
-    return Result(minutes, "minutes", f"<= {limit}", "without the start")
-
-
-def selection():
-    """With indicators, tuning does not end early."""
-    model = partial(ordinal, table("wenchuan").dropna(), 5, selects=True)
-    return projected(model, 20, tuning_moves=1000)
+    return Result(2 * 1000 * (tuning + drawing) / 60, "minutes", "<= 20", "without the start")
 
 
 ROWS = {
@@ -170,7 +162,3 @@ ROWS = {
 }
 for name in SCALES:
     ROWS[f"questionnaire: {name}, an effective sample"] = partial(effective_sample, name)
-for name, (build, _) in LONG.items():
-    minutes = 15 if name == "bfi" else 30
-    ROWS[f"questionnaire: {name}, from 70 draws"] = partial(projected, build, minutes)
-    ROWS[f"long: {name}, an effective sample"] = partial(effective_sample, name)

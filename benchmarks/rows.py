@@ -17,6 +17,7 @@ from benchmarks import (
     centred,
     covariates,
     evidence,
+    figure7,
     images,
     many,
     network_model,
@@ -211,16 +212,17 @@ ROWS = (
         "evidence, torus, over its fit": partial(evidence.over_the_fit, "torus.csv", True),
         "evidence, endive, over its fit": partial(evidence.over_the_fit, "endive.csv", False),
     }
-    | images.ROWS
     | patterns.ROWS
     | random_graphs.ROWS
     | centred.ROWS
     | scaling.ROWS
     | many.ROWS
-    | questionnaires.ROWS
+    | own_models.ROWS
+    | figure7.ROWS
     | network_model.ROWS
     | covariates.ROWS
-    | own_models.ROWS
+    | questionnaires.ROWS
+    | images.ROWS
 )
 
 
