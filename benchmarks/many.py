@@ -19,9 +19,9 @@ from benchmarks.measure import (
 )
 
 
-def cost(model, names):
+def cost(model, names, draws=1000):
     """Return seconds for the worst effective sample, tuning included, a note and the trace."""
-    idata = sample(1000, tune=1000, model=model, nuts_sampler="pymc")
+    idata = sample(draws, tune=1000, model=model, nuts_sampler="pymc")
     wall = sampling_seconds(idata)
     ess = worst_ess(idata, names)
     return wall / ess, f"ESS {ess:.0f} in {wall:.1f} s", idata

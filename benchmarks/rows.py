@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import traceback
 from functools import partial
 
 import numpy as np
@@ -235,6 +236,9 @@ def run(name):
         results = ROWS[name]()
     except Skip as reason:
         return [([name, "skipped", "", "", str(reason)], False)]
+    except Exception as error:  # One row should not cost a long run all the others.
+        traceback.print_exc()
+        return [([name, f"raised {type(error).__name__}", "a figure", "", ""], True)]
     lines, peak = [], f"{peak_bytes() / 1e6:.0f}"
     for ending, result in ({"": results} if isinstance(results, Result) else results).items():
         value, unit, limit, note = result
