@@ -58,3 +58,13 @@ def test_a_saved_trace_gives_every_output(idata):
     [ax] = px.plot_centrality(idata)
     assert [label.get_text() for label in ax.get_yticklabels()] == DATA.columns.tolist()
     plt.close("all")
+
+
+def test_a_step_gives_the_model_the_approximate_mode():
+    """That is a cure which the error for a network out of reach advises."""
+    options = {"categories": [1, 2, 3], "continuous": ["iq", "hours"], "scale": SCALE}
+    with px.network_model(DATA, select=True, **options):
+        found = oracles.sample(20, 20, chains=1, step=px.ExchangeStep(approximate="auto"))
+    assert found["sample_stats"]["exchange_transitions"].all()
+    assert not px.diagnose(found).exact
+    assert (px.edge_table(found)["sd"] > 0).any()

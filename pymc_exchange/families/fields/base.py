@@ -214,7 +214,7 @@ class PairwiseField(FieldReader, ExponentialFamily):
             f"No exact {type(self).__name__.removesuffix('Family')} draw within {sweeps:,} "
             f"sweeps at {' and '.join(ranges)}. {self.obstacle} Raise max_sweeps, use a prior that "
             f"keeps {self.param_names[0]} weaker, or ask for an approximation: give "
-            "approximate='auto' to the distribution."
+            "approximate='auto' to the distribution or to an ExchangeStep."
         )
 
 

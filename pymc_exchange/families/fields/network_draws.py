@@ -193,5 +193,5 @@ class LookAhead(FieldSampler["PairwiseField"]):
         return (
             f"Rejection accepts under 1 trial in {0.5 / max(share, _UNSEEN):,.0f}, as happens with "
             "few rows, many items and wide priors. Use a tighter prior on J, such as an sd of 0.1, "
-            "or give approximate='auto' to the distribution."
+            "or give approximate='auto' to the distribution or to an ExchangeStep."
         )
