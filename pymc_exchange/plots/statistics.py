@@ -111,6 +111,7 @@ def _draw_histogram(ax: Any, value: Array, values: Array, name: str) -> None:
     ax.hist(values[~is_far], bins=_bins(values[~is_far]), color="0.7", label="predicted")
     ax.axvline(value, color=RED, linewidth=2, label="data")
     ax.set_xlabel(name, parse_math=False)
+    ax.locator_params(axis="x", nbins=5)  # With more, long numbers run into each other.
     ax.set(yticks=[], title=f"P(predicted ≥ data) = {np.mean(values >= value):.2f}")
 
 
