@@ -24,22 +24,37 @@ README = PAGES[0].read_text(encoding="utf-8")
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 #: The first page that a user runs, and those that lean on NUTS, Bambi or compiled densities.
 COMPILED = ("README", "counts", "own-model")
+#: What the manual may call without a seed.
+RANDOM = {
+    pm: ["sample", "sample_posterior_predictive"],
+    px: ["evidence", "compute_log_likelihood", "plot_answers"],
+}
+
+
+def seeded(function):
+    @functools.wraps(function)
+    def call(*arguments, random_seed=None, **options):
+        return function(*arguments, random_seed=random_seed or 0, **options)
+
+    return call
 
 
 @pytest.fixture
 def short_runs(monkeypatch):
-    """Cut every fit short, but the first one less so. Yield the list of their posteriors."""
+    """Seed all that is random, and cut every fit short, the first less so. Yield the posteriors."""
     sample, posteriors = pm.sample, []
 
     @functools.wraps(sample)
     def short(draws=None, **options):
-        options.setdefault("random_seed", 0)
         n = 30 if posteriors else 120
         idata = sample(n, **options | {"tune": n, "chains": 2, "cores": 1, "progressbar": False})
         posteriors.append({name: v.values for name, v in idata["posterior"].data_vars.items()})
         return idata
 
     monkeypatch.setattr(pm, "sample", short)
+    for module, names in RANDOM.items():
+        for name in names:
+            monkeypatch.setattr(module, name, seeded(getattr(module, name)))
     yield posteriors
     plt.close("all")
 
@@ -73,6 +88,7 @@ def python_blocks(page):
 @pytest.mark.pymc6
 @pytest.mark.filterwarnings("ignore:Monte Carlo error could change")
 @pytest.mark.filterwarnings("ignore:The evidence rests on approximate draws")
+@pytest.mark.filterwarnings("ignore:The importance weights have a Pareto k")  # with so few draws
 @oracles.ignore_doubts
 def test_the_manuals_code_gives_what_it_shows(page, short_runs, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)

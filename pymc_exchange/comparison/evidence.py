@@ -120,7 +120,7 @@ def evidence(
     >>> with pm.Model():
     ...     y = px.COMPoisson("y", pm.Exponential("mu", 1), 1.0, observed=[0])
     ...     idata = pm.sample(200, tune=200, chains=1, progressbar=False)
-    ...     found = px.evidence(idata, tolerance=0.01, progressbar=False)
+    ...     found = px.evidence(idata, tolerance=0.01, random_seed=1, progressbar=False)
     >>> print(f"{np.exp(found.log_evidence):.1f}")
     0.5
     """
