@@ -171,6 +171,7 @@ def test_swedish_pines_approximately(data_dir):
     assert not idata["sample_stats"]["exchange_exact"].any()
 
 
+@pytest.mark.pymc6
 def test_the_pines_radius_moves_between_its_two_modes(data_dir):
     """Few pairs are closer than 7, and again than 9.7. Exact draws do not reach the second.
 
@@ -270,6 +271,7 @@ def test_adhd_edge_selection(data_dir):
         oracles.assert_posterior(draws[..., edge], probability, slack=0.02, least_ess=400)
 
 
+@pytest.mark.pymc6
 def test_regional_effects(data_dir):
     right, y = (
         reference(data_dir, "regions.csv"),
