@@ -3,7 +3,6 @@
 Each side is one chain of plain pm.sample, tuning included, with J ~ N(0, 1).
 """
 
-import time
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,13 @@ import pandas as pd
 import pymc as pm
 
 import pymc_exchange as px
-from benchmarks.measure import Result, data_file, sample, sample_with_cpu_time, worst_ess
+from benchmarks.measure import (
+    Result,
+    data_file,
+    sample_with_cpu_time,
+    seconds_of_each_draw,
+    worst_ess,
+)
 
 
 def network(y, field=lambda: None, couplings=lambda J: J):
@@ -69,19 +74,15 @@ def over_plain(case, limit):
 
 def move_with_slopes():
     """Time a few moves where J is linear in a covariate, over those of the network without it."""
-    (y, _), seconds = bfi("EN", 600), []
+    y, _ = bfi("EN", 600)
     x = np.random.default_rng(0).normal(size=(len(y), 1))
 
     def with_slopes(J):
         return J + x * pm.Normal("slopes", 0, 0.1, shape=J.type.shape)
 
-    for model in network(y, couplings=with_slopes), network(y):
-        times = []
-        sample(
-            10, lambda t=times, **_: t.append(time.process_time()), tune=20, chains=1, model=model
-        )
-        seconds.append(np.median(np.diff(times[-10:])))
-    return Result(seconds[0] / seconds[1], "times", "", f"{seconds[0]:.2g} s a draw")
+    models = network(y, couplings=with_slopes), network(y)
+    ours, peer = (np.median(seconds_of_each_draw(10, 20, model)[-9:]) for model in models)
+    return Result(ours / peer, "times", "", f"{ours:.2g} s a draw")
 
 
 #: Each case, and its target.

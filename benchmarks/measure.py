@@ -115,6 +115,13 @@ def sample_with_cpu_time(draws, **options):
     return idata, sampling_seconds(idata) * cpu / wall
 
 
+def seconds_of_each_draw(draws, tune, model):
+    """Return the CPU seconds of each draw of one chain, tuning's too. The first has no figure."""
+    times = []
+    sample(draws, lambda **_: times.append(time.process_time()), tune=tune, chains=1, model=model)
+    return np.diff(times, prepend=np.nan)
+
+
 def worst_ess(idata, names):
     # ArviZ gives a chain that never moved the full number of its draws.
     if any(np.ptp(idata["posterior"][name].values) == 0 for name in names):

@@ -1,6 +1,5 @@
 """The rows for real questionnaires: plain pm.sample, with J ~ N(0, 1)."""
 
-import time
 import warnings
 from functools import partial
 
@@ -17,9 +16,9 @@ from benchmarks.measure import (
     Result,
     data_file,
     peak_bytes,
-    sample,
     sample_with_cpu_time,
     sampling_seconds,
+    seconds_of_each_draw,
 )
 from benchmarks.release import RELEASE, worker_at
 
@@ -93,9 +92,17 @@ SCALES = {
 }
 for name in "cesd20", "promis_anxiety", "ptsd_armour", "youthdep_cdi":
     SCALES[name] = partial(scale, name), 0.6
-for name in "wenchuan", "anxiety", "ability", "lsat", "supreme_court", "phq_gad_t1", "phq_gad_t2":
-    SCALES[name] = partial(scale, name), None
-for name in "bfi", "epi":
+for name in (
+    "wenchuan",
+    "anxiety",
+    "ability",
+    "lsat",
+    "supreme_court",
+    "phq_gad_t1",
+    "phq_gad_t2",
+    "bfi",
+    "epi",
+):
     SCALES[name] = partial(scale, name), None
 for name in "dass42", "mcmi", "csws", "blot":
     SCALES[name] = partial(scale, name), 30 * 60 / 400  # an ESS of 400 within 30 minutes
@@ -146,11 +153,9 @@ def against_reference(name, idata):
 
 def selection():
     """Time one short chain, and scale it up to two whole ones. Indicators use all of tuning."""
-    times, tune, draws = [], 40, 30
-    with ordinal(table("wenchuan").dropna(), 5, selects=True):
-        sample(draws, lambda **_: times.append(time.process_time()), tune=tune, chains=1)
-    tuning = (times[tune - 1] - times[tune // 2 - 1]) / (tune - tune // 2)
-    drawing = (times[-1] - times[tune]) / (draws - 1)
+    tune, model = 40, ordinal(table("wenchuan").dropna(), 5, selects=True)
+    seconds = seconds_of_each_draw(30, tune, model)
+    tuning, drawing = seconds[tune // 2 : tune].mean(), seconds[tune + 1 :].mean()
     return Result(2 * 1000 * (tuning + drawing) / 60, "minutes", "<= 20", "without the start")
 
 

@@ -22,12 +22,12 @@ LATENT = RNG.multivariate_normal([0] * 3, [[1, 0.3, 0.4], [0.3, 1, 0.4], [0.4, 0
 X = stats.zscore(LATENT, ddof=1)
 X[:, 1] = np.where(np.arange(50) < 5, np.nan, np.digitize(LATENT[:, 1], [-0.5, 0.5]))
 DATA = pd.DataFrame(X * [15, 1, 1] + [100, 1, 0], columns=["iq", "mood", "hours"])
+OPTIONS = {"categories": [1, 2, 3], "continuous": ["iq", "hours"], "scale": SCALE, "select": True}
 
 
 @pytest.fixture(scope="module")
 def idata(tmp_path_factory):
-    options = {"categories": [1, 2, 3], "continuous": ["iq", "hours"], "scale": SCALE}
-    model = px.network_model(DATA, select=True, **options)
+    model = px.network_model(DATA, **OPTIONS)
     path = tmp_path_factory.mktemp("fit") / "fit.nc"
     oracles.sample(450, 80, chains=1, model=model).to_netcdf(path)
     return az.from_netcdf(path)
@@ -62,8 +62,7 @@ def test_a_saved_trace_gives_every_output(idata):
 
 def test_a_step_gives_the_model_the_approximate_mode():
     """That is a cure which the error for a network out of reach advises."""
-    options = {"categories": [1, 2, 3], "continuous": ["iq", "hours"], "scale": SCALE}
-    with px.network_model(DATA, select=True, **options):
+    with px.network_model(DATA, **OPTIONS):
         found = oracles.sample(20, 20, chains=1, step=px.ExchangeStep(approximate="auto"))
     assert found["sample_stats"]["exchange_transitions"].all()
     assert not px.diagnose(found).exact
